@@ -1,0 +1,146 @@
+#include "fieldfit/cg.hpp"
+
+#include <cmath>
+#include <cstdio>
+
+namespace fieldfit {
+namespace {
+
+// Loops run over groups of 8 numbers whatever the width, with the coefficients repeated to match.
+PerColumn repeated(PerColumn values, int width) {
+  for (int k = width; k < 8; ++k) values[k] = values[k - width];
+  return values;
+}
+
+template <class Body>
+void in_groups(Index first, Index last, Body body) {
+  for (; first + 8 <= last; first += 8)
+    for (int k = 0; k < 8; ++k) body(first + k, k);
+  for (int k = 0; first + k < last; ++k) body(first + k, k);
+}
+
+constexpr Index kNumbersPerTask = 1 << 14;
+
+[[noreturn]] void fail(double residual, double tolerance, int iterations) {
+  char text[160];
+  std::snprintf(text, sizeof text,
+                "conjugate gradients reached a residual of %.1e, not %.1e, in %d iterations",
+                residual, tolerance, iterations);
+  throw NotConverged(text);
+}
+
+}  // namespace
+
+PerColumn dots(const Block& a, const Block& b) {
+  const double *x = a.at(0), *y = b.at(0);
+  const auto sums = parallel_sum(
+      a.cells * a.width, kNumbersPerTask, 8, [&](Index first, Index last, double* out) {
+        double sum[8] = {};
+        in_groups(first, last, [&](Index i, int k) { sum[k] += x[i] * y[i]; });
+        std::copy_n(sum, 8, out);
+      });
+  PerColumn result{};
+  for (int k = 0; k < 8; ++k) result[k % a.width] += sums[k];
+  return result;
+}
+
+void combine(Block& y, const PerColumn& keep, const Block& x, const PerColumn& add) {
+  parallel_for(y.cells * y.width, kNumbersPerTask, [&](Index first, Index last) {
+    const PerColumn a = repeated(keep, y.width), b = repeated(add, y.width);
+    double* __restrict to = y.at(0);
+    const double* __restrict from = x.at(0);
+    in_groups(first, last, [&](Index i, int k) { to[i] = a[k] * to[i] + b[k] * from[i]; });
+  });
+}
+
+std::vector<Step> iterate(const Operator& multiply, const Operator& precondition, Block& x,
+                          Block& r, const std::function<PerColumn(const PerColumn&)>& goals,
+                          int max_iterations, const std::function<void(const Block&)>& observe) {
+  Block direction(x.cells, x.width), scratch(x.cells, x.width);
+  direction.values.fill(0);
+  std::vector<Step> steps;
+  PerColumn goal{};
+  while (int(steps.size()) < max_iterations) {
+    if (precondition) precondition(r, scratch);
+    const Block& z = precondition ? scratch : r;
+    Step step{dots(r, z), {}};
+    if (steps.empty()) goal = goals(step.squared_residual);
+    PerColumn keep{}, active{};
+    for (int k = 0; k < x.width; ++k) {
+      active[k] = step.squared_residual[k] > goal[k] && (steps.empty() || steps.back().length[k]);
+      if (active[k] && !steps.empty())
+        keep[k] = step.squared_residual[k] / steps.back().squared_residual[k];
+    }
+    if (active == PerColumn{}) break;
+    if (observe) observe(r);
+    combine(direction, keep, z, active);
+    multiply(direction, scratch);
+    const PerColumn curvature = dots(direction, scratch);
+    PerColumn back{};
+    for (int k = 0; k < x.width; ++k) {
+      if (!active[k]) continue;
+      if (!(curvature[k] > 0))
+        throw NotConverged("the covariance matrix is not positive definite in double precision");
+      step.length[k] = step.squared_residual[k] / curvature[k];
+      back[k] = -step.length[k];
+    }
+    combine(x, all(1), direction, step.length);
+    combine(r, all(1), scratch, back);
+    steps.push_back(step);
+  }
+  return steps;
+}
+
+Solution conjugate_gradients(const Operator& multiply, const Operator& precondition,
+                             const std::function<void(Block&)>& reload, Block& r, Block& x,
+                             bool warm, const Accuracy& accuracy) {
+  const auto squared_norms = [&](const Block& v) {
+    if (!precondition) return dots(v, v);
+    Block z(v.cells, v.width);
+    precondition(v, z);
+    return dots(v, z);
+  };
+  Solution solution;
+  const auto refresh = [&] {  // r is b on entry
+    Block product(x.cells, x.width);
+    multiply(x, product);
+    solution.energy = dots(x, r);
+    combine(r, all(1), product, all(-1));
+    const PerColumn correction = dots(x, r);
+    for (int k = 0; k < x.width; ++k) solution.energy[k] += correction[k];
+  };
+  std::optional<PerColumn> scale;  // of b
+  if (warm) {
+    scale = squared_norms(r);
+    refresh();
+  } else {
+    x.values.fill(0);
+  }
+  const auto goals = [&](const PerColumn& first) {
+    if (!scale) scale = first;
+    PerColumn goal = *scale;  // a little under the tolerance, for the recurrence's drift
+    for (double& value : goal)
+      value = value ? value * 0.9 * accuracy.tolerance * accuracy.tolerance : INFINITY;
+    return goal;
+  };
+  for (double previous = INFINITY;; previous = solution.residual) {
+    const auto steps =
+        iterate(multiply, precondition, x, r, goals, accuracy.max_iterations - solution.iterations);
+    if (!solution.iterations) solution.steps = steps;
+    solution.iterations += int(steps.size());
+    reload(r);
+    refresh();
+    const PerColumn left = squared_norms(r);
+    solution.residual = 0;
+    for (int k = 0; scale && k < x.width; ++k) {
+      if (!std::isfinite(left[k])) throw NotConverged("conjugate gradients overflowed");
+      if ((*scale)[k] > 0)
+        solution.residual = std::max(solution.residual, std::sqrt(left[k] / (*scale)[k]));
+    }
+    if (scale && solution.residual <= accuracy.tolerance) return solution;
+    if (solution.iterations >= accuracy.max_iterations || solution.residual > previous / 2)
+      fail(solution.residual, accuracy.tolerance, solution.iterations);
+  }
+}
+
+}  // namespace fieldfit

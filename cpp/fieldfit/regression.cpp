@@ -1,0 +1,186 @@
+#include "fieldfit/regression.hpp"
+
+#include <cmath>
+
+namespace fieldfit {
+
+using simd::kLanes;
+
+void RowTotals::add(const RowTotals& other) {
+  log_determinant += other.log_determinant;
+  squared_norm += other.squared_norm;
+  least_pivot = std::min(least_pivot, other.least_pivot);
+  for (std::size_t j = 0; j < traces.size(); ++j) traces[j] += other.traces[j];
+  for (std::size_t j = 0; j < information.size(); ++j) information[j] += other.information[j];
+}
+
+// kLanes rows, each with its neighbours first and its own site last. Arrays are [entry][lane].
+struct Regression::Batch {
+  explicit Batch(int size)
+      : size(size),
+        entries(Index(size) * (size + 1) / 2 * kLanes),
+        positions(3 * size * kLanes),
+        noise(size * kLanes),
+        lags(3 * entries),
+        codes(size * kLanes) {}
+
+  int size;
+  Index entries;
+  Index rows[kLanes];
+  bool tabulated = false, has_lags = false;
+  Buffer<double> positions, noise, lags;
+  Buffer<std::int32_t> codes;  // places in the tables
+};
+
+Regression::Regression(const Pattern& pattern, std::span<const Covariance> covariances)
+    : pattern_(pattern), covariances_(covariances) {
+  if (!pattern.layout->lattice) return;
+  box_ = *pattern.layout->lattice;
+  const auto axes = std::ranges::count_if(box_.shape, [](Index size) { return size > 1; });
+  const Index side = axes <= 1 ? 1024 : axes == 2 ? 20 : 6;
+  for (int k = 0; k < 3; ++k) {
+    radius_[k] = std::min(side, box_.shape[k] - 1);
+    box_.shape[k] = 4 * radius_[k] + 1;  // differences of two lags
+  }
+  const Index size = box_.cells(), centre = size / 2;
+  std::vector<double> lags(3 * (centre + 1));
+  for (Index cell = 0; cell <= centre; ++cell) {
+    Triple index = box_.indices(cell);
+    for (int k = 0; k < 3; ++k) index[k] -= 2 * radius_[k];
+    const Position lag = box_.displacement(index);
+    for (int k = 0; k < 3; ++k) lags[k * (centre + 1) + cell] = lag[k];
+  }
+  for (const Covariance& covariance : covariances) {
+    auto& table = tables_.emplace_back(covariance.terms.empty() ? 0 : size);
+    if (table.empty()) continue;
+    covariance.evaluate({&lags[0], &lags[centre + 1], &lags[2 * centre + 2], centre + 1},
+                        table.data());
+    std::reverse_copy(table.begin(), table.begin() + centre, table.begin() + centre + 1);
+  }
+}
+
+void Regression::locate(Batch& batch) const {
+  const Layout& layout = *pattern_.layout;
+  const int neighbours = pattern_.neighbours;
+  batch.tabulated = layout.lattice.has_value();
+  batch.has_lags = false;
+  for (int lane = 0; lane < kLanes; ++lane) {
+    const Index anchor = pattern_.rows[batch.rows[lane]].anchor;
+    const std::int32_t* offsets = &pattern_.offsets[batch.rows[lane] * neighbours];
+    const Triple origin = layout.lattice ? layout.lattice->indices(anchor) : Triple{};
+    for (int i = 0; i <= neighbours; ++i) {
+      const Index cell = anchor + (i < neighbours ? offsets[i] : 0), at = i * kLanes + lane;
+      Position position;
+      if (layout.lattice) {
+        Triple lag = layout.lattice->indices(cell);
+        for (int k = 0; k < 3; ++k) batch.tabulated &= std::abs(lag[k] -= origin[k]) <= radius_[k];
+        batch.codes[at] = std::int32_t(box_.offset(lag));
+        position = box_.displacement(lag);
+      } else {
+        position = layout.points[cell];
+      }
+      for (int k = 0; k < 3; ++k) batch.positions[k * batch.size * kLanes + at] = position[k];
+      batch.noise[at] = layout.noise.empty() ? 0 : layout.noise[cell];
+    }
+  }
+}
+
+void Regression::fill(Batch& batch, Index which, double* matrix) const {
+  const Covariance& covariance = covariances_[which];
+  const int size = batch.size;
+  if (covariance.terms.empty()) {
+    std::fill_n(matrix, batch.entries, 0.0);
+  } else if (batch.tabulated) {
+    double* to = matrix;
+    const std::int32_t* codes = batch.codes.data();
+    for (int i = 0; i < size; ++i) {
+      const double* from[kLanes];
+      for (int lane = 0; lane < kLanes; ++lane)
+        from[lane] = &tables_[which][box_.cells() / 2 - codes[i * kLanes + lane]];
+      for (int j = 0; j <= i; ++j, to += kLanes)
+        for (int lane = 0; lane < kLanes; ++lane) to[lane] = from[lane][codes[j * kLanes + lane]];
+    }
+  } else {
+    double* lags = batch.lags.data();
+    for (int k = 0; k < 3 && !batch.has_lags; ++k)
+      simd::active().differences(&batch.positions[k * size * kLanes], size,
+                                 lags + k * batch.entries);
+    batch.has_lags = true;
+    covariance.evaluate({lags, lags + batch.entries, lags + 2 * batch.entries, batch.entries},
+                        matrix);
+  }
+  const auto entry = [&](Index i, Index j, int lane) -> double& {
+    return matrix[(i * (i + 1) / 2 + j) * kLanes + lane];
+  };
+  for (int lane = 0; lane < kLanes; ++lane) {
+    for (int i = 0; i < size; ++i)
+      entry(i, i, lane) +=
+          covariance.nugget + covariance.noise_weight * batch.noise[i * kLanes + lane];
+    // Places without a neighbour become independent variables, which get no weight.
+    for (int i = pattern_.rows[batch.rows[lane]].count; i < size - 1; ++i) {
+      for (int j = 0; j < i; ++j) entry(i, j, lane) = 0;
+      entry(i, i, lane) = 1;
+      entry(size - 1, i, lane) = 0;
+    }
+  }
+}
+
+RowTotals Regression::solve(Index first, Index last, double* weights, Index stride) const {
+  const simd::Kernels& kernels = simd::active();
+  const int size = pattern_.neighbours + 1;
+  const Index changes = Index(covariances_.size()) - 1, span = size * kLanes;
+  Batch batch(size);
+  Buffer<double> factor(batch.entries), change(batch.entries);
+  Buffer<double> rows((changes + 1) * span), whitened((changes + 1) * span);
+  RowTotals totals(changes);
+
+  for (Index start = first; start < last; start += kLanes) {
+    for (int lane = 0; lane < kLanes; ++lane) batch.rows[lane] = std::min(start + lane, last - 1);
+    locate(batch);
+    fill(batch, 0, factor.data());
+    double pivots[kLanes];
+    kernels.factor_lanes(factor.data(), size, rows.data(), pivots);
+    for (Index j = 0; j < changes; ++j) {
+      fill(batch, j + 1, change.data());
+      kernels.differentiate_lanes(factor.data(), rows.data(), change.data(), size,
+                                  &whitened[j * span], &rows[(j + 1) * span]);
+    }
+    for (int lane = 0; lane < kLanes && start + lane < last; ++lane) {
+      const double uses = pattern_.rows[start + lane].uses;
+      const Index own = span - kLanes + lane;
+      double* to = weights + (start + lane - first) * size;
+      for (Index j = 0; j <= changes; ++j)
+        for (int i = 0; i < size; ++i) to[j * stride + i] = rows[j * span + i * kLanes + lane];
+      double squared_norm = 0;
+      for (int i = 0; i < size; ++i) squared_norm += to[i] * to[i];
+      totals.squared_norm += uses * squared_norm;
+      totals.log_determinant -= 2 * uses * std::log(rows[own]);
+      totals.least_pivot = std::min(totals.least_pivot, pivots[lane]);
+      for (Index j = 0; j < changes; ++j) {
+        const double* a = &whitened[j * span];
+        totals.traces[j] += uses * a[own];
+        for (Index k = 0; k <= j; ++k) {
+          const double* b = &whitened[k * span];
+          double sum = a[own] * b[own] / 2;
+          for (Index at = lane; at < own; at += kLanes) sum += a[at] * b[at];
+          totals.information[k * changes + j] = totals.information[j * changes + k] += uses * sum;
+        }
+      }
+    }
+  }
+  return totals;
+}
+
+RowTotals Regression::solve_all(double* weights) const {
+  const Index size = pattern_.neighbours + 1;
+  std::vector<RowTotals> parts(chunk_count(pattern_.size(), kRowsPerTask));
+  parallel_for(pattern_.size(), kRowsPerTask, [&](Index first, Index last) {
+    parts[first / kRowsPerTask] =
+        solve(first, last, weights + first * size, pattern_.size() * size);
+  });
+  RowTotals totals(covariances_.size() - 1);
+  for (const RowTotals& part : parts) totals.add(part);
+  return totals;
+}
+
+}  // namespace fieldfit

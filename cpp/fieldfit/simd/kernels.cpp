@@ -1,0 +1,21 @@
+// Compiled once per instruction set, with FIELDFIT_SET as its name.
+#include "fieldfit/simd/cholesky.hpp"
+#include "fieldfit/simd/curves.hpp"
+#include "fieldfit/simd/rows.hpp"
+
+#define FIELDFIT_QUOTE_TEXT(text) #text
+#define FIELDFIT_QUOTE(macro) FIELDFIT_QUOTE_TEXT(macro)
+
+namespace fieldfit::simd {
+
+extern const Kernels FIELDFIT_SET = {FIELDFIT_QUOTE(FIELDFIT_SET),
+                                     correlate,
+                                     differences,
+                                     factor_lanes,
+                                     differentiate_lanes,
+                                     gather,
+                                     scatter,
+                                     substitute,
+                                     eliminate};
+
+}  // namespace fieldfit::simd

@@ -1,0 +1,79 @@
+// The inner loops, compiled once per instruction set and chosen at run time. Only plain data
+// crosses this interface: an inline function shared with baseline code could be linked in its
+// AVX-512 form and crash an older processor.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace fieldfit::simd {
+
+using Index = std::ptrdiff_t;
+
+// Small matrices are factored kLanes at a time, stored as [entry][lane] whatever the vector width.
+constexpr int kLanes = 8;
+
+// A table covers [2^kFirstOctave, 2^kLastOctave) with 2^kPieceBits polynomials in each octave.
+constexpr int kFirstOctave = -30, kLastOctave = 11, kPieceBits = 3, kPieceTerms = 10;
+
+struct Curve {
+  enum Form {
+    kExponential,  // exp(-x) p(x)
+    kTable,        // exp(p(x) - x), p piecewise; the result is -x for 0 < x below the table
+    kCompact,      // (1 - x)^power p(x) below 1
+  } form;
+  const double* coefficients;  // lowest power first
+  int terms, power;
+};
+
+// Scaled lag = (xx dx + xy dy, yx dx + yy dy, zz dz).
+struct Metric {
+  double xx, xy, yx, yy, zz;
+};
+
+// Row r of a sparse factor has `neighbours` cell offsets, and that many weights and then its own.
+struct Rows {
+  const std::int32_t* row_of;  // per cell; negative where the cell is missing
+  const std::int32_t* offsets;
+  const double* weights;
+  int neighbours;
+};
+
+struct Kernels {
+  const char* name;
+
+  // out[i] = curve(|metric (dx[i], dy[i], dz[i])|). Returns whether any x fell below the table.
+  bool (*correlate)(const Curve&, const Metric&, const double* dx, const double* dy,
+                    const double* dz, Index count, double* out);
+
+  // x: [size][kLanes]. out: the packed lower triangle of x[i] - x[j].
+  void (*differences)(const double* x, int size, double* out);
+  // Replaces the packed `matrix` by its Cholesky factor L, with 1/L_ii on the diagonal, and gives
+  // the last row of L^-1 and the last pivot over the last diagonal entry.
+  void (*factor_lanes)(double* matrix, int size, double* row, double* pivot);
+  // For a packed change of that matrix: whitened = L^-1 change row, and the row's derivative.
+  void (*differentiate_lanes)(const double* factor, const double* row, const double* change,
+                              int size, double* whitened, double* derivative);
+
+  // Vectors are [cell][width], width 2, 4 or 8; `in` and `out` never overlap.
+  // out[cell - first] = (G in)[cell].
+  void (*gather)(const Rows&, Index first, Index last, int width, const double* in, double* out);
+  // out += G' in, or G'G in if `normal`, from those cells, except the rows flagged in `skip`.
+  void (*scatter)(const Rows&, Index first, Index last, int width, bool normal,
+                  const std::uint8_t* skip, const double* in, double* out);
+  // x = G^-1 x on the listed cells, in that order.
+  void (*substitute)(const Rows&, const std::int32_t* cells, Index count, int width, double* x);
+
+  // Cholesky steps on the first `columns` (a multiple of 4) of a column-major lower trapezoid of
+  // `height` (a multiple of 16) rows. A column whose pivot is below `floor` becomes zero.
+  void (*eliminate)(double* matrix, Index pitch, int height, int columns, double floor);
+};
+
+const Kernels& active();
+
+// For tests: the sets that this processor runs, narrowest first, and a way to choose one.
+int available_count();
+const Kernels& available(int index);
+void activate(int index);
+
+}  // namespace fieldfit::simd

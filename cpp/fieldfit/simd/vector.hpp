@@ -1,0 +1,94 @@
+// The widest vector of the instruction set being compiled. Everything has internal linkage.
+#pragma once
+
+#ifdef __SSE2__
+#include <immintrin.h>
+#endif
+
+#include "fieldfit/simd/kernels.hpp"
+
+namespace fieldfit::simd {
+namespace {
+
+#if defined(__AVX512F__)
+constexpr int kWidth = 8;
+#elif defined(__AVX2__)
+constexpr int kWidth = 4;
+#else
+constexpr int kWidth = 2;
+#endif
+
+template <int Width>
+struct VectorOf {
+  typedef double Type __attribute__((vector_size(8 * Width)));
+};
+using Vector = VectorOf<kWidth>::Type;
+typedef long long Bits __attribute__((vector_size(8 * kWidth)));
+
+template <class V = Vector>
+inline V load(const double* from) {
+  V value;
+  __builtin_memcpy(&value, from, sizeof value);
+  return value;
+}
+
+template <class V>
+inline void store(double* to, V value) {
+  __builtin_memcpy(to, &value, sizeof value);
+}
+
+inline Vector splat(double value) { return value - Vector{}; }
+
+inline bool any(Bits mask) {
+#if defined(__AVX512F__)
+  return _mm512_test_epi64_mask(__m512i(mask), __m512i(mask));
+#else
+  long long all = 0;
+  for (int lane = 0; lane < kWidth; ++lane) all |= mask[lane];
+  return all;
+#endif
+}
+
+inline Vector square_root(Vector x) {
+#if defined(__AVX512F__)
+  return _mm512_maskz_sqrt_pd(0xff, x);
+#elif defined(__AVX2__)
+  return _mm256_sqrt_pd(x);
+#elif defined(__SSE2__)
+  return _mm_sqrt_pd(x);
+#else
+  return Vector{__builtin_sqrt(x[0]), __builtin_sqrt(x[1])};
+#endif
+}
+
+inline Vector look_up(const double* table, Bits index) {
+#if defined(__AVX512F__)
+  return _mm512_mask_i64gather_pd(Vector{}, 0xff, __m512i(index), table, 8);
+#else
+  Vector value{};
+  for (int lane = 0; lane < kWidth; ++lane) value[lane] = table[index[lane]];
+  return value;
+#endif
+}
+
+// exp(x) within an ulp or two for x below 709, and zero where that would be subnormal.
+inline Vector exponential(Vector x) {
+  constexpr double kRound = 0x1.8p52;  // adding it leaves the nearest integer in the low bits
+  const Bits underflows = x < -708.0;
+  x = underflows ? Vector{} : x;
+  const Vector shifted = x * 1.4426950408889634 + kRound, whole = shifted - kRound;
+  const Vector r = x - whole * 0x1.62e42feep-1 - whole * 0x1.a39ef35793c76p-33, r2 = r * r;
+  Vector even = splat(1.0 / 479001600), odd = splat(1.0 / 6227020800);
+  constexpr double kFactorial[] = {1,   1,    2,     6,      24,      120,
+                                   720, 5040, 40320, 362880, 3628800, 39916800};
+#pragma GCC unroll 5
+  for (int power = 10; power >= 2; power -= 2) {
+    even = even * r2 + 1 / kFactorial[power];
+    odd = odd * r2 + 1 / kFactorial[power + 1];
+  }
+  const Vector scale = Vector(((Bits(shifted) + 1023) & 0x7ff) << 52);
+  return underflows ? Vector{} : (1.0 + (r + r2 * (even + r * odd))) * scale;
+}
+
+}  // namespace
+}  // namespace fieldfit::simd
