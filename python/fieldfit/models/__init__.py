@@ -1,0 +1,16 @@
+"""Covariance families and tapers."""
+
+from fieldfit.models.convert import from_gstools, from_sklearn, to_gstools, to_sklearn
+from fieldfit.models.families import Matern, Model, Spherical
+from fieldfit.models.tapers import Taper
+
+__all__ = [
+    "Matern",
+    "Model",
+    "Spherical",
+    "Taper",
+    "from_gstools",
+    "from_sklearn",
+    "to_gstools",
+    "to_sklearn",
+]

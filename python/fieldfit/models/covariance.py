@@ -1,0 +1,51 @@
+"""Covariances and their derivatives, in the form that the core evaluates."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from fieldfit import _core
+from fieldfit.models.families import Model
+from fieldfit.models.tapers import Taper
+
+_Shape: TypeAlias = tuple[_core.Correlation, tuple[float, float, float, float, float]]
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A weighted sum of correlations, plus `nugget` I, plus `noise_weight` times the sites' noise.
+
+    Weights may be negative, so the derivative of a covariance, called a change, is one too.
+    """
+
+    terms: tuple[tuple[_Shape, float], ...] = ()
+    nugget: float = 0.0
+    noise_weight: float = 0.0
+
+    @classmethod
+    def signal(cls, model: Model) -> "Covariance":
+        return cls((((model._curve(), model._metric()), model.known("variance")),))
+
+    @classmethod
+    def of(cls, model: Model) -> "Covariance":
+        return cls(cls.signal(model).terms, model.known("nugget"), 1.0)
+
+    @classmethod
+    def change(cls, after: Model, before: Model, step: float) -> "Covariance":
+        """The difference quotient of two models' covariances."""
+        weights: dict[_Shape, float] = {}
+        for model, sign in ((after, 1), (before, -1)):
+            ((shape, variance),) = cls.signal(model).terms
+            weights[shape] = weights.get(shape, 0) + sign * variance
+        terms = tuple((shape, weight / step) for shape, weight in weights.items() if weight)
+        return cls(terms, (after.known("nugget") - before.known("nugget")) / step)
+
+    def compiled(self, taper: Taper | None = None) -> _core.Covariance:
+        terms = [_core.Term(*shape, weight) for shape, weight in self.terms]
+        return _core.Covariance(
+            terms, taper._term() if taper else None, self.nugget, self.noise_weight
+        )
+
+
+def squared_correlation(model: Model) -> _core.Covariance:
+    term = _core.Term(model._curve(), model._metric(), 1)
+    return _core.Covariance([term], term, 0, 0)

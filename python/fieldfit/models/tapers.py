@@ -1,0 +1,42 @@
+"""Compactly supported correlations that make a covariance matrix sparse."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from fieldfit import _core
+from fieldfit.checks import one_of, positive, real_array
+from fieldfit.models.families import SPHERICAL_CURVE, evaluate
+
+# Each with the `nu` of the Matérn model whose spectrum decays as fast as its own.
+_SHAPES = {
+    "spherical": (SPHERICAL_CURVE, 0.5),
+    "wendland1": (_core.Correlation.compact(4, [1, 4]), 1.5),
+    "wendland2": (_core.Correlation.compact(6, [1, 6, 35 / 3]), 2.5),
+}
+
+
+@dataclass(frozen=True)
+class Taper:
+    """A correlation that is zero from `radius` on: "wendland1", "wendland2" or "spherical"."""
+
+    radius: float
+    shape: str = "wendland1"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "radius", positive("radius", self.radius))
+        one_of("taper", self.shape, _SHAPES)
+
+    def suits(self, nu: float, dimension: int) -> bool:
+        """Whether it is smoother than the model by the margin that keeps the microergodic parameter:
+        condition A3 of Du 2009, and assumption 3 of Tang 2021. The spherical taper never is.
+        """
+        return _SHAPES[self.shape][1] - nu > max(0.5, dimension / 4, 1 - nu)
+
+    def correlation(self, distance: ArrayLike) -> Any:
+        return evaluate(_SHAPES[self.shape][0], real_array("distance", distance) / self.radius)[()]
+
+    def _term(self) -> _core.Term:
+        scale = 1 / self.radius
+        return _core.Term(_SHAPES[self.shape][0], (scale, 0, 0, scale, scale), 1)

@@ -1,0 +1,124 @@
+"""A set of sites with the ones that count marked."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy
+
+from fieldfit.checks import Array, Indices, Mask
+from fieldfit.errors import InputError
+from fieldfit.sites.grid import Grid, common_lattice
+from fieldfit.sites.points import Points, find_lattice
+
+Sites: TypeAlias = Grid | Points
+
+
+def check_sites(sites: Any, name: str = "sites") -> Sites:
+    """`sites`, with an array of coordinates taken as `Points`."""
+    if isinstance(sites, Grid | Points):
+        return sites
+    if isinstance(sites, np.ndarray | list):
+        return Points(sites)
+    raise InputError(f"{name} must be a Grid(...) or Points(...), not {sites!r}")
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The sites where `mask` is true, in row-major order, each with any known `noise` variance."""
+
+    sites: Sites
+    mask: Mask
+    noise: Array | None = None
+
+    @classmethod
+    def whole(cls, sites: Sites) -> "Design":
+        return cls(sites, np.ones(sites.shape, bool))
+
+    @cached_property
+    def n(self) -> int:
+        return int(np.count_nonzero(self.mask))
+
+    @property
+    def dimension(self) -> int:
+        return self.sites.dimension
+
+    @property
+    def coords(self) -> Array:
+        return self.sites.select(self.mask)
+
+    @cached_property
+    def diameter(self) -> float:
+        """The diagonal of the box around the sites."""
+        if isinstance(self.sites, Points):
+            return float(np.linalg.norm(np.ptp(self.coords, axis=0)))
+        others = [tuple(set(range(self.dimension)) - {k}) for k in range(self.dimension)]
+        spans = [np.ptp(np.flatnonzero(self.mask.any(axis=axes))) for axes in others]
+        return math.hypot(*np.multiply(spans, self.sites.spacing))
+
+    @cached_property
+    def near_pairs(self) -> tuple[Indices, Indices, Array]:
+        """Some sites, the nearest few to each of them, and their distances."""
+        coords = self.coords
+        tree = scipy.spatial.KDTree(coords, balanced_tree=False, compact_nodes=False)
+        some = np.arange(0, self.n, max(1, self.n // 8000))
+        distances, others = tree.query(coords[some], list(range(2, min(self.n, 9) + 1)))
+        return some, others, distances
+
+    @cached_property
+    def spacing(self) -> float:
+        """The typical distance from a site to the nearest other place with one."""
+        if isinstance(self.sites, Grid):
+            steps = zip(self.sites.spacing, self.sites.shape, strict=True)
+            return min((step for step, size in steps if size > 1), default=1.0)
+        distances = self.near_pairs[2]
+        apart = np.where(distances > 1e-7 * self.diameter, distances, np.inf).min(
+            axis=1, initial=np.inf
+        )
+        if np.isfinite(apart).any():
+            return float(np.median(apart[np.isfinite(apart)]))
+        return float(self.diameter / self.n ** (1 / self.dimension)) or 1.0
+
+    def on_lattice(self) -> "tuple[Design, Indices] | None":
+        """The same sites as a lattice's, if they are points on one, and their order on it."""
+        found = find_lattice(self.coords) if isinstance(self.sites, Points) else None
+        if found is None:
+            return None
+        grid, cells = found
+        mask, order = np.zeros(grid.shape, bool), np.argsort(cells)
+        mask.flat[cells] = True
+        return Design(grid, mask, None if self.noise is None else self.noise[order]), order
+
+    def joined(self, other: "Design") -> "tuple[Design, Indices | slice, Indices | slice] | None":
+        """Both designs on one lattice, if there is one, and the places of their sites on it."""
+        if not (isinstance(self.sites, Grid) and isinstance(other.sites, Grid)):
+            return None
+        if (found := common_lattice(self.sites, other.sites)) is None:
+            return None
+        grid, *places = found
+        if grid.size > 64 * (self.sites.size + other.sites.size):
+            return None
+        masks = np.zeros((2, *grid.shape), bool)
+        for mask, design, place in zip(masks, (self, other), places, strict=True):
+            sizes = design.sites.shape
+            window = (
+                slice(a, a + n * step, step) for (a, step), n in zip(place, sizes, strict=True)
+            )
+            mask[tuple(window)] = design.mask
+        both = Design(grid, masks[0] | masks[1])
+        first, second = (
+            slice(None) if design.n == both.n else np.flatnonzero(mask[both.mask])
+            for mask, design in zip(masks, (self, other), strict=True)
+        )
+        return both, first, second
+
+    def spread(self, values: Array) -> Array:
+        """Values per site, along the last axis, in the shape of the sites with NaN elsewhere."""
+        shape = values.shape[:-1] + self.mask.shape
+        if self.n == self.mask.size:
+            return values.reshape(shape)
+        result = np.full(shape, np.nan)
+        result[..., self.mask] = values
+        return result

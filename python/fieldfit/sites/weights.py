@@ -1,0 +1,71 @@
+"""The share of the domain that each site stands for (Girard 2017, section 2.5)."""
+
+import functools
+
+import numpy as np
+import scipy
+
+from fieldfit.checks import Array
+from fieldfit.errors import InputError
+from fieldfit.sites.design import Design
+from fieldfit.sites.grid import Grid
+
+
+def _widths(levels: Array) -> Array:
+    """The gaps between mid-points; an end reaches as far outwards as inwards."""
+    return np.asarray(np.gradient(levels)) if len(levels) > 1 else np.ones(1)
+
+
+def area_weights(design: Design) -> Array:
+    """Mid-point weights on a Cartesian design, and otherwise cell areas. They sum to 1."""
+    if isinstance(design.sites, Grid):
+        return np.full(design.n, 1 / design.n)
+    places, place_of, repeats = np.unique(
+        design.coords, axis=0, return_inverse=True, return_counts=True
+    )
+    levels = [np.unique(column) for column in places.T]
+    if np.prod([float(len(axis)) for axis in levels]) == len(places):
+        areas = functools.reduce(np.multiply.outer, map(_widths, levels)).ravel()
+    else:
+        areas = _cell_areas(places)
+    weights = (areas / repeats)[place_of.ravel()]
+    return np.asarray(weights / weights.sum())
+
+
+def _cell_areas(places: Array) -> Array:
+    """The areas of the Voronoi cells within the convex hull, by counting quasi-random points."""
+    centred = places - places.mean(axis=0)
+    _, spread, axes = np.linalg.svd(centred, full_matrices=False)
+    kept = spread > 1e-9 * spread[0]
+    radii = np.linalg.norm(places, axis=1)
+    if places.shape[1] == 3 and np.ptp(radii) < 1e-9 * radii[0] and kept.all():
+        return _areas_on_sphere(places / radii[0])
+    flat = centred @ axes[kept].T
+    if kept.sum() == 1:
+        return _widths(np.sort(flat[:, 0]))[np.argsort(np.argsort(flat[:, 0]))]
+    if kept.sum() > 3:
+        raise InputError("cell areas need at most 3 dimensions; pass your own weights")
+    trials = flat.min(axis=0) + np.ptp(flat, axis=0) * _even_points(flat)
+    for facet in scipy.spatial.ConvexHull(flat).equations:
+        trials = trials[trials @ facet[:-1] + facet[-1] <= 0]
+    return _nearest_counts(flat, trials)
+
+
+def _areas_on_sphere(places: Array) -> Array:
+    """Equal-area coordinates about the sites' centre make the sphere a planar case."""
+    centre = places.mean(axis=0)
+    if np.linalg.norm(centre) < 0.2:  # they cover the globe
+        return np.asarray(scipy.spatial.SphericalVoronoi(places, threshold=1e-12).calculate_areas())
+    frame = np.linalg.svd(centre[None])[2]
+    height = places @ centre / np.linalg.norm(centre)
+    return _cell_areas(places @ frame[1:].T * np.sqrt(2 / np.maximum(1 + height, 1e-9))[:, None])
+
+
+def _even_points(places: Array) -> Array:
+    power = int(np.clip(np.log2(len(places)) + 6, 17, 23))
+    return np.asarray(scipy.stats.qmc.Sobol(places.shape[1], scramble=False).random_base2(power))
+
+
+def _nearest_counts(places: Array, trials: Array) -> Array:
+    nearest = scipy.spatial.KDTree(places).query(trials)[1]
+    return np.bincount(nearest, minlength=len(places)).astype(float)

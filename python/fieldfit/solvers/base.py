@@ -1,0 +1,230 @@
+"""The solver interface. Vectors are the rows of an array, with one column for each site."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from fieldfit import _core
+from fieldfit.checks import Array
+from fieldfit.models import Model, Taper
+from fieldfit.models.covariance import Covariance, squared_correlation
+from fieldfit.sites import Design, Grid
+from fieldfit.solvers.terms import (
+    Balance,
+    Estimate,
+    Kriged,
+    Likelihood,
+    Probing,
+    dot,
+    gls_contrast,
+    inner,
+    mix,
+)
+
+NEIGHBOURS = 30
+SINGULAR = 1e-13
+"""A conditional variance below this share of the variance is mostly rounding error."""
+
+
+def make_layout(design: Design) -> _core.Layout:
+    grid = design.sites
+    if not isinstance(grid, Grid):
+        return _core.Layout.points(design.coords, design.noise)
+    used = [k for k, size in enumerate(grid.shape) if size > 1]
+    shape, steps = [1, 1, 1], np.zeros((3, 3))
+    for place, k in enumerate(used, 3 - len(used)):
+        shape[place], steps[place, k] = grid.shape[k], grid.spacing[k]
+    return _core.Layout.lattice(shape, steps.tolist(), design.mask, design.noise)
+
+
+class Solver(ABC):
+    """The work that depends on the sites alone, shared by every model on them."""
+
+    name: ClassVar[str]
+    approximate: ClassVar[bool] = False
+    """Whether it answers for a matrix near the model's, not the model's own."""
+    iterative: ClassVar[bool] = False
+
+    def __init__(
+        self, design: Design, neighbours: int = NEIGHBOURS, taper: Taper | None = None
+    ) -> None:
+        self.design = design
+        self.neighbours = neighbours
+        self.taper = taper
+
+    @abstractmethod
+    def at(self, model: Model) -> "System":
+        """The covariance matrix of a complete model at these sites."""
+
+    @cached_property
+    def layout(self) -> _core.Layout:
+        return make_layout(self.design)
+
+    @cached_property
+    def approximation(self) -> "Solver":
+        """The sparse solver on the same sites, which gives searches their start and their slopes."""
+        from fieldfit.solvers.sparse import SparseSolver
+
+        if self.design.dimension > 3:
+            return self
+        sparse = SparseSolver(self.design, self.neighbours, self.taper)
+        sparse.layout = self.layout
+        return sparse
+
+    def orient(self, model: Model) -> bool:
+        """Measure nearness by this model's anisotropy. Returns whether anything changed."""
+        return self.approximation is not self and self.approximation.orient(model)
+
+    def draw_probes(self, probing: Probing, first: int, out: Array) -> Array:
+        """Fill the rows of `out` with the probes from number `first` on."""
+        if probing.exact:
+            out[:] = np.eye(len(out), self.design.n, first) * math.sqrt(self.design.n)
+        else:
+            self.layout.draw_probes(
+                getattr(_core.Sampling, probing.sampling), probing.seed, first, out
+            )
+        return out
+
+    def probe_batches(self, probing: Probing, first: int, last: int) -> Iterator[Array]:
+        size = min(64, max(2, 2 ** int(math.log2(1 + 2**22 / self.design.n))))
+        for start in range(first, last, size):
+            yield self.draw_probes(
+                probing, start, np.empty((min(size, last - start), self.design.n))
+            )
+
+    def product(self, covariance: _core.Covariance, vectors: Array) -> Array:
+        """Multiply by the part of a covariance that depends on the lag."""
+        coords = self.design.coords
+        return covariance.product(coords, coords, vectors)
+
+    def apply(self, covariance: Covariance, vectors: Array) -> Array:
+        """Multiply by a covariance or by a change of one."""
+        noise = 0.0 if self.design.noise is None else self.design.noise
+        result = (covariance.nugget + covariance.noise_weight * noise) * vectors
+        if covariance.terms:
+            result += self.product(Covariance(covariance.terms).compiled(self.taper), vectors)
+        return result
+
+    def mean_squared_correlation(self, model: Model, weights: Array) -> float:
+        """w'(R∘R)w, for weights that sum to 1. Beyond 10,000 points, from a sample of rows."""
+        coords, some = self.design.coords, slice(None, None, 1 + self.design.n**2 // 10**8)
+        rows = squared_correlation(model).product(coords[some], coords, weights[None])[0]
+        return dot(rows, weights[some]) / float(weights[some].sum())
+
+
+class System(ABC):
+    """One covariance matrix C: a model's signal, its nugget and the sites' own noise."""
+
+    def __init__(self, solver: Solver, model: Model) -> None:
+        self.solver = solver
+        self.design = solver.design
+        self.model = model
+        self.covariance = Covariance.of(model)
+
+    def multiply(self, vectors: Array) -> Array:
+        return self.solver.apply(self.covariance, vectors)
+
+    @abstractmethod
+    def solve(self, vectors: Array, tolerance: float = 1e-8) -> Array:
+        """C^-1 times each vector. `tolerance` is the relative error in the energy norm."""
+
+    @abstractmethod
+    def sample(self, noise: Array) -> Array:
+        """Turn standard white noise into vectors with covariance C."""
+
+    @abstractmethod
+    def determinant(
+        self, changes: Sequence[Covariance], probing: Probing
+    ) -> tuple[Estimate, Array]:
+        """log det C, and its derivative tr(C^-1 dC) along each change."""
+
+    @abstractmethod
+    def krige(self, vectors: Array, targets: Design, variance: bool) -> Kriged:
+        """Predict the signal at the targets from each vector, for a known mean of zero."""
+
+    def information(self, changes: Sequence[Covariance], probing: Probing) -> Array:
+        """The Fisher information, tr(C^-1 dC_j C^-1 dC_k) / 2."""
+        return self.rough_information(changes)
+
+    def rough_information(self, changes: Sequence[Covariance]) -> Array:
+        """The information of the sparse approximation."""
+        return self.solver.approximation.at(self.model).information(changes, Probing())
+
+    def likelihood(
+        self, vectors: Array, changes: Sequence[Covariance], probing: Probing
+    ) -> Likelihood:
+        """For the data in `vectors[0]`, with the trend's basis in the other rows."""
+        tolerance = 0.2 * probing.tolerance / math.sqrt(self.design.n)
+        return self.with_data(vectors, changes, tolerance, *self.determinant(changes, probing))
+
+    def with_data(
+        self,
+        vectors: Array,
+        changes: Sequence[Covariance],
+        tolerance: float,
+        log_determinant: Estimate,
+        traces: Array,
+    ) -> Likelihood:
+        """Complete the likelihood's terms with those that depend on the data."""
+        solved = self.solve(vectors, tolerance)
+        gram = inner(vectors, solved)
+        contrast = gls_contrast(gram)
+        a = mix(contrast, solved)
+        quadratics = [dot(a, self.solver.apply(change, a[None])[0]) for change in changes]
+        information = self.rough_information(changes) if changes else np.empty((0, 0))
+        return Likelihood(
+            float(contrast @ gram @ contrast),
+            log_determinant,
+            np.array(quadratics),
+            traces,
+            information,
+            gram[1:, 1:],
+        )
+
+    def balance(self, y: Array, probing: Probing, nugget_free: bool) -> Balance:
+        """The terms of CGEM-EV. Those for the nugget are reliable only if `nugget_free`."""
+        terms = self.likelihood(y[None], self.noise_changes, probing)
+        return self.assemble(terms.energy, terms.quadratics, terms.traces, terms.information)
+
+    @property
+    def noise_changes(self) -> list[Covariance]:
+        """The identity, and the sites' own noise where they have any."""
+        own = [] if self.design.noise is None else [Covariance(noise_weight=1)]
+        return [Covariance(nugget=1), *own]
+
+    def assemble(
+        self, energy: float, quadratics: Array, traces: Array, information: Array
+    ) -> Balance:
+        """From terms along `noise_changes`: the signal is what they leave of C."""
+        n = self.design.n
+        noise = np.array([self.covariance.nugget, 1.0])[: len(traces)]
+        expected = n - float(noise @ traces)
+        squares = max(2 * expected - n + 2 * float(noise @ information @ noise), expected**2 / n)
+        white = max(4 * information[0, 0] - 2 * traces[0] ** 2 / n, 1e-12 * information[0, 0])
+        return Balance(
+            signal=energy - float(noise @ quadratics),
+            expected_signal=expected,
+            signal_spread=math.sqrt(2 * squares),
+            white=float(quadratics[0]),
+            expected_white=float(traces[0]),
+            white_spread=math.sqrt(white),
+            energy=energy,
+        )
+
+    def noise_quadratics(self, a: Array) -> Array:
+        """a' dC a along `noise_changes`."""
+        own = [] if self.design.noise is None else [dot(a * self.design.noise, a)]
+        return np.array([dot(a, a), *own])
+
+    def local_kriging(self, vectors: Array, targets: Design) -> tuple[Array, Array]:
+        """Means and variances from near sites one by one and far ones in clusters."""
+        design = self.design
+        budget = max(8 * self.solver.neighbours, 256 if design.dimension < 3 else 384)
+        covariance = self.covariance.compiled(self.solver.taper)
+        return covariance.krige_locally(
+            design.coords, design.noise, vectors, targets.coords, min(budget, design.n + 1)
+        )

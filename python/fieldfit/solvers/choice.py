@@ -1,0 +1,35 @@
+"""Which solver serves which sites."""
+
+from fieldfit.checks import one_of, whole
+from fieldfit.errors import InputError
+from fieldfit.sites import Design, Grid
+from fieldfit.solvers.base import NEIGHBOURS, Solver
+from fieldfit.solvers.dense import DenseSolver
+from fieldfit.solvers.lattice import LatticeSolver
+from fieldfit.solvers.sparse import SparseSolver
+
+DENSE_CELLS = 1000
+DENSE_POINTS = 2500
+DENSE_POINTS_IF_EXACT = 10_000
+
+_SOLVERS: dict[str, type[Solver]] = {
+    solver.name: solver for solver in (DenseSolver, LatticeSolver, SparseSolver)
+}
+
+
+def choose_solver(
+    design: Design, name: str = "auto", neighbours: int | None = None, *, exact: bool = False
+) -> Solver:
+    """The named solver, or the one for these sites. `exact` stretches the dense one's reach."""
+    on_grid = isinstance(design.sites, Grid)
+    if one_of("solver", name, ["auto", *_SOLVERS]) == "auto":
+        limit = DENSE_CELLS if on_grid else DENSE_POINTS_IF_EXACT if exact else DENSE_POINTS
+        small = design.n <= limit or design.dimension > 3
+        name = "dense" if small else "lattice" if on_grid else "sparse"
+    if name == "lattice" and not on_grid:
+        raise InputError("the lattice solver needs a Grid, or points that lie on one")
+    if name == "sparse" and design.dimension > 3:
+        raise InputError(f"the sparse solver needs at most 3 dimensions, not {design.dimension}")
+    return _SOLVERS[name](
+        design, NEIGHBOURS if neighbours is None else whole("neighbours", neighbours)
+    )

@@ -1,0 +1,233 @@
+"""The exact matrix of a lattice with holes: FFT products inside preconditioned CG."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fieldfit import _core
+from fieldfit.checks import Array
+from fieldfit.errors import ConvergenceError
+from fieldfit.memory import reserve
+from fieldfit.models import Model
+from fieldfit.models.covariance import Covariance, squared_correlation
+from fieldfit.sites import Design, Sites
+from fieldfit.solvers.base import Solver, System, make_layout
+from fieldfit.solvers.runtime import converging, fft_plans
+from fieldfit.solvers.sparse import SparseSolver, information_of
+from fieldfit.solvers.terms import Balance, Estimate, Kriged, Probing, dot, inner
+
+MAX_ITERATIONS = 2000
+MAX_PROBES = 256
+
+
+def reserve_lattice(sites: Sites) -> None:
+    size = sites.size * (260 if sites.dimension == 3 else 190)
+    reserve(size, f"a lattice of {sites.size:,} cells", "Crop or coarsen it, or fill it in tiles")
+
+
+def _row_dots(a: Array, b: Array) -> Array:
+    return np.asarray(np.einsum("kn,kn->k", a, b))
+
+
+class LatticeSolver(Solver):
+    name = "lattice"
+    iterative = True
+    approximation: SparseSolver
+
+    def at(self, model: Model) -> "LatticeSystem":
+        return LatticeSystem(self, model)
+
+    def product(self, covariance: _core.Covariance, vectors: Array) -> Array:
+        return _core.Toeplitz(self.layout, covariance, fft_plans).multiply(vectors)
+
+    def mean_squared_correlation(self, model: Model, weights: Array) -> float:
+        return dot(weights, self.product(squared_correlation(model), weights[None])[0])
+
+
+class LatticeSystem(System):
+    """With G the sparse factor, the whitened matrix M = G C G' has a unit diagonal and is near I."""
+
+    solver: LatticeSolver
+
+    @cached_property
+    def toeplitz(self) -> _core.Toeplitz:
+        return _core.Toeplitz(
+            self.solver.layout, self.covariance.compiled(self.solver.taper), fft_plans
+        )
+
+    @cached_property
+    def factor(self) -> _core.Factor:
+        return self.solver.approximation.factor([self.covariance])
+
+    def differentiate(self, changes: Sequence[Covariance]) -> _core.RowTotals:
+        """Give the factor its derivatives along the changes."""
+        self.factor = self.solver.approximation.factor([self.covariance, *changes])
+        return self.factor.totals
+
+    def multiply(self, vectors: Array) -> Array:
+        return self.toeplitz.multiply(vectors)
+
+    def iterate(
+        self, vectors: Array, tolerance: float, start: Array | None = None
+    ) -> tuple[Array, _core.Report]:
+        with converging():
+            return self.toeplitz.solve(self.factor, vectors, start, tolerance, MAX_ITERATIONS)
+
+    def solve(self, vectors: Array, tolerance: float = 1e-8) -> Array:
+        return self.iterate(vectors, tolerance)[0]
+
+    def solve_whitened(self, vectors: Array, tolerance: float) -> tuple[Array, _core.Report]:
+        with converging():
+            return self.toeplitz.solve_whitened(self.factor, vectors, tolerance, MAX_ITERATIONS)
+
+    def sample(self, noise: Array, tolerance: float = 1e-6) -> Array:
+        with converging():
+            return self.toeplitz.colour_noise(self.factor, noise, tolerance, MAX_ITERATIONS)[0]
+
+    def balance(self, y: Array, probing: Probing, nugget_free: bool) -> Balance:
+        n, totals = self.design.n, self.differentiate(self.noise_changes)
+        traces, information = np.array(totals.traces), information_of(totals)
+        rough = self.assemble(n, traces, traces, information)
+        noise_share = 1 - rough.expected_signal / n
+        # A solve's error enters y'a squared, and a'a, which the noise's share weighs, as it is.
+        first_order = math.sqrt(max(1 - noise_share, 1e-6) / n) / max(
+            noise_share, nugget_free, 1e-9
+        )
+        tolerance = probing.tolerance * min(n**-0.25, 0.3 * first_order)
+
+        negligible = not nugget_free and noise_share < 1e-3 * probing.tolerance / math.sqrt(n)
+        adapt = probing.count is None and not probing.exact
+        count = n if probing.exact else probing.count or (1 if n > 10_000 else 8)
+        together = 0 if negligible else min(count, 1 if count % 8 else 7)
+        vectors = np.empty((1 + together, n))
+        vectors[0] = y
+        probes = self.solver.draw_probes(probing, 0, vectors[1:])
+        warm = probing.start is not None and probing.start.shape == vectors.shape
+        solved, report = self.iterate(vectors, tolerance, probing.start if warm else None)
+        probing.start, probing.iterations = solved, max(probing.iterations, report.iterations)
+
+        def pairs() -> Iterator[tuple[Array, Array]]:
+            yield probes, solved[1:]
+            for more in self.solver.probe_batches(probing, together, count):
+                yield more, self.solve(more, tolerance)
+
+        while not negligible:
+            control = self.factor if probing.control_variate else None
+            estimates = np.array(_core.inverse_trace(self.solver.layout, control, pairs()))
+            traces, (white, own) = (
+                estimates[: len(traces), 0],
+                estimates[:, 1] * (not probing.exact),
+            )
+            probing.error = max(
+                (self.covariance.nugget * white + own) / rough.signal_spread,
+                nugget_free * white / rough.white_spread,
+            )
+            excess = probing.error / (0.4 * probing.tolerance)
+            if not adapt or excess <= 1 or count >= MAX_PROBES:
+                probing.count = count
+                break
+            count = min(MAX_PROBES, count * 2 ** math.ceil(math.log2(excess) * 1.5))
+        return self.assemble(report.forms[0], self.noise_quadratics(solved[0]), traces, information)
+
+    def _corrections(self, probes: Array, changes: Sequence[Covariance], tolerance: float) -> Array:
+        """Per probe, estimates of tr log M and of its derivatives tr(M^-1 dM).
+
+        M has a unit diagonal for every model, so tr(M - I) and tr dM are zero. Taking their
+        estimates away leaves errors of second order in M - I.
+        """
+        factor = self.factor
+        solved, report = self.solve_whitened(probes, tolerance)
+        t = factor.multiply_transposed(probes, 0)
+        ct = self.multiply(t)
+        columns = [np.array(report.forms) - _row_dots(t, ct) + _row_dots(probes, probes)]
+        if changes:
+            w = solved - probes
+            s = factor.multiply_transposed(w, 0)
+            cs = self.multiply(s)
+            for j, change in enumerate(changes, 1):
+                columns.append(
+                    _row_dots(w, factor.multiply(ct, j))
+                    + _row_dots(s, self.solver.apply(change, t))
+                    + _row_dots(probes, factor.multiply(cs, j))
+                )
+        return np.column_stack(columns)
+
+    def determinant(
+        self, changes: Sequence[Covariance], probing: Probing
+    ) -> tuple[Estimate, Array]:
+        n, totals = self.design.n, self.differentiate(changes)
+        signs = Probing(probing.seed, exact=probing.exact, sampling="signs")
+        tolerance = probing.tolerance / math.sqrt(n)
+        adapt = probing.count is None and not probing.exact
+        count = n if probing.exact else probing.count or (4 if n > 10_000 else 8)
+        rows = np.empty((0, 1 + len(changes)))
+        while len(rows) < count:
+            batches = self.solver.probe_batches(signs, len(rows), count)
+            rows = np.vstack([rows, *(self._corrections(u, changes, tolerance) for u in batches)])
+            scatter = (
+                (rows - rows.mean(axis=0))
+                * (not probing.exact)
+                / math.sqrt(count * max(count - 1, 1))
+            )
+            if changes:  # in standard errors of the worst combination of parameters
+                spread = np.sqrt(information_of(totals).diagonal()) + 1e-300
+                weight = np.linalg.pinv(information_of(totals) / np.outer(spread, spread))
+                scores = scatter[:, 1:] / spread / 2
+                probing.error = math.sqrt(
+                    max(0, np.linalg.eigvals(scores.T @ scores @ weight).real.max())
+                )
+            if adapt and probing.error > 0.5 * probing.tolerance:
+                count = min(2 * count, MAX_PROBES)
+        probing.count = count
+        mean = rows.mean(axis=0)
+        error = float(np.linalg.norm(scatter[:, 0]))
+        return Estimate(totals.log_determinant + float(mean[0]), error), totals.traces + mean[1:]
+
+    def information(self, changes: Sequence[Covariance], probing: Probing) -> Array:
+        """The factor's own where M is within 5% of I; otherwise, or if asked, from probes."""
+        n, factor = self.design.n, self.factor
+
+        def whitened(covariance: Covariance, vectors: Array) -> Array:
+            return factor.multiply(
+                self.solver.apply(covariance, factor.multiply_transposed(vectors, 0)), 0
+            )
+
+        if probing.count is None and not probing.exact:
+            probes = next(self.solver.probe_batches(probing, 0, 2))
+            if np.mean((whitened(self.covariance, probes) - probes) ** 2) < 0.05**2:
+                return self.rough_information(changes)
+        count = n if probing.exact else probing.count or 32
+        tolerance = 1e-2 * probing.tolerance
+        total = np.zeros((len(changes),) * 2)
+        for probes in self.solver.probe_batches(probing, 0, count):
+            solved = self.solve_whitened(probes, tolerance)[0]
+            left = [
+                self.solve_whitened(whitened(change, probes), tolerance)[0] for change in changes
+            ]
+            right = [whitened(change, solved) for change in changes]
+            total += [[_row_dots(a, b).sum() for a in left] for b in right]
+        return (total + total.T) / (4 * count)
+
+    def krige(self, vectors: Array, targets: Design, variance: bool) -> Kriged:
+        try:
+            solved = self.solve(vectors, 1e-7)
+        except ConvergenceError:
+            # Rounding stops the residual early only where neighbouring cells differ far less than
+            # the field varies, and the error of a prediction is on the scale of those differences.
+            solved = self.solve(vectors, 1e-5)
+        signal = Covariance.signal(self.model).compiled(self.solver.taper)
+        joined = self.design.joined(targets)
+        if joined and 50 * joined[0].sites.size < self.design.n * targets.n:
+            both, data, wanted = joined
+            reserve_lattice(both.sites)
+            weights = np.zeros((len(solved), both.n))
+            weights[:, data] = solved
+            means = _core.Toeplitz(make_layout(both), signal, fft_plans).multiply(weights)[
+                :, wanted
+            ]
+        else:
+            means = signal.product(targets.coords, self.design.coords, solved)
+        variances = self.local_kriging(vectors[:0], targets)[1] if variance else None
+        return Kriged(means, variances, inner(vectors, solved))

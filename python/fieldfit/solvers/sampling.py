@@ -1,0 +1,184 @@
+"""Draws of a field at any sites."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy
+
+from fieldfit.checks import Array, Seed, generator, whole
+from fieldfit.errors import ConvergenceError, FieldfitWarning
+from fieldfit.memory import reserve
+from fieldfit.models import Model, Taper
+from fieldfit.models.covariance import Covariance
+from fieldfit.models.families import check_model
+from fieldfit.sites import Design, Grid, Sites, check_sites
+from fieldfit.solvers.base import NEIGHBOURS, Solver, System
+from fieldfit.solvers.choice import choose_solver
+from fieldfit.solvers.dense import DenseSystem
+from fieldfit.solvers.lattice import LatticeSystem, reserve_lattice
+from fieldfit.solvers.runtime import running
+from fieldfit.solvers.sparse import SparseSystem
+
+SIMULATION_NEIGHBOURS = 60
+NOISE_FLOOR = 1e-8
+"""The nugget, as a share of the variance, that makes any matrix regular enough to iterate on."""
+
+
+def _embedding_spectrum(
+    covariance: Covariance, taper: Taper | None, grid: Grid
+) -> tuple[Array, list[int]] | None:
+    """The eigenvalues of the least circulant embedding and its shape, if none is negative."""
+    shape = [scipy.fft.next_fast_len(2 * size - 1, real=True) for size in grid.shape]
+    if math.prod(shape) > 2**25:
+        return None
+    steps = [np.fft.fftfreq(n, 1 / n) * step for n, step in zip(shape, grid.spacing, strict=True)]
+    lags = np.stack(np.meshgrid(*steps, indexing="ij", copy=False), axis=-1).reshape(-1, len(shape))
+    first_row = covariance.compiled(taper).matrix(np.zeros((1, len(shape))), lags).reshape(shape)
+    spectrum = scipy.fft.rfftn(first_row).real
+    return (spectrum, shape) if spectrum.min() > 1e-13 * spectrum.max() else None
+
+
+class Sampler:
+    """Draws a model's signal and nugget at a design's sites, with the set-up done once."""
+
+    def __init__(
+        self,
+        model: Model,
+        design: Design,
+        taper: Taper | None = None,
+        solver: str = "auto",
+        neighbours: int | None = None,
+        *,
+        exact: bool = False,
+    ) -> None:
+        self.design = design
+        self.nugget = model.known("nugget")
+        self._order = None
+        if design.n > 1 and (found := design.on_lattice()):
+            design, self._order = found
+        chosen = choose_solver(
+            Design(design.sites, design.mask),
+            solver,
+            SIMULATION_NEIGHBOURS if neighbours is None else neighbours,
+            exact=exact,
+        )
+        chosen.taper = taper
+        if chosen.iterative and neighbours is None:
+            chosen.neighbours = NEIGHBOURS
+        self.approximate = chosen.approximate
+        self._signal = self._prepare(model.replace(nugget=0), chosen)
+
+    def _prepare(
+        self, signal: Model, solver: Solver
+    ) -> Callable[[np.random.Generator, int], Array]:
+        design, grid = solver.design, solver.design.sites
+        if solver.iterative and isinstance(grid, Grid):
+            reserve_lattice(grid)
+            if found := self._embed(signal, solver.taper, design, grid):
+                return found
+        solver.orient(signal)
+        system = solver.at(signal)
+        if isinstance(system, DenseSystem):
+            root = self._dense_root(system)
+            return lambda rng, count: rng.standard_normal((count, design.n)) @ root.T
+        system = self._regular(system)
+        options: dict[str, Any] = {"tolerance": 1e-4} if isinstance(system, LatticeSystem) else {}
+        return lambda rng, count: system.sample(rng.standard_normal((count, design.n)), **options)
+
+    @staticmethod
+    def _embed(
+        signal: Model, taper: Taper | None, design: Design, grid: Grid
+    ) -> Callable[[np.random.Generator, int], Array] | None:
+        reach = min(
+            (n - 1) * step for n, step in zip(grid.shape, grid.spacing, strict=True) if n > 1
+        )
+        if signal.correlation(reach) > 1e-3:  # not worth trying
+            return None
+        if (found := _embedding_spectrum(Covariance.signal(signal), taper, grid)) is None:
+            return None
+        root, shape, window = np.sqrt(found[0]), found[1], tuple(map(slice, grid.shape))
+
+        def one(rng: np.random.Generator) -> Array:
+            torus = scipy.fft.irfftn(root * scipy.fft.rfftn(rng.standard_normal(shape)), shape)
+            return np.asarray(torus[window][design.mask])
+
+        return lambda rng, count: np.array([one(rng) for _ in range(count)])
+
+    @staticmethod
+    def _dense_root(system: DenseSystem) -> Array:
+        try:
+            return system.factor
+        except ConvergenceError:  # the matrix is semi-definite, so what is below zero is rounding
+            values, vectors = np.linalg.eigh(system.matrix(system.covariance))
+            return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+
+    def _regular(self, system: System) -> System:
+        """The system itself, or the one with `NOISE_FLOOR` of noise where rounding would rule."""
+        signal, solver = system.model, system.solver
+        least = NOISE_FLOOR if solver.iterative else 1e-12
+        assert isinstance(system, LatticeSystem | SparseSystem)
+        with contextlib.suppress(ConvergenceError):
+            if system.factor.totals.least_pivot > least:
+                return system
+        floor = NOISE_FLOOR * signal.known("variance")
+        if self.nugget < floor:
+            warnings.warn(
+                "the model is too smooth to simulate at this spacing in double precision without a "
+                f"nugget, so one of {NOISE_FLOOR:g} times the variance was added",
+                FieldfitWarning,
+                stacklevel=5,
+            )
+        self.nugget = max(self.nugget - floor, 0)
+        return solver.at(signal.replace(nugget=floor))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Shape `(count, sites)`, with the nugget and the sites' own noise."""
+        values = self._signal(rng, count)
+        if self._order is not None:
+            values[:, self._order] = values.copy()
+        if self.nugget or self.design.noise is not None:
+            noise = self.nugget + (0 if self.design.noise is None else self.design.noise)
+            values += np.sqrt(noise) * rng.standard_normal(values.shape)
+        return values
+
+
+def simulate(
+    model: Model,
+    sites: Sites,
+    *,
+    n: int | None = None,
+    seed: Seed = None,
+    threads: int | None = None,
+    solver: str = "auto",
+    neighbours: int | None = None,
+) -> Array:
+    """Draw a Gaussian field with mean zero, nugget included.
+
+    It is exact on a grid at any range, and on up to 2,500 points. More points are drawn from the
+    sparse factor, with 60 `neighbours` by default.
+
+    Parameters
+    ----------
+    model
+        Every parameter must be a number, but a nugget of `None` counts as 0.
+    n
+        The number of fields, along a new first axis. `None` gives one, without that axis.
+
+    Examples
+    --------
+    >>> from fieldfit import Matern
+    >>> simulate(Matern(variance=1, range=5, nugget=0), Grid((4, 6)), n=3, seed=0).shape
+    (3, 4, 6)
+    """
+    sites = check_sites(sites)
+    model = check_model(model, sites.dimension)
+    model = check_model(model.replace(nugget=model.nugget or 0), sites.dimension, complete=True)
+    count, rng = 1 if n is None else whole("n", n), generator(seed)
+    reserve(24 * count * sites.size, f"simulating {count:,} x {sites.size:,} values")
+    with running(threads):
+        values = Sampler(model, Design.whole(sites), None, solver, neighbours).draw(rng, count)
+    return values.reshape(sites.shape if n is None else (count, *sites.shape))

@@ -1,0 +1,123 @@
+"""Vecchia's approximation: the sparse factor G, with G'G in place of C^-1."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fieldfit import _core
+from fieldfit.checks import Array
+from fieldfit.memory import reserve
+from fieldfit.models import Matern, Model
+from fieldfit.models.covariance import Covariance
+from fieldfit.sites import Design, Points
+from fieldfit.solvers.base import SINGULAR, Solver, System
+from fieldfit.solvers.runtime import ill_conditioned
+from fieldfit.solvers.terms import Estimate, Kriged, Likelihood, Probing, gls_contrast
+
+
+def check_pivots(totals: _core.RowTotals) -> None:
+    if not totals.least_pivot >= SINGULAR:
+        raise ill_conditioned("the covariance matrix is singular in double precision")
+
+
+def information_of(totals: _core.RowTotals) -> Array:
+    return np.reshape(totals.information, (len(totals.traces),) * 2)
+
+
+class SparseSolver(Solver):
+    name = "sparse"
+    approximate = True
+    _orientation: Model = Matern(range=1)
+
+    def at(self, model: Model) -> "SparseSystem":
+        return SparseSystem(self, model)
+
+    @cached_property
+    def approximation(self) -> "SparseSolver":
+        return self
+
+    @cached_property
+    def pattern(self) -> _core.Pattern:
+        n = self.design.n
+        neighbours = min(self.neighbours, n)
+        own_rows = n if isinstance(self.design.sites, Points) else 0
+        size = own_rows * (150 + 12 * neighbours) + 400 * neighbours**2
+        reserve(size, f"a sparse factor with {neighbours} neighbours for {n:,} sites")
+        return _core.Pattern(self.layout, self._orientation._metric(), neighbours)
+
+    def orient(self, model: Model) -> bool:
+        wanted = Matern(range=1, ratio=model.ratio, angle=model.angle)
+        old, new = (np.reshape(one._metric()[:4], (2, 2)) for one in (self._orientation, wanted))
+        if "pattern" in vars(self) and np.linalg.cond(new @ np.linalg.inv(old)) < 1.5:
+            return False
+        self._orientation = wanted
+        vars(self).pop("pattern", None)
+        return True
+
+    def compile(self, covariances: Sequence[Covariance]) -> list[_core.Covariance]:
+        return [covariance.compiled(self.taper) for covariance in covariances]
+
+    def factor(self, covariances: Sequence[Covariance]) -> _core.Factor:
+        """The factor of the first covariance, and its derivatives along the others."""
+        size = 8 * self.pattern.rows * (min(self.neighbours, self.design.n) + 1) * len(covariances)
+        reserve(size, f"the sparse factor of {self.design.n:,} sites")
+        factor = _core.Factor(self.pattern, self.compile(covariances))
+        check_pivots(factor.totals)
+        return factor
+
+
+class SparseSystem(System):
+    solver: SparseSolver
+
+    @cached_property
+    def factor(self) -> _core.Factor:
+        return self.solver.factor([self.covariance])
+
+    def terms(self, vectors: Array, changes: Sequence[Covariance]) -> tuple[_core.RowTotals, Array]:
+        """One pass over the sites, in memory that does not grow with the changes."""
+        covariances = self.solver.compile([self.covariance, *changes])
+        totals, grams = self.solver.pattern.vecchia_terms(covariances, vectors)
+        check_pivots(totals)
+        return totals, grams
+
+    def totals(self, changes: Sequence[Covariance]) -> _core.RowTotals:
+        return self.terms(np.empty((0, self.design.n)), changes)[0]
+
+    def solve(self, vectors: Array, tolerance: float = 1e-8) -> Array:
+        return self.factor.precondition(vectors)
+
+    def sample(self, noise: Array) -> Array:
+        return self.factor.solve(noise)
+
+    def determinant(
+        self, changes: Sequence[Covariance], probing: Probing
+    ) -> tuple[Estimate, Array]:
+        totals = self.totals(changes)
+        return Estimate(totals.log_determinant), np.array(totals.traces)
+
+    def information(self, changes: Sequence[Covariance], probing: Probing) -> Array:
+        return information_of(self.totals(changes))
+
+    def likelihood(
+        self, vectors: Array, changes: Sequence[Covariance], probing: Probing
+    ) -> Likelihood:
+        totals, grams = self.terms(vectors, changes)
+        contrast = gls_contrast(grams[0])
+        forms = grams @ contrast @ contrast
+        if not math.isfinite(forms[0]):
+            raise ill_conditioned("the likelihood overflowed")
+        return Likelihood(
+            float(forms[0]),
+            Estimate(totals.log_determinant),
+            -forms[1:],
+            np.array(totals.traces),
+            information_of(totals),
+            grams[0, 1:, 1:],
+        )
+
+    def krige(self, vectors: Array, targets: Design, variance: bool) -> Kriged:
+        gram = self.terms(vectors, [])[1][0]
+        means, variances = self.local_kriging(vectors, targets)
+        return Kriged(means, variances if variance else None, gram)

@@ -1,0 +1,52 @@
+"""One eigendecomposition of the correlation matrix, which serves every variance and nugget."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from fieldfit.checks import Array
+from fieldfit.models import Model
+from fieldfit.models.covariance import Covariance
+from fieldfit.solvers.base import SINGULAR
+from fieldfit.solvers.dense import DenseSolver, DenseSystem
+from fieldfit.solvers.runtime import ill_conditioned
+from fieldfit.solvers.terms import Estimate, Probing
+
+
+class SpectralSolver(DenseSolver):
+    """A dense solver for many models of one correlation, on sites with no noise of their own."""
+
+    _held: tuple[Model, Array, Array] | None = None
+
+    def at(self, model: Model) -> "SpectralSystem":
+        return SpectralSystem(self, model)
+
+    def spectrum(self, model: Model) -> tuple[Array, Array]:
+        """The eigenvalues of the correlation matrix, rising, and its eigenvectors as columns."""
+        shape = model.replace(variance=1, nugget=0)
+        if self._held is None or self._held[0] != shape:
+            matrix = super().at(shape).matrix(Covariance.signal(shape))
+            values, vectors = scipy.linalg.eigh(
+                matrix, overwrite_a=True, check_finite=False, driver="evd"
+            )
+            self._held = shape, values, vectors
+        return self._held[1:]
+
+
+class SpectralSystem(DenseSystem):
+    def __init__(self, solver: SpectralSolver, model: Model) -> None:
+        super().__init__(solver, model)
+        values, self.vectors = solver.spectrum(model)
+        self.values = model.known("variance") * values + model.known("nugget")
+        if self.values[0] < SINGULAR * model.known("variance"):
+            raise ill_conditioned("the covariance matrix is singular in double precision")
+
+    def solve(self, vectors: Array, tolerance: float = 1e-8) -> Array:
+        return vectors @ self.vectors / self.values @ self.vectors.T
+
+    def determinant(
+        self, changes: Sequence[Covariance], probing: Probing
+    ) -> tuple[Estimate, Array]:
+        traces = np.array([self.trace(change) for change in changes])
+        return Estimate(float(np.log(self.values).sum())), traces
