@@ -1,0 +1,223 @@
+"""The search for CGEM-EV's root: first on the sparse factor, then a few exact corrections."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fieldfit.checks import Array
+from fieldfit.errors import ConvergenceError, NoRootError
+from fieldfit.estimators.problem import Outcome, Problem
+from fieldfit.estimators.root import Root, rising_root
+from fieldfit.models import Model
+from fieldfit.progress import steps
+from fieldfit.solvers import Solver
+from fieldfit.solvers.terms import Balance, Probing
+
+SMALL = 5000
+"""Up to this many sites, the exact equation is searched too before a root is ruled out."""
+
+
+@dataclass
+class Equations:
+    """The unknowns are the log range and the nugget. Each residual rises with its own."""
+
+    model: Model
+    total: float
+    """variance + nugget"""
+    probing: Probing
+    model_at: Callable[[float, float], Model]
+    residuals: Callable[[Solver, Model], tuple[Array, Balance]]
+
+
+class _Search:
+    def __init__(
+        self, problem: Problem, equations: Equations, advance: Callable[[], object]
+    ) -> None:
+        self.problem, self.equations, self.advance = problem, equations, advance
+        design, model = problem.observations.design, equations.model
+        self.limits = math.log(design.spacing / 300), math.log(design.diameter * 1e8)
+        self.nugget_free = model.nugget is None
+        self.slope = 2 * min(model.smoothness, 1.5)
+        self.noise = math.sqrt(2 / design.n)  # the least standard deviation of the first residual
+        self.evaluations: dict[str, int] = {}
+        self.last: tuple[Array, Array, Balance]
+        problem.solver.orient(model.replace(range=1))
+
+    def evaluate(self, solver: Solver, log_range: float, nugget: float) -> Array:
+        residuals, sides = self.equations.residuals(
+            solver, self.equations.model_at(log_range, nugget)
+        )
+        self.evaluations[solver.name] = self.evaluations.get(solver.name, 0) + 1
+        self.last = np.array([log_range, nugget]), residuals, sides
+        self.advance()
+        return residuals
+
+    def guess(self, nugget: float) -> float:
+        trial = self.equations.model_at(0, nugget)
+        return self.problem.short_variogram.log_range(trial, self.problem.own_noise)
+
+    def range_root(
+        self, solver: Solver, nugget: float, start: float, tolerance: float, scan: bool
+    ) -> float:
+        def energy(log_range: float) -> float:
+            value = self.evaluate(solver, log_range, nugget)[0]
+            nearest = self.problem.observations.design.spacing / 4
+            if (
+                abs(value) < 1e-9
+                and self.equations.model_at(log_range, nugget).correlation(nearest) < 0.5
+            ):
+                return 1e-9  # uncorrelated sites balance for any data: that root is false
+            return float(value)
+
+        def walk(origin: float) -> Root:
+            return rising_root(energy, origin, self.slope, self.limits, tolerance, 1.0)
+
+        try:
+            root = walk(start)
+        except (NoRootError, ConvergenceError) as error:
+            if not scan:
+                raise
+            root = walk(self.highest_crossing(energy, error))
+        self.slope = root.slope
+        return root.at
+
+    def highest_crossing(self, energy: Callable[[float], float], error: Exception) -> float:
+        """Scan down for a rise through zero. A fall, at huge ranges, comes from the removed trend."""
+        design, positive = self.problem.observations.design, False
+        top, middle = math.log(100 * design.diameter), math.log(4 * design.spacing)
+        for log_range in [*np.arange(top, middle, -1.0), *np.arange(middle, middle - 5, -0.3)]:
+            with contextlib.suppress(ConvergenceError):
+                if energy(log_range) > 0:
+                    positive = True
+                elif positive:
+                    return float(log_range)
+        if isinstance(error, ConvergenceError):
+            raise error
+        raise NoRootError(
+            "the CGEM-EV equation has no root: the data show no spatial correlation at their "
+            'spacing, or do not suit this nugget, variance or smoothness. Try method="ml".'
+        )
+
+    def root(self, solver: Solver, tolerance: float) -> Array:
+        """Nested searches, to `tolerance` in standard deviations of the residuals."""
+        step = min(0.01, tolerance * self.noise / self.slope)
+        if not self.nugget_free:
+            nugget = self.equations.model.known("nugget")
+            return np.array(
+                [self.range_root(solver, nugget, self.guess(nugget), step, True), nugget]
+            )
+
+        found: dict[float, float] = {}  # log ranges by nugget
+
+        def log_range_at(nugget: float) -> float:
+            """The guess, corrected by how far off it was at the last nuggets."""
+            known = list(found)[-2:]
+            misses = [found[one] - self.guess(one) for one in known]
+            trend = 0.0
+            if len(known) == 2:
+                trend = np.clip((nugget - known[1]) / (known[1] - known[0]), -1, 1) * (
+                    misses[1] - misses[0]
+                )
+            return self.guess(nugget) + (misses[-1] + trend if misses else 0)
+
+        scores: dict[float, float] = {}
+
+        def white(nugget: float) -> float:
+            """The score as a step in the nugget, so that its slope is near 1."""
+            if nugget not in scores:
+                found[nugget] = self.range_root(
+                    solver, nugget, log_range_at(nugget), step, not found
+                )
+                scores[nugget] = 2 * self.last[1][1] / self.last[2].white_spread
+            return scores[nugget]
+
+        total, least = self.equations.total, self.problem.least_nugget
+        nugget = max(
+            least,
+            self.problem.short_variogram.nugget(
+                self.equations.model, total, self.problem.own_noise
+            ),
+        )
+        for attempt, start in enumerate([nugget, nugget / 2 + least, least]):
+            try:
+                white(nugget := start)
+                break
+            except NoRootError:
+                if attempt == 2:
+                    raise
+        # The nugget's standard error shrinks with the nugget, so the tolerance may need to as well.
+        for _ in range(8):
+            spread = self.last[2].white_spread
+            limits = least, total * (1 - 1e-4)
+            nugget = rising_root(
+                white, nugget, 1.0, limits, 2 * tolerance / spread, stop_at_low=True
+            ).at
+            if self.last[2].white_spread < 2 * spread:
+                break
+        if tolerance < 0.1:
+            white(nugget)
+        return np.array([found[nugget] if nugget in found else log_range_at(nugget), nugget])
+
+    def jacobian(self, solver: Solver, x: Array) -> Array:
+        if not self.nugget_free:
+            return np.diag([self.slope, 1.0])
+        origin, base, sides = self.last
+        lengths = [
+            min(0.01, self.noise),
+            min(1 / sides.white_spread, (self.equations.total - origin[1]) / 2),
+        ]
+        moved = [self.evaluate(solver, *(origin + move)) for move in np.diag(lengths)]
+        return np.asarray((np.array(moved) - base).T / lengths)
+
+    def correct(self, solver: Solver, x: Array, jacobian: Array, tolerance: float) -> Array:
+        """Broyden's method, until a step corrects under `tolerance` standard deviations."""
+        least, previous = self.problem.least_nugget, None
+        for _ in range(20):
+            residuals = self.evaluate(solver, *x) * [1, self.nugget_free]
+            sides = self.last[2]
+            units = np.array([sides.signal_spread / sides.expected_signal, 1])
+            if previous is not None:
+                move, change = x - previous[0], residuals - previous[1]
+                weights = (jacobian / units[:, None]).T @ (jacobian @ move / units)
+                jacobian = jacobian + np.outer(change - jacobian @ move, weights) / (weights @ move)
+            step = -np.linalg.solve(jacobian, residuals) * [1, self.nugget_free]
+            if self.nugget_free and x[1] + step[1] < least:
+                step[1] = least - x[1]
+                step[0] = -(residuals[0] + jacobian[0, 1] * step[1]) / jacobian[0, 0]
+            if abs(step[0]) > 1 or (self.nugget_free and x[1] + step[1] >= self.equations.total):
+                break
+            previous, x = (x, residuals), x + step
+            x[1] = max(x[1], least) if self.nugget_free else x[1]
+            if np.linalg.norm(jacobian @ step / units) < tolerance:
+                return x
+        raise ConvergenceError("the corrections did not settle")
+
+    def run(self) -> Array:
+        solver, probing = self.problem.solver, self.equations.probing
+        rough = solver.approximation
+        tight = solver.name == "dense" and solver.design.n <= 1200
+        final = min(probing.tolerance, 1e-7 if tight else 0.1)
+        if rough is not solver:
+            try:
+                x = self.root(rough, 1.0)
+            except NoRootError:
+                if solver.design.n > SMALL:
+                    raise
+            else:
+                # The factor's slopes are right to a tenth, which is what the last step leaves.
+                with contextlib.suppress(ConvergenceError, np.linalg.LinAlgError):
+                    return self.correct(solver, x, self.jacobian(rough, x), 5 * final)
+        return self.root(solver, final / 2)
+
+
+def search(problem: Problem, equations: Equations) -> Outcome:
+    with steps("CGEM-EV") as advance:
+        searcher = _Search(problem, equations, advance)
+        log_range, nugget = searcher.run()
+    probing = equations.probing
+    diagnostics = {"evaluations": searcher.evaluations, **probing.report()}
+    at_bounds = ["nugget"] if searcher.nugget_free and nugget <= problem.least_nugget else []
+    return Outcome(equations.model_at(log_range, nugget), diagnostics, at_bounds)

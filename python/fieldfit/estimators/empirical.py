@@ -1,0 +1,110 @@
+"""The empirical variogram: by FFT on a lattice, and from pairs of points elsewhere."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from fieldfit.checks import Array, number, positive, real_array, whole
+from fieldfit.errors import InputError
+from fieldfit.memory import reserve
+from fieldfit.sites import Design, Grid
+
+MOST_POINTS = 4000
+"""Beyond this, the pairs are those of an even sample of the points."""
+
+
+@dataclass(frozen=True)
+class Variogram:
+    """Half the mean squared difference, in each class of distance that holds a pair."""
+
+    distance: Array
+    """The mean in the class."""
+    semivariance: Array
+    pairs: Array
+    direction: float | None = None
+
+
+def _lattice_lags(grid: Grid, values: Array, reach: float) -> Iterator[tuple[Array, Array, Array]]:
+    widths = [
+        min(n - 1, int(reach / step)) for n, step in zip(grid.shape, grid.spacing, strict=True)
+    ]
+    shape = [
+        scipy.fft.next_fast_len(n + width, real=True)
+        for n, width in zip(grid.shape, widths, strict=True)
+    ]
+    reserve(100 * math.prod(shape), f"the variogram of {grid.size:,} cells")
+    centred = np.nan_to_num(values - np.nanmean(values))
+    ones, plain, squares = (
+        scipy.fft.rfftn(a, shape) for a in (1.0 * ~np.isnan(values), centred, centred**2)
+    )
+    steps = [np.arange(-width, width + 1) for width in widths]
+    pairs, sums = (
+        scipy.fft.irfftn(spectrum, shape)[np.ix_(*steps)].ravel()
+        for spectrum in (abs(ones) ** 2, 2 * (ones.conj() * squares).real - 2 * abs(plain) ** 2)
+    )
+    lags = (
+        np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1).reshape(-1, len(shape)) * grid.spacing
+    )
+    half = slice(len(lags) // 2 + 1, None)  # each pair once
+    yield lags[half], np.rint(pairs[half]), np.maximum(sums[half], 0) * (pairs[half] > 0.5)
+
+
+def _point_lags(coords: Array, y: Array) -> Iterator[tuple[Array, Array, Array]]:
+    some = np.random.default_rng(0).permutation(len(y))[:MOST_POINTS]
+    coords, y = coords[some], y[some]
+    for start in range(0, len(y), 128):
+        first, second = np.nonzero(
+            np.arange(start, min(start + 128, len(y)))[:, None] > np.arange(len(y))
+        )
+        first += start
+        yield coords[first] - coords[second], np.ones(len(first)), (y[first] - y[second]) ** 2
+
+
+def empirical_variogram(
+    design: Design,
+    y: Array,
+    bins: ArrayLike = 20,
+    max_distance: float | None = None,
+    direction: float | None = None,
+    tolerance: float = 22.5,
+) -> Variogram:
+    if np.ndim(bins):
+        edges = real_array("bins", bins)
+        if (
+            edges.ndim != 1
+            or len(edges) < 2
+            or not (np.diff(edges) > 0).all()
+            or not np.isfinite(edges).all()
+        ):
+            raise InputError("bins must be a number, or at least two rising edges")
+    else:
+        reach = (
+            design.diameter / 2 if max_distance is None else positive("max_distance", max_distance)
+        )
+        edges = np.linspace(0, reach, whole("bins", bins) + 1)
+    if direction is not None:
+        direction = number("direction", direction)
+        number("tolerance", tolerance, 0, 90)
+        if design.dimension != 2:
+            raise InputError(f"a direction needs sites with 2 coordinates, not {design.dimension}")
+    edges = edges * (1 + 1e-12)  # a lattice's distances often fall on an edge
+    if isinstance(design.sites, Grid):
+        batches = _lattice_lags(design.sites, design.spread(y), edges[-1])
+    else:
+        batches = _point_lags(design.coords, y)
+    totals = np.zeros((3, len(edges) + 1))
+    for lags, pairs, squares in batches:
+        distances = np.linalg.norm(lags, axis=1)
+        classes = np.searchsorted(edges, distances)
+        if direction is not None:
+            angles = np.degrees(np.arctan2(lags[:, 1], lags[:, 0]))
+            classes[abs((angles - direction + 90) % 180 - 90) > tolerance + 1e-9] = 0
+        totals += [
+            np.bincount(classes, w, len(edges) + 1) for w in (pairs, pairs * distances, squares)
+        ]
+    pairs, distances, squares = totals[:, 1:-1][:, totals[0, 1:-1] > 0]
+    return Variogram(distances / pairs, squares / pairs / 2, pairs, direction)

@@ -1,0 +1,39 @@
+"""What every estimator offers."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from fieldfit.errors import InputError
+from fieldfit.estimators.problem import Outcome, Problem
+from fieldfit.models import Model
+from fieldfit.sites import Design
+from fieldfit.solvers import Solver, choose_solver
+
+
+class Method(ABC):
+    name: ClassVar[str]
+
+    def solver(self, design: Design, model: Model, name: str, neighbours: int | None) -> Solver:
+        """The solver to estimate and to predict with."""
+        return choose_solver(design, name, neighbours)
+
+    @abstractmethod
+    def estimate(self, problem: Problem) -> Outcome: ...
+
+    def stderr(self, problem: Problem, outcome: Outcome) -> dict[str, float] | None:
+        """Standard errors by name, or `None` to leave them to the parametric bootstrap."""
+        return None
+
+
+class Fixed(Method):
+    """Nothing is free, so nothing is estimated."""
+
+    name = "fixed"
+
+    def estimate(self, problem: Problem) -> Outcome:
+        if problem.model.free:
+            raise InputError(f"the model leaves {', '.join(problem.model.free)} to be estimated")
+        return Outcome(problem.model)
+
+    def stderr(self, problem: Problem, outcome: Outcome) -> dict[str, float]:
+        return {"microergodic": 0.0}

@@ -1,0 +1,63 @@
+"""What an estimator is given, and what it returns."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fieldfit.checks import Array
+from fieldfit.errors import InputError
+from fieldfit.estimators.start import ShortVariogram
+from fieldfit.inputs import Observations
+from fieldfit.models import Model
+from fieldfit.solvers import Solver
+from fieldfit.solvers.terms import dot
+
+
+@dataclass
+class Problem:
+    observations: Observations
+    model: Model
+    """With `None` for what is to be estimated."""
+    solver: Solver
+    seed: int
+    least_nugget: float = 0.0
+    """Above zero only where a free nugget of zero would make the matrix singular."""
+
+    @cached_property
+    def vectors(self) -> Array:
+        return self.observations.vectors()
+
+    @cached_property
+    def short_variogram(self) -> ShortVariogram:
+        return ShortVariogram.of(self.observations.design, self.observations.residuals)
+
+    @cached_property
+    def own_noise(self) -> float:
+        """The mean of the sites' known noise."""
+        noise = self.observations.design.noise
+        return 0.0 if noise is None else float(noise.mean())
+
+    def empirical_variance(self, weights: Array | None = None) -> float:
+        """The estimate of `variance + nugget`: the mean square, less the sites' own noise."""
+        y, noise = self.observations.residuals, self.observations.design.noise
+        total = dot(y, y) / len(y) if weights is None else dot(y * weights, y)
+        own = 0.0 if noise is None else float(np.average(noise, weights=weights))
+        known = own + (self.model.nugget or 0)
+        if known >= total and (self.model.variance is None or own >= total):
+            what = "the nugget" if noise is None else "the nugget with the mean known noise"
+            raise InputError(
+                f"{what}, {known:.6g}, is not below the variance of the data, {total:.6g}, so "
+                "nothing is left for the field. It is a variance, not a standard deviation; lower "
+                "it, or estimate it with nugget=None"
+            )
+        return total - own
+
+
+@dataclass
+class Outcome:
+    model: Model
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    at_bounds: list[str] = field(default_factory=list)
+    """Parameters that ended on a limit of the search."""

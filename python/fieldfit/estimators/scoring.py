@@ -1,0 +1,183 @@
+"""Fisher scoring within bounds, corrected by secants where the model does not fit the data."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from fieldfit.checks import Array
+from fieldfit.errors import ConvergenceError
+from fieldfit.estimators.parameters import Parameters
+from fieldfit.estimators.problem import Outcome, Problem
+from fieldfit.models import Model
+from fieldfit.models.covariance import Covariance
+from fieldfit.progress import steps
+from fieldfit.solvers.terms import Likelihood
+
+LONGEST_STEP = 1.0  # in any coordinate that is a logarithm
+MAX_STEPS = 150
+
+
+@dataclass
+class _Point:
+    x: Array
+    value: float
+    gradient: Array
+    information: Array
+    scale: float
+    """The best factor on the whole covariance."""
+    scale_gradient: Array
+    """Of its logarithm."""
+
+    @classmethod
+    def of(cls, x: Array, terms: Likelihood, n: int, profiled: bool) -> "_Point":
+        if not profiled:
+            return cls(
+                x,
+                terms.value(n),
+                (terms.quadratics - terms.traces) / 2,
+                terms.information,
+                1,
+                0 * x,
+            )
+        scale = terms.energy / n  # Tang 2021, equation (43)
+        return cls(
+            x,
+            -(terms.log_determinant.value + n * math.log(scale)) / 2,
+            (terms.quadratics / scale - terms.traces) / 2,
+            terms.information - np.outer(terms.traces, terms.traces) / (2 * n),
+            scale,
+            -terms.quadratics / terms.energy,
+        )
+
+
+def _curvature(point: _Point, history: list[_Point]) -> Array:
+    """The information, with BFGS updates from the latest steps that were short enough to tell."""
+    matrix = point.information + np.diag(1e-10 * abs(point.information.diagonal()) + 1e-12)
+    recent = [*history[-len(point.x) - 1 :], point]
+    for before, after in itertools.pairwise(recent):
+        move, change = after.x - before.x, before.gradient - after.gradient
+        then, now = move @ before.information @ move, move @ point.information @ move
+        predicted = matrix @ move
+        if not (now > 0 and 0.7 < then / now < 1.4 and move @ predicted > 0):
+            continue
+        if (share := move @ change / (move @ predicted)) < 0.2:  # Powell's damping
+            change = predicted + 0.8 / (1 - share) * (change - predicted)
+        matrix = (
+            matrix
+            + np.outer(change, change) / (move @ change)
+            - np.outer(predicted, predicted) / (move @ predicted)
+        )
+    return matrix
+
+
+def _step(point: _Point, curvature: Array, low: Array, high: Array, limited: Array) -> Array:
+    """The maximum of the quadratic model within the bounds, damped to a safe length."""
+    spread = np.sqrt(abs(curvature.diagonal())) + 1e-150
+    values, vectors = np.linalg.eigh(curvature / np.outer(spread, spread))
+    root = np.sqrt(np.maximum(values, 1e-13))
+    reach = np.where(limited, LONGEST_STEP, np.inf)
+    bounds = np.maximum(low - point.x, -reach), np.minimum(high - point.x, reach)
+    target = vectors.T @ (point.gradient / spread) / root
+    step = vectors @ (target / root) / spread
+    if ((step < bounds[0]) | (step > bounds[1])).any():
+        scaled = bounds[0] * spread, bounds[1] * spread
+        step = (
+            scipy.optimize.lsq_linear(
+                root[:, None] * vectors.T, target, scaled, method="bvls", tol=1e-14
+            ).x
+            / spread
+        )
+    return np.asarray(step)
+
+
+def maximise(
+    problem: Problem,
+    start: Model,
+    likelihood: Callable[[Model, list[Covariance]], Likelihood],
+    tolerance: float,
+    *,
+    exact_values: bool = True,
+    max_steps: int = MAX_STEPS,
+) -> Outcome:
+    """Climb until the next step is under `tolerance` standard errors, and then take that too.
+
+    Without `exact_values`, steps are judged by the gradients at their ends.
+    """
+    n = problem.observations.n
+    parameters = Parameters(problem.model, start, problem.observations.design, profile=True)
+    low, high = parameters.bounds(problem.least_nugget)
+    limited = np.array([name != "nugget" for name in parameters.names])
+    evaluations = 0
+
+    def evaluate(x: Array) -> _Point:
+        nonlocal evaluations
+        evaluations += 1
+        advance()
+        terms = likelihood(parameters.model(x), parameters.changes(x))
+        return _Point.of(x, terms, n, parameters.profiled)
+
+    def climb(point: _Point, step: Array) -> _Point | None:
+        slope, length, failure = point.gradient @ step, 1.0, None
+        for _ in range(8):
+            try:
+                trial = evaluate(np.clip(point.x + length * step, low, high))
+            except ConvergenceError as error:
+                failures.append(failure := error)
+                if len(failures) > 8:
+                    raise
+                length /= 2
+                continue
+            by_slopes = length * (slope + trial.gradient @ step) / 2
+            # Near the top, differences of values drown in rounding long before slopes do.
+            gain = trial.value - point.value if exact_values and slope > 1e-3 else by_slopes
+            if gain > 0:
+                return trial
+            length *= np.clip(slope * length / (2 * (slope * length - gain)), 0.1, 0.5)
+        if failure:
+            raise failure
+        return None
+
+    failures: list[ConvergenceError] = []
+    history: list[_Point] = []
+    with steps("Likelihood") as advance:
+        point = evaluate(np.clip(parameters.coordinates(start), low, high))
+        step = 0 * point.x
+        while len(step):
+            step = _step(point, _curvature(point, history), low, high, limited)
+            remaining = math.sqrt(max(point.gradient @ step, 0))
+            if remaining < tolerance:
+                # A long last step runs along a flat ridge: it gains nothing, and was not checked.
+                step *= abs(step[limited]).max(initial=0) < 0.1
+                break
+            higher = climb(point, step) if len(history) < max_steps else None
+            if higher is None and remaining < 0.1:
+                step *= 0
+                break
+            if higher is None:
+                raise ConvergenceError(
+                    f"the likelihood's maximum was not reached: {remaining:.2g} standard errors "
+                    f"remain at {parameters.model(point.x)}. Fix some parameters, or add a nugget."
+                )
+            history.append(point)
+            point = higher
+
+    x = np.clip(point.x + step, low, high)
+    near = 1e-9 * limited + 1e-6 * abs(step)
+    x = np.where(x - low <= near, low, np.where(high - x <= near, high, x))
+    model = parameters.model(x)
+    if parameters.profiled:
+        scale = point.scale * math.exp(point.scale_gradient @ (x - point.x))
+        model = model.replace(
+            variance=scale * model.known("variance"), nugget=scale * model.known("nugget")
+        )
+    ends = (x == low) | (x == high)
+    at_bounds = {
+        "ratio" if name == "angle" else name
+        for name, end in zip(parameters.names, ends, strict=True)
+        if end
+    }
+    return Outcome(model, {"evaluations": evaluations}, sorted(at_bounds))

@@ -1,0 +1,168 @@
+"""The observed values of a field, checked, with the trend taken out."""
+
+import dataclasses
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from fieldfit.checks import Array, Indices, Mask, one_of
+from fieldfit.errors import FieldfitWarning, InputError
+from fieldfit.inputs.field import Field, Labels
+from fieldfit.inputs.trend import KINDS, Trend, read_covariates
+from fieldfit.sites import Design, Points
+
+_FILL_VALUES = (
+    -99.0,
+    -999.0,
+    -999.9,
+    -9999.0,
+    -99999.0,
+    -32767.0,
+    -32768.0,
+    -(2.0**31),
+    9999.0,
+    32767.0,
+    65535.0,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    design: Design
+    residuals: Array
+    """Per site of the design, after ordinary least squares."""
+    trend: Trend
+    source: Design
+    """The same sites as the user gave them. `design` differs if they are points on a lattice."""
+    order: Indices | slice
+    """The design's sites among the source's."""
+    labels: Labels
+    covariates: Array | None
+    """Rows in the shape of the source's sites."""
+
+    @property
+    def n(self) -> int:
+        return self.design.n
+
+    def regressors(self, at: Design, covariates: Array | None) -> Array:
+        """The trend's regressors at some sites, given any covariates in the shape of those."""
+        return _regressors(self.trend.kind, at, covariates)
+
+    def basis(self) -> Array:
+        return self.trend.basis(self.regressors(self.source, self.covariates)[:, self.order])
+
+    def vectors(self) -> Array:
+        """The residuals and then the trend's basis, as rows."""
+        return np.vstack([self.residuals, self.basis()])
+
+    def spread(self, values: Array) -> Array:
+        """Values per site of the design, in the shape of the user's sites."""
+        ordered = np.empty_like(values)
+        ordered[self.order] = values
+        return self.source.spread(ordered)
+
+    def with_values(self, values: Array) -> "Observations":
+        """The same sites and kind of trend, with other values per site of the design."""
+        y = values.copy()
+        regressors = self.regressors(self.source, self.covariates)[:, self.order]
+        return dataclasses.replace(
+            self, trend=Trend.remove(self.trend.kind, regressors, y), residuals=y
+        )
+
+    def values(self) -> Array:
+        return self.residuals + np.einsum("i,in->n", self.trend.coefficients, self.basis())
+
+    def restricted(self, keep: Mask) -> "Observations":
+        """Those that lie where `keep`, in the shape of the user's sites, is true."""
+        noise = None if self.design.noise is None else self.spread(self.design.noise)
+        mask = keep & self.source.mask
+        source = Design(self.source.sites, mask, None if noise is None else noise[mask])
+        return _assemble(
+            source, self.spread(self.values())[mask], self.trend.kind, self.labels, self.covariates
+        )
+
+
+def _regressors(kind: str, at: Design, covariates: Array | None) -> Array:
+    if covariates is not None:
+        return covariates[:, at.mask]
+    return at.coords.T if kind == "linear" else np.empty((0, at.n))
+
+
+def _assemble(
+    source: Design, y: Array, kind: str, labels: Labels, covariates: Array | None
+) -> Observations:
+    regressors = _regressors(kind, source, covariates)
+    if (missing := np.isnan(regressors).any(axis=0)).any():
+        raise InputError(f"the covariates are missing at {missing.sum():,} of the observed sites")
+    trend = Trend.remove(kind, regressors, y)
+    found = source.on_lattice() if source.n > 1 else None
+    design, order = found or (source, slice(None))
+    return Observations(design, y[order], trend, source, order, labels, covariates)
+
+
+def _warn_of_fill_value(y: Array, extreme: float) -> None:
+    if abs(extreme) < 1e19 and not np.isclose(extreme, _FILL_VALUES, rtol=1e-7).any():
+        return
+    rest = y[y != extreme]
+    count = len(y) - len(rest)
+    # A true value may equal a fill value, but does not stand so far from all the others.
+    if (
+        rest.size
+        and abs(rest - extreme).min() > 0.5 * np.ptp(rest)
+        and (count > 1 or abs(extreme) > 999)
+    ):
+        warnings.warn(
+            f"{count:,} values equal {extreme:.7g}, far from the rest. If that marks missing data, "
+            "set them to NaN (or give --nodata); they are being used as data",
+            FieldfitWarning,
+            stacklevel=4,
+        )
+
+
+def observe(field: Field, trend: Any = "constant", noise: Any = None) -> Observations:
+    mask = ~np.isnan(field.values)
+    y = field.values[mask]
+    if not y.size:
+        raise InputError(f"all {field.values.size:,} values are missing")
+    for extreme in (float(y.min()), float(y.max())):
+        if np.isinf(extreme):
+            where = tuple(int(i) for i in np.argwhere(np.isinf(field.values))[0])
+            raise InputError(
+                f"the values hold infinity, first at index {where}; mark gaps with NaN"
+            )
+        _warn_of_fill_value(y, extreme)
+        if abs(extreme) > 1e60:
+            raise InputError(f"a value of {extreme:g} is too large to work with; rescale the data")
+
+    if noise is not None:
+        noise = field.per_site("noise", noise)[mask]
+        if not (np.isfinite(noise) & (noise >= 0)).all():
+            raise InputError("noise must be a finite variance, at least 0, at every observed site")
+    source = Design(field.sites, mask, noise)
+    if isinstance(trend, str) or trend is None:
+        return _assemble(source, y, one_of("trend", trend, KINDS), field.labels, None)
+    return _assemble(
+        source, y, "covariates", field.labels, read_covariates(trend, mask.shape, field.labels)
+    )
+
+
+def coincident_rows(observations: Observations) -> tuple[int, int] | None:
+    """Two of the user's rows whose points coincide, or nearly so, and have no noise of their own."""
+    design = observations.design
+    if not isinstance(design.sites, Points) or design.n < 2:
+        return None
+    exact = np.arange(design.n) if design.noise is None else np.flatnonzero(design.noise == 0)
+    coords = design.coords[exact]
+    if len(coords) < 2:
+        return None
+    # Random sites come this close once in a thousand designs.
+    limit = design.spacing * min(1e-5, (1e-3 / design.n) ** (1 / design.dimension))
+    tree = scipy.spatial.KDTree(coords, balanced_tree=False)
+    distances, others = tree.query(coords, 2, distance_upper_bound=limit)
+    if not (close := np.flatnonzero(np.isfinite(distances[:, 1]))).size:
+        return None
+    first, second = sorted(np.flatnonzero(design.mask)[exact[others[close[0]]]].tolist())
+    return first, second

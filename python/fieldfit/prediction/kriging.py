@@ -1,0 +1,105 @@
+"""Universal kriging, and conditional simulation by kriging the errors of unconditional fields."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fieldfit.checks import Array, Indices
+from fieldfit.errors import InputError
+from fieldfit.inputs import Observations
+from fieldfit.memory import reserve
+from fieldfit.progress import steps
+from fieldfit.sites import Design, Points
+from fieldfit.solvers import System
+from fieldfit.solvers.sampling import Sampler
+from fieldfit.solvers.terms import mix
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Means and standard deviations, laid out like the targets. It unpacks as `mean, std`."""
+
+    mean: Any
+    std: Any
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.mean, self.std))
+
+
+class Kriging:
+    """Prediction at the targets from any values at the sites of the observations."""
+
+    def __init__(
+        self, observations: Observations, system: System, targets: Design, covariates: Array | None
+    ) -> None:
+        if targets.dimension != observations.design.dimension:
+            raise InputError(
+                f"the targets have {targets.dimension} coordinates, and the data {observations.design.dimension}"
+            )
+        self.observations, self.system = observations, system
+        self.basis = observations.basis()
+        size = targets.n * (120 + 32 * len(self.basis))
+        reserve(size, f"predicting at {targets.n:,} sites", "Predict in parts")
+        self.target_basis = observations.trend.basis(observations.regressors(targets, covariates))
+        self.trend = mix(observations.trend.coefficients, self.target_basis)
+        found = targets.on_lattice() if system.solver.iterative and targets.n > 1 else None
+        self.targets, self._order = found or (targets, None)
+
+    def _as_given(self, values: Array) -> Array:
+        """Points on a lattice are worked on in its order; this undoes that."""
+        if self._order is not None:
+            values[..., self._order] = values.copy()
+        return values
+
+    def _predict(self, vectors: Array, variance: bool) -> tuple[Array, Array | None]:
+        size = len(self.basis)
+        kriged = self.system.krige(np.vstack([self.basis, vectors]), self.targets, variance)
+        means = self._as_given(kriged.means)
+        unexplained = self.target_basis - means[:size]  # the part of the trend that kriging misses
+        precision = kriged.gram[:size, :size]
+        estimates = means[size:] + mix(
+            np.linalg.solve(precision, kriged.gram[:size, size:]).T, unexplained
+        )
+        if kriged.variances is None:
+            return estimates, None
+        of_trend = np.einsum("it,ij,jt->t", unexplained, np.linalg.inv(precision), unexplained)
+        return estimates, self._as_given(kriged.variances) + of_trend
+
+    def predict(self, variance: bool) -> tuple[Array, Array | None]:
+        """The mean, and the variance of the field without noise, the trend's error included."""
+        with steps("Kriging", 1):
+            means, variances = self._predict(self.observations.residuals[None], variance)
+        return means[0] + self.trend, variances
+
+    def _joint_sites(self) -> tuple[Design, Indices | slice, Indices | slice]:
+        design = self.observations.design
+        if joined := design.joined(self.targets):
+            return joined
+        coords, places = np.unique(
+            np.vstack([design.coords, self.targets.coords]), axis=0, return_inverse=True
+        )
+        return Design.whole(Points(coords)), places.ravel()[: design.n], places.ravel()[design.n :]
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, bool]:
+        """Fields without noise, given the data, and whether they are approximate."""
+        reserve(16 * count * self.targets.n, f"{count:,} samples at {self.targets.n:,} sites")
+        model, solver, design = self.system.model, self.system.solver, self.observations.design
+        joint, data, wanted = self._joint_sites()
+        sampler = Sampler(
+            model.replace(nugget=0), joint, solver.taper, exact=not solver.approximate
+        )
+        noise = np.sqrt(model.known("nugget") + (0 if design.noise is None else design.noise))
+        batch = int(np.clip(2**23 // joint.n, 2, 256))
+        samples = np.empty((count, self.targets.n))
+        with steps("Sampling", -(-count // batch)) as advance:
+            for start in range(0, count, batch):
+                fields = sampler.draw(rng, min(batch, count - start))
+                seen = fields[:, data] + noise * rng.standard_normal((len(fields), design.n))
+                correction = self._predict(self.observations.residuals - seen, False)[0]
+                samples[start : start + batch] = (
+                    self.trend + self._as_given(fields[:, wanted]) + correction
+                )
+                advance()
+        return samples, sampler.approximate
