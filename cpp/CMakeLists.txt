@@ -14,6 +14,7 @@ add_library(fieldfit_core STATIC
   fieldfit/search_points.cpp
   fieldfit/simd/dispatch.cpp
   fieldfit/sparse_cholesky.cpp
+  fieldfit/summary.cpp
   fieldfit/system.cpp
   fieldfit/toeplitz.cpp
   fieldfit/tree.cpp)

@@ -30,7 +30,7 @@ def brief(model: Model) -> str:
     return f"{type(model).__name__}({', '.join(values)})"
 
 
-def _units(fit: "Fit") -> dict[str, str]:
+def parameter_units(fit: "Fit") -> dict[str, str]:
     labels = fit._observations.labels
     value, length = labels.units, labels.length_units or ""
     squared = "" if not value else f"{value}^2" if value.isalpha() else f"({value})^2"
@@ -47,7 +47,7 @@ def _units(fit: "Fit") -> dict[str, str]:
 
 
 def _rows(fit: "Fit") -> list[list[str]]:
-    intervals, units, rows = fit.confint(), _units(fit), []
+    intervals, units, rows = fit.confint(), parameter_units(fit), []
     for name in dict.fromkeys([*_shown(fit.model), *fit.free, "microergodic"]):
         errors = ["fixed", ""]
         if fit.stderr.get(name):

@@ -17,7 +17,9 @@ class Labels:
     name: str | None = None
     units: str | None = None
     length_units: str | None = None
-    axis_names: tuple[str, ...] = ()
+    has_coordinates: bool = True
+    raster_shape: tuple[int, ...] | None = None
+    """Where the sites are points that came as a raster, such as a global one, its shape."""
 
     def wrap(self, array: Array) -> Any:
         """An array on the sites, after any leading axis of samples, as the user's type."""
@@ -46,7 +48,7 @@ class Field:
     def per_site(self, name: str, values: Any) -> Array:
         """One number, or something laid out like the user's values, as an array on the sites."""
         array = (
-            real_array(name, values) if np.ndim(values) == 0 else self.labels.unwrap(name, values)
+            real_array(name, values) if np.isscalar(values) else self.labels.unwrap(name, values)
         )
         if array.ndim and array.shape != self.values.shape:
             raise InputError(f"{name} has shape {array.shape}, and the values {self.values.shape}")
@@ -61,14 +63,22 @@ def is_labelled(values: Any) -> bool:
     return library_of(values) in ("xarray", "pandas") or hasattr(values, "__fieldfit_field__")
 
 
+def _labelled_field(values: Any, frame: Labels | None) -> Field:
+    from fieldfit.inputs.columns import pandas_field
+    from fieldfit.inputs.dataarray import array_field
+
+    if hasattr(values, "__fieldfit_field__"):
+        result: Field = values.__fieldfit_field__(frame)
+        return result
+    return (array_field if library_of(values) == "xarray" else pandas_field)(values, frame)
+
+
 def as_field(values: Any, sites: Any = None, frame: Labels | None = None) -> Field:
     """The one way in for values. With `frame`, coordinates are converted as they were there."""
     if isinstance(values, Field):
         return values
     if sites is None and is_labelled(values):
-        from fieldfit.inputs.labelled import labelled_field
-
-        return labelled_field(values, frame)
+        return _labelled_field(values, frame)
     if hasattr(values, "__fieldfit_field__"):
         raise InputError("data from read() carry their own sites; leave out sites=")
     if isinstance(values, str) or hasattr(values, "__fspath__"):

@@ -12,7 +12,7 @@ from fieldfit.checks import Array, Indices, Mask, one_of
 from fieldfit.errors import FieldfitWarning, InputError
 from fieldfit.inputs.field import Field, Labels
 from fieldfit.inputs.trend import KINDS, Trend, read_covariates
-from fieldfit.sites import Design, Points
+from fieldfit.sites import Design, Grid, Points
 
 _FILL_VALUES = (
     -99.0,
@@ -75,13 +75,32 @@ class Observations:
     def values(self) -> Array:
         return self.residuals + np.einsum("i,in->n", self.trend.coefficients, self.basis())
 
+    def with_trend(self, kind: str) -> "Observations":
+        return self if kind == self.trend.kind else self._rebuilt(self.source, (), kind)
+
     def restricted(self, keep: Mask) -> "Observations":
         """Those that lie where `keep`, in the shape of the user's sites, is true."""
-        noise = None if self.design.noise is None else self.spread(self.design.noise)
-        mask = keep & self.source.mask
-        source = Design(self.source.sites, mask, None if noise is None else noise[mask])
+        return self._rebuilt(
+            Design(self.source.sites, keep & self.source.mask), (), self.trend.kind
+        )
+
+    def cropped(self, window: tuple[slice, ...]) -> "Observations":
+        """Those in a window of a grid."""
+        assert isinstance(self.source.sites, Grid)
+        return self._rebuilt(
+            Design(self.source.sites.part(window), self.source.mask[window]),
+            window,
+            self.trend.kind,
+        )
+
+    def _rebuilt(self, source: Design, window: tuple[slice, ...], kind: str) -> "Observations":
+        if self.design.noise is not None:
+            source = dataclasses.replace(
+                source, noise=self.spread(self.design.noise)[window][source.mask]
+            )
+        covariates = None if self.covariates is None else self.covariates[(slice(None), *window)]
         return _assemble(
-            source, self.spread(self.values())[mask], self.trend.kind, self.labels, self.covariates
+            source, self.spread(self.values())[window][source.mask], kind, self.labels, covariates
         )
 
 

@@ -53,9 +53,13 @@ class Kriging:
             values[..., self._order] = values.copy()
         return values
 
-    def _predict(self, vectors: Array, variance: bool) -> tuple[Array, Array | None]:
+    def _predict(
+        self, vectors: Array, variance: bool, tolerance: float = 1e-7
+    ) -> tuple[Array, Array | None]:
         size = len(self.basis)
-        kriged = self.system.krige(np.vstack([self.basis, vectors]), self.targets, variance)
+        kriged = self.system.krige(
+            np.vstack([self.basis, vectors]), self.targets, variance, tolerance
+        )
         means = self._as_given(kriged.means)
         unexplained = self.target_basis - means[:size]  # the part of the trend that kriging misses
         precision = kriged.gram[:size, :size]
@@ -67,10 +71,10 @@ class Kriging:
         of_trend = np.einsum("it,ij,jt->t", unexplained, np.linalg.inv(precision), unexplained)
         return estimates, self._as_given(kriged.variances) + of_trend
 
-    def predict(self, variance: bool) -> tuple[Array, Array | None]:
+    def predict(self, variance: bool, tolerance: float = 1e-7) -> tuple[Array, Array | None]:
         """The mean, and the variance of the field without noise, the trend's error included."""
         with steps("Kriging", 1):
-            means, variances = self._predict(self.observations.residuals[None], variance)
+            means, variances = self._predict(self.observations.residuals[None], variance, tolerance)
         return means[0] + self.trend, variances
 
     def _joint_sites(self) -> tuple[Design, Indices | slice, Indices | slice]:

@@ -115,12 +115,22 @@ def make_folds(
     """The scheme used and the cells that each fold hides. `gaps` defaults to all missing cells."""
     observed = observations.source.mask
     gaps = ~observed if gaps is None else gaps
-    possible = isinstance(observations.source.sites, Grid) and gaps.any()
+    sites = observations.source.sites
+    shape = sites.shape if isinstance(sites, Grid) else observations.labels.raster_shape
     whole("folds", count, 2)
     if observations.n < len(observations.trend.coefficients) + 3:
         raise InputError(f"{observations.n} values are too few to cross-validate")
     if one_of("scheme", scheme, ("auto", "gaps", "random")) != "random":
-        folds = [_shifted_gaps(observed, gaps, rng) for _ in range(count if possible else 0)]
+        folds = (
+            [
+                _shifted_gaps(observed.reshape(shape), gaps.reshape(shape), rng).reshape(
+                    sites.shape
+                )
+                for _ in range(count)
+            ]
+            if shape and gaps.any()
+            else []
+        )
         if folds := [fold for fold in folds if fold.any()]:
             return "gaps", folds
         if scheme == "gaps":
@@ -146,7 +156,7 @@ def cross_validate(
             system = system_on(rest.design)
             mean, variance = Kriging(
                 rest, system, Design(rest.source.sites, hidden), rest.covariates
-            ).predict(True)
+            ).predict(True, 1e-4)
             assert variance is not None
             errors.append(values[hidden] - mean)
             variances.append(

@@ -67,6 +67,16 @@ class Grid:
         """The coordinates of every cell, shape `(size, dimension)`, in row-major order."""
         return self.select(np.ones(self.shape, bool))
 
+    def part(self, window: tuple[slice, ...]) -> "Grid":
+        """The grid of the cells that these slices take."""
+        cuts = [range(size)[cut] for size, cut in zip(self.shape, window, strict=True)]
+        origin = np.multiply(self.spacing, [cut.start for cut in cuts]) + self.origin
+        return Grid(
+            [len(cut) for cut in cuts],
+            np.multiply(self.spacing, [cut.step for cut in cuts]),
+            origin,
+        )
+
     def select(self, mask: Mask) -> Array:
         """The coordinates of the cells where `mask` is true."""
         return np.column_stack(

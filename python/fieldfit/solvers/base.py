@@ -143,7 +143,9 @@ class System(ABC):
         """log det C, and its derivative tr(C^-1 dC) along each change."""
 
     @abstractmethod
-    def krige(self, vectors: Array, targets: Design, variance: bool) -> Kriged:
+    def krige(
+        self, vectors: Array, targets: Design, variance: bool, tolerance: float = 1e-7
+    ) -> Kriged:
         """Predict the signal at the targets from each vector, for a known mean of zero."""
 
     def information(self, changes: Sequence[Covariance], probing: Probing) -> Array:
@@ -224,6 +226,9 @@ class System(ABC):
         """Means and variances from near sites one by one and far ones in clusters."""
         design = self.design
         budget = max(8 * self.solver.neighbours, 256 if design.dimension < 3 else 384)
+        budget *= (
+            1 + (self.model.smoothness > 1) * (design.dimension == 3) + (self.model.smoothness > 2)
+        )
         covariance = self.covariance.compiled(self.solver.taper)
         return covariance.krige_locally(
             design.coords, design.noise, vectors, targets.coords, min(budget, design.n + 1)

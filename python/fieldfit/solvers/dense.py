@@ -108,7 +108,9 @@ class DenseSystem(System):
             dot(y, a), self.noise_quadratics(a), traces, self.rough_information(changes)
         )
 
-    def krige(self, vectors: Array, targets: Design, variance: bool) -> Kriged:
+    def krige(
+        self, vectors: Array, targets: Design, variance: bool, tolerance: float = 1e-7
+    ) -> Kriged:
         signal = self.covariance.compiled(self.solver.taper)
         coords, places, solved = self.design.coords, targets.coords, self.solve(vectors)
         variances = None

@@ -210,13 +210,15 @@ class LatticeSystem(System):
             total += [[_row_dots(a, b).sum() for a in left] for b in right]
         return (total + total.T) / (4 * count)
 
-    def krige(self, vectors: Array, targets: Design, variance: bool) -> Kriged:
+    def krige(
+        self, vectors: Array, targets: Design, variance: bool, tolerance: float = 1e-7
+    ) -> Kriged:
         try:
-            solved = self.solve(vectors, 1e-7)
+            solved = self.solve(vectors, tolerance)
         except ConvergenceError:
             # Rounding stops the residual early only where neighbouring cells differ far less than
             # the field varies, and the error of a prediction is on the scale of those differences.
-            solved = self.solve(vectors, 1e-5)
+            solved = self.solve(vectors, max(tolerance, 1e-5))
         signal = Covariance.signal(self.model).compiled(self.solver.taper)
         joined = self.design.joined(targets)
         if joined and 50 * joined[0].sites.size < self.design.n * targets.n:

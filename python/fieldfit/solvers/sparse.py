@@ -117,7 +117,9 @@ class SparseSystem(System):
             grams[0, 1:, 1:],
         )
 
-    def krige(self, vectors: Array, targets: Design, variance: bool) -> Kriged:
+    def krige(
+        self, vectors: Array, targets: Design, variance: bool, tolerance: float = 1e-7
+    ) -> Kriged:
         gram = self.terms(vectors, [])[1][0]
         means, variances = self.local_kriging(vectors, targets)
         return Kriged(means, variances if variance else None, gram)

@@ -77,7 +77,9 @@ class TaperedSystem(System):
         with self.solver.factored(self.covariance) as (cholesky, value):
             return Estimate(value), np.array(cholesky.traces(compiled) if changes else [])
 
-    def krige(self, vectors: Array, targets: Design, variance: bool) -> Kriged:
+    def krige(
+        self, vectors: Array, targets: Design, variance: bool, tolerance: float = 1e-7
+    ) -> Kriged:
         taper, coords, places = self.solver.taper, self.design.coords, targets.coords
         signal, solved = self.covariance.compiled(taper), self.solve(vectors)
         means = np.empty((len(vectors), targets.n))

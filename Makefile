@@ -1,0 +1,69 @@
+# Every target does its own set-up. It needs Python 3.11 or later and a C++20 compiler.
+PYTHON ?= python3
+VENV ?= .venv
+JOBS ?= 2
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+SOURCES := pyproject.toml CMakeLists.txt cpp/CMakeLists.txt \
+	$(shell find cpp/fieldfit src python -type f -not -name '*.pyc' -not -name '*.so')
+CPP := $(shell find cpp src bench -name '*.cpp' -o -name '*.hpp')
+
+.PHONY: demo test lint test-cpp test-threads bench-cpp build-bench-cpp bench papers wheel clean
+
+demo: $(VENV)/installed-plot
+	$(BIN)/fieldfit demo
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest -n $(JOBS)
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run -Werror $(CPP)
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed-%: $(SOURCES) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet ".[$*]"
+	touch $@
+
+# The C++ executables need libfftw3-dev, with libgtest-dev or libbenchmark-dev.
+$(VENV)/build-tools: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet cmake ninja "cmeel-eigen>=3.4,<4"
+	touch $@
+
+cmake_build = $(BIN)/cmake -S . -B build/$(1) -G Ninja -DPython_EXECUTABLE=$(BIN)/python $(2) \
+	&& $(BIN)/cmake --build build/$(1) -j $(JOBS)
+
+test-cpp: $(VENV)/build-tools
+	$(call cmake_build,address,-DFIELDFIT_TESTS=ON -DFIELDFIT_SANITIZE=address$(COMMA)undefined)
+	build/address/cpp/core_tests --gtest_brief=1
+
+test-threads: $(VENV)/build-tools
+	$(call cmake_build,thread,-DFIELDFIT_TESTS=ON -DFIELDFIT_SANITIZE=thread)
+	setarch -R build/thread/cpp/core_tests --gtest_brief=1
+
+build-bench-cpp: $(VENV)/build-tools
+	$(call cmake_build,bench,-DFIELDFIT_BENCHMARKS=ON -DCMAKE_BUILD_TYPE=Release)
+
+bench-cpp: build-bench-cpp
+	for name in kernel product factor solve; do build/bench/bench/cpp/bench_$$name || exit; done
+
+bench: $(VENV)/installed-dev
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python bench/run.py
+
+papers: $(VENV)/installed-dev
+	$(BIN)/python bench/papers.py --workers $(JOBS)
+
+wheel: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet build auditwheel patchelf
+	$(BIN)/python -m build
+	$(BIN)/auditwheel repair dist/*.whl
+
+clean:
+	rm -rf $(VENV) build dist wheelhouse
+
+COMMA := ,

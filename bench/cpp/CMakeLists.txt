@@ -1,0 +1,5 @@
+find_package(benchmark REQUIRED)
+foreach(name kernel product factor solve)
+  add_executable(bench_${name} ${name}.cpp)
+  target_link_libraries(bench_${name} PRIVATE fieldfit_fixtures benchmark::benchmark_main)
+endforeach()

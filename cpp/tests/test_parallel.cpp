@@ -1,0 +1,54 @@
+#include <gtest/gtest.h>
+
+#include <atomic>
+#include <thread>
+
+#include "fixtures.hpp"
+
+using namespace fieldfit;
+
+namespace {
+
+double sum_of(const std::vector<double>& values) {
+  return parallel_sum(values.size(), 100, 1, [&](Index first, Index last, double* sum) {
+    for (Index i = first; i < last; ++i) *sum += values[i];
+  })[0];
+}
+
+TEST(Parallel, SumsHaveTheSameBitsFromEveryCallerAndThreadCount) {
+  const auto values = white_noise(20001);
+  set_threads(1);
+  const double expected = sum_of(values);
+  std::vector<std::jthread> callers;
+  for (int count : {2, 3, 5})
+    callers.emplace_back([&, count] {
+      set_threads(count);
+      for (int repeat = 0; repeat < 100; ++repeat) EXPECT_EQ(sum_of(values), expected);
+    });
+}
+
+TEST(Parallel, AnExceptionReachesTheCallerAndThePoolGoesOn) {
+  set_threads(3);
+  const auto failing = [](Index task) {
+    if (task == 7) throw std::runtime_error("task");
+  };
+  EXPECT_THROW(run_tasks(50, failing), std::runtime_error);
+  std::atomic<int> done = 0;
+  run_tasks(10, [&](Index) { run_tasks(5, [&](Index) { ++done; }); });
+  EXPECT_EQ(done, 50);
+}
+
+TEST(Parallel, ThePollCancelsALoop) {
+  set_threads(2);
+  set_poll([] { throw std::runtime_error("interrupt"); });
+  std::atomic<int> done = 0;
+  const auto slow = [&](Index) {
+    std::this_thread::sleep_for(std::chrono::milliseconds(5));
+    ++done;
+  };
+  EXPECT_THROW(run_tasks(10000, slow), std::runtime_error);
+  set_poll(nullptr);
+  EXPECT_LT(done, 10000);
+}
+
+}  // namespace

@@ -1,0 +1,125 @@
+"""Fit Gaussian random fields to rasters with holes, series and points, and fill the gaps."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fieldfit.errors import (
+    ConvergenceError,
+    FieldfitError,
+    FieldfitWarning,
+    InputError,
+    MissingExtraError,
+    NoRootError,
+)
+from fieldfit.estimators import (
+    Bayes,
+    CgemEv,
+    Hybrid,
+    KnownMicroergodic,
+    MaximumLikelihood,
+    Scores,
+    Tapered,
+    VariogramFit,
+    Vecchia,
+)
+from fieldfit.filling import Filled, fill
+from fieldfit.fitting import estimating_function, fit, variogram
+from fieldfit.models import (
+    Matern,
+    Model,
+    Spherical,
+    Taper,
+    from_gstools,
+    from_sklearn,
+    to_gstools,
+    to_sklearn,
+)
+from fieldfit.prediction.kriging import Prediction
+from fieldfit.prediction.validation import Validation, score
+from fieldfit.prediction.wrong_model import prediction_error
+from fieldfit.result import Fit
+from fieldfit.sites import Grid, Points, designs
+from fieldfit.solvers.sampling import simulate
+
+if TYPE_CHECKING:
+    from fieldfit import plot, studies, theory
+    from fieldfit.io import read, write
+    from fieldfit.io.models import load_model, save_model
+    from fieldfit.stacks import fill_stack
+    from fieldfit.tiles import fill_tiled
+
+__version__ = "0.1.0"
+
+# Loaded on first use, to keep `import fieldfit` quick and free of the extras.
+_LAZY = {
+    "plot": "fieldfit.plot",
+    "studies": "fieldfit.studies",
+    "theory": "fieldfit.theory",
+    "read": "fieldfit.io",
+    "write": "fieldfit.io",
+    "load_model": "fieldfit.io.models",
+    "save_model": "fieldfit.io.models",
+    "fill_stack": "fieldfit.stacks",
+    "fill_tiled": "fieldfit.tiles",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'fieldfit' has no attribute {name!r}")
+    module = importlib.import_module(_LAZY[name])
+    return module if module.__name__ == f"fieldfit.{name}" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
+
+
+__all__ = [
+    "Bayes",
+    "CgemEv",
+    "ConvergenceError",
+    "FieldfitError",
+    "FieldfitWarning",
+    "Filled",
+    "Fit",
+    "Grid",
+    "Hybrid",
+    "InputError",
+    "KnownMicroergodic",
+    "Matern",
+    "MaximumLikelihood",
+    "MissingExtraError",
+    "Model",
+    "NoRootError",
+    "Points",
+    "Prediction",
+    "Scores",
+    "Spherical",
+    "Taper",
+    "Tapered",
+    "Validation",
+    "VariogramFit",
+    "Vecchia",
+    "designs",
+    "estimating_function",
+    "fill",
+    "fill_stack",
+    "fill_tiled",
+    "fit",
+    "from_gstools",
+    "from_sklearn",
+    "load_model",
+    "plot",
+    "prediction_error",
+    "read",
+    "save_model",
+    "score",
+    "simulate",
+    "studies",
+    "theory",
+    "to_gstools",
+    "to_sklearn",
+    "variogram",
+    "write",
+]

@@ -1,0 +1,222 @@
+"""The commands and their options."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from fieldfit import __version__
+
+_EXAMPLES = {
+    "fit": [
+        "fit scene.tif",
+        "fit stations.csv --variable zinc --nu 1.5 --json",
+        "fit scene.tif --method ml --anisotropic --save-model model.json",
+    ],
+    "fill": [
+        "fill cloudy.tif filled.tif --std error.tif --plot fill.png",
+        "fill cube.nc filled.nc --variable sst --mask land.nc --workers 4",
+        "fill stations.csv map.tif --variable zinc --resolution 40",
+    ],
+    "validate": [
+        "validate scene.tif --nu 1.5",
+        "validate stations.csv --variable zinc --model model.json --plot errors.png",
+    ],
+    "simulate": [
+        "simulate field.tif --shape 256 256 --range 20 --nugget 0.01",
+        "simulate twin.tif --like scene.tif --model model.json",
+    ],
+    "study": [
+        "study --list",
+        "study girard-3 --replicates 200",
+        "study girard-11 --workers 2 --checkpoint done",
+        "study mine.json",
+    ],
+    "demo": ["demo"],
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(
+            *arguments,
+            **options,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        self._negative_number_matcher = re.compile(r"-[\d.]")  # so that --nodata -3.4e38 is a value
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"fieldfit: error: {message} (see {self.prog} --help)\n")
+
+
+def _number_or_free(text: str) -> float | str:
+    try:
+        numerator, _, denominator = text.partition("/")
+        return (
+            "free"
+            if text.lower() in ("free", "none")
+            else float(numerator) / float(denominator or 1)
+        )
+    except (ValueError, ZeroDivisionError):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'free'") from None
+
+
+def _add_input(parser: Any) -> None:
+    add = parser.add_argument_group("input").add_argument
+    add("--variable", metavar="NAME", help="the variable, or the column of values")
+    add("--band", metavar="N", help="one band or time, counted from 1, or by its label")
+    for axis in "xyz":
+        add(f"--{axis}", metavar="COLUMN", help=f"a table's {axis} coordinate")
+    add("--nodata", type=float, metavar="VALUE", help="a value that marks gaps")
+    add("--crs", help="the reference system, if the file has none")
+    add("--mask", metavar="FILE", help="a raster that is not zero where gaps stay unfilled")
+    add(
+        "--max-distance",
+        type=float,
+        metavar="D",
+        help="leave gaps farther than this from the data (km, for degrees)",
+    )
+
+
+def _add_model(parser: Any, fitting: bool) -> None:
+    note = "A number holds a parameter fixed, and 'free' estimates it." if fitting else None
+    add = parser.add_argument_group("model", note).add_argument
+    add("--family", choices=["matern", "spherical"], help="default: matern")
+    described = {
+        "nu": "smoothness (default: 0.5)",
+        "variance": "without the nugget",
+        "range": "in the coordinates' units; km for degrees, days for dates",
+        "nugget": "the variance of the noise",
+        "ratio": "of anisotropy (default: 1)",
+        "angle": "of the long axis, in degrees from x towards y",
+    }
+    for name, text in described.items():
+        add(f"--{name}", type=_number_or_free, metavar="X", help=text)
+    add("--model", metavar="FILE", help="a saved model; the options above override it")
+    if not fitting:
+        return
+    add("--anisotropic", action="store_true", help="estimate the ratio and the angle")
+    add("--trend", choices=["zero", "constant", "linear"], help="default: constant")
+    methods = [
+        "auto",
+        "cgem-ev",
+        "ml",
+        "vecchia",
+        "scores",
+        "hybrid",
+        "variogram",
+        "bayes",
+        "tapered",
+    ]
+    add("--method", choices=methods, default="auto", metavar="NAME", help=", ".join(methods))
+    add("--radius", type=float, metavar="D", help="of the taper, for --method tapered")
+    add("--neighbours", type=int, metavar="N", help="in the sparse factor (default: 30)")
+    add("--save-model", metavar="FILE", help="write the fitted model as JSON")
+
+
+def _add_workers(parser: Any) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="share the work among this many local processes")
+    add("--scheduler", metavar="ADDRESS", help="share the work on this Dask cluster")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    def examples(lines: list[str]) -> str:
+        return "examples:\n" + "\n".join(f"  fieldfit {line}" for line in lines)
+
+    parser = _Parser(
+        prog="fieldfit",
+        description="Fit Gaussian random fields to rasters and tables, and fill their gaps.",
+        epilog=examples([lines[0] for lines in _EXAMPLES.values()])
+        + "\n\nexit status: 2 for bad input, 1 for a failed fit",
+    )
+    parser.add_argument("--version", action="version", version=f"fieldfit {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, text: str) -> Any:
+        sub = commands.add_parser(
+            name,
+            help=text,
+            description=text.capitalize() + ".",
+            epilog=examples(_EXAMPLES[name]),
+            usage=f"%(prog)s {usages[name]}[options]",
+        )
+        sub.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+        sub.add_argument("--threads", type=int, metavar="N", help="default: all cores")
+        if name != "study":
+            sub.add_argument("--plot", metavar="FILE.png", help="draw a picture")
+        if name not in ("simulate", "demo"):
+            sub.add_argument("--json", action="store_true", help="print JSON instead of text")
+        if name in ("fit", "fill", "validate"):
+            sub.add_argument(
+                "input", metavar="IN", help="GeoTIFF, NetCDF, ESRI ASCII, .npy, .npz or a table"
+            )
+            _add_input(sub)
+            _add_model(sub, True)
+        return sub
+
+    usages = {
+        "fit": "IN ",
+        "fill": "IN OUT ",
+        "validate": "IN ",
+        "simulate": "OUT ",
+        "study": "NAME ",
+        "demo": "",
+    }
+    command("fit", "estimate a model, and print it with its errors")
+
+    fill = command(
+        "fill", "fill the gaps; with no model options, choose the model by cross-validation"
+    )
+    fill.add_argument("output", metavar="OUT", help="its suffix gives the format")
+    fill.add_argument("--std", metavar="FILE", help="write the standard deviations too")
+    fill.add_argument("--shared", action="store_true", help="use one model for all bands or times")
+    target = (
+        fill.add_argument_group("other sites to fill").add_mutually_exclusive_group().add_argument
+    )
+    target(
+        "--resolution",
+        type=float,
+        metavar="STEP",
+        help="a grid over the data, in their coordinates' units",
+    )
+    target("--like", metavar="RASTER", help="the grid of this file")
+    target("--at", metavar="TABLE", help="the rows of this file")
+    _add_workers(fill)
+
+    validate = command("validate", "score a model by cross-validation")
+    validate.add_argument(
+        "--scheme", choices=["auto", "gaps", "random"], default="auto", help="which values to hide"
+    )
+    validate.add_argument("--folds", type=int, default=5, metavar="N", help="default: 5")
+
+    simulate = command(
+        "simulate", "draw a random field; by default the variance is 1 and the nugget 0"
+    )
+    simulate.add_argument("output", metavar="OUT", help="its suffix gives the format")
+    sites = simulate.add_mutually_exclusive_group().add_argument
+    sites(
+        "--shape",
+        type=int,
+        nargs="+",
+        default=[256, 256],
+        metavar="N",
+        help="rows and columns (default: 256 256)",
+    )
+    sites("--like", metavar="FILE", help="the sites of this raster or table")
+    simulate.add_argument("--spacing", type=float, default=1.0, metavar="STEP", help="default: 1")
+    _add_model(simulate, False)
+
+    study = command("study", "run a Monte Carlo study: a paper's, or your own from JSON")
+    study.add_argument("name", nargs="?", metavar="NAME")
+    study.add_argument("--list", action="store_true", help="list the papers' studies")
+    study.add_argument(
+        "--replicates", type=int, metavar="N", help="instead of the study's own number"
+    )
+    study.add_argument(
+        "--checkpoint", metavar="FOLDER", help="keep finished work here, and go on from it"
+    )
+    _add_workers(study)
+
+    command("demo", "simulate a 256x256 field with holes, fit it and fill it")
+    return parser

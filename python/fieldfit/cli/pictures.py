@@ -1,0 +1,20 @@
+"""Figures to files, with no display."""
+
+from pathlib import Path
+from typing import Any
+
+from fieldfit.errors import InputError
+from fieldfit.extras import require
+from fieldfit.io.files import replacing
+
+
+def check_picture(path: str) -> None:
+    if Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise InputError(f"the picture {path} must be named .png, .pdf, .svg or .jpg")
+    require("matplotlib", "plot").use("Agg")
+
+
+def save_picture(path: str, figure: Any) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=110, bbox_inches="tight")
+    require("matplotlib.pyplot", "plot").close(figure)

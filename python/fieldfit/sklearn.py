@@ -1,0 +1,74 @@
+"""A scikit-learn regressor."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+from numpy.typing import ArrayLike
+
+from fieldfit.estimators import Method
+from fieldfit.extras import require
+from fieldfit.fitting import fit
+from fieldfit.models import Matern, Model
+from fieldfit.sites import Points
+
+_validation = require("sklearn.utils.validation", "sklearn")
+if TYPE_CHECKING:
+
+    class BaseEstimator: ...
+
+    class RegressorMixin: ...
+else:
+    from sklearn.base import BaseEstimator, RegressorMixin
+
+
+class KrigingRegressor(RegressorMixin, BaseEstimator):
+    """Kriging with the columns of `X` as coordinates. The parameters are `fieldfit.fit`'s.
+
+    After `fit`, `fit_` is the `Fit`, and `model_` its model.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.linspace(0, 6, 40)[:, None] ** 1.1
+    >>> regressor = KrigingRegressor(Matern(nu=1.5)).fit(X, np.sin(X[:, 0]))
+    >>> regressor.predict([[np.pi / 2]]).round(2)
+    array([1.])
+    """
+
+    def __init__(
+        self,
+        model: Model | None = None,
+        *,
+        method: str | Method = "auto",
+        trend: str = "constant",
+        neighbours: int | None = None,
+        seed: int = 0,
+        threads: int | None = None,
+    ) -> None:
+        self.model = model
+        self.method = method
+        self.trend = trend
+        self.neighbours = neighbours
+        self.seed = seed
+        self.threads = threads
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        coords, values = _validation.validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
+        self.fit_ = fit(
+            values,
+            self.model or Matern(),
+            sites=Points(coords),
+            method=self.method,
+            trend=self.trend,
+            neighbours=self.neighbours,
+            seed=self.seed,
+            threads=self.threads,
+        )
+        self.model_ = self.fit_.model
+        return self
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """The mean, and if asked the standard deviation of a new observation."""
+        _validation.check_is_fitted(self)
+        targets = Points(_validation.validate_data(self, X, reset=False))
+        mean, std = self.fit_.predict(targets, std=return_std, noise=True)
+        return (mean, std) if return_std else mean

@@ -1,0 +1,200 @@
+"""Many replicates on one design, from one factorisation at each of a few dozen ranges.
+
+In the eigenvectors of the correlation matrix every variance and nugget costs O(n). So each
+estimator's criterion is tabulated over the ranges, for all replicates at once, and `finish`
+interpolates. What falls outside the table is left to an ordinary fit.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import scipy
+
+from fieldfit.checks import Array
+from fieldfit.errors import ConvergenceError
+from fieldfit.estimation import Recipe
+from fieldfit.estimators import CgemEv, MaximumLikelihood, Scores, Tapered
+from fieldfit.models import Model, Spherical, Taper
+from fieldfit.sites import Design
+from fieldfit.solvers import DenseSolver
+from fieldfit.solvers.choice import DENSE_POINTS, DENSE_POINTS_IF_EXACT
+from fieldfit.solvers.spectral import SpectralSolver
+from fieldfit.studies import criteria, shared_scores
+from fieldfit.studies.replicates import Record
+from fieldfit.studies.specification import BLOCK, Setting
+
+Shape: TypeAlias = tuple[Model, Taper | None]
+
+
+def shape_of(setting: Setting, recipe: Recipe) -> Shape | None:
+    """The correlations that an estimator searches among, if its replicates can share them."""
+    model, method, design = recipe.template, recipe.method, setting.design
+    likelihood = type(method) in (MaximumLikelihood, Tapered)
+    if isinstance(method, CgemEv):
+        possible = (
+            model.nugget is not None
+            and model.range is None
+            and isinstance(method.weights, str | None)
+        )
+    else:
+        possible = model.variance is None and (
+            likelihood
+            or (isinstance(method, Scores) and bool(model.nugget) and model.range is None)
+        )
+    limit = DENSE_POINTS_IF_EXACT if likelihood and model.nugget == 0 else DENSE_POINTS
+    if (
+        not possible
+        or setting.trend != "zero"
+        or design.n > limit
+        or not set(model.free) <= {"variance", "range", "nugget"}
+    ):
+        return None
+    taper = method._taper(model, design) if isinstance(method, Tapered) else None
+    return model.replace(variance=1, nugget=0), taper
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One estimator in one setting."""
+
+    setting: Setting
+    name: str
+    seed: Sequence[int]
+
+    def window(self, design: Design, tapered: bool) -> tuple[float, float]:
+        """The log ranges within which nearly all estimates fall."""
+        centre, nu = math.log(self.setting.truth.known("range")), self.setting.truth.smoothness
+        low = max(math.log(design.spacing / 10), centre - 2.5 - 1 / nu)
+        top = math.log(1000 * design.diameter)
+        return min(low, centre - 1.5), top if tapered else min(top, centre + 1.5 + 1.2 / nu)
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    shape: Model
+    taper: Taper | None
+    members: Sequence[Member]
+    replicates: int
+
+    @property
+    def design(self) -> Design:
+        return self.members[0].setting.design
+
+    def log_ranges(self) -> Array:
+        """Even steps around the true ranges, and longer ones beyond, where all is smooth."""
+        if self.shape.range:
+            return np.log([self.shape.range])
+        design = self.design
+        windows = np.array(
+            [member.window(design, self.taper is not None) for member in self.members]
+        )
+        truths = np.log([member.setting.truth.known("range") for member in self.members])
+        step = 0.02 if isinstance(self.shape, Spherical) else 0.33
+        nodes = [truths.min() - 1.3]
+        while nodes[-1] < windows.max():
+            beyond = max(
+                0, nodes[-1] - max(truths.max() + 0.7, math.log(design.diameter) * (step < 0.1))
+            )
+            nodes.append(min(nodes[-1] + step + 0.3 * beyond, windows.max()))
+        while nodes[0] > windows.min():
+            nodes.insert(0, nodes[0] - min(step + 0.1 * (truths.min() - 1.3 - nodes[0]), 2 * step))
+        return np.array(nodes)
+
+    def fields(self) -> dict[Setting, Array]:
+        seeds = {member.setting: member.seed for member in self.members}
+        blocks = range(-(-self.replicates // BLOCK))
+        return {
+            setting: setting.draw(seed, blocks)[: self.replicates]
+            for setting, seed in seeds.items()
+        }
+
+
+def tabulate(group: Group, log_ranges: Sequence[float]) -> list[list[Array | None]]:
+    """For each range and each member, its criterion for every replicate, or `None` if not needed."""
+    design, fields = group.design, group.fields()
+    recipes = [member.setting.recipe(member.name) for member in group.members]
+    windows = [member.window(design, group.taper is not None) for member in group.members]
+    noise_free = all(
+        recipe.template.nugget == 0 and type(recipe.method) in (MaximumLikelihood, Tapered)
+        for recipe in recipes
+    )
+    solver = (DenseSolver if noise_free else SpectralSolver)(design, taper=group.taper)
+    tables: list[list[Array | None]] = []
+    for log_range in log_ranges:
+        shape = group.shape.replace(range=math.exp(log_range))
+        try:
+            node = criteria.Node(solver, shape, fields, group.members[0].seed[0])
+        except ConvergenceError:  # singular here, so estimates near here are fitted one by one
+            tables.append([None] * len(recipes))
+            continue
+        row: list[Array | None] = []
+        for member, recipe, (low, high) in zip(group.members, recipes, windows, strict=True):
+            if not (group.shape.range or low - 0.7 <= log_range <= high + 0.7):
+                row.append(None)
+            elif isinstance(recipe.method, Scores):
+                row.append(
+                    shared_scores.tabulate(node, member.setting, recipe.template, recipe.method)
+                )
+            elif isinstance(recipe.method, CgemEv):
+                row.append(node.energy(member.setting, recipe.template, recipe.method))
+            else:
+                row.append(node.profile(member.setting, recipe.template))
+        tables.append(row)
+    return tables
+
+
+def finish(group: Group, member: Member, log_ranges: Array, table: Array) -> list[Record | None]:
+    """From a member's table, one range in each row, the estimates of each replicate."""
+    recipe = member.setting.recipe(member.name)
+    if isinstance(recipe.method, Scores):
+        return shared_scores.solve(
+            log_ranges,
+            table,
+            member.setting,
+            recipe.template,
+            recipe.method,
+            group.replicates,
+            member.seed,
+        )
+    if group.shape.range:
+        return criteria.records(
+            recipe.template, np.full(group.replicates, log_ranges[0]), *table[0, 1:]
+        )
+    fine = np.interp(
+        np.arange(20 * len(log_ranges) - 19) / 20, np.arange(len(log_ranges)), log_ranges
+    )
+    splines = scipy.interpolate.CubicSpline(log_ranges, np.nan_to_num(table))
+    curve = scipy.interpolate.CubicSpline(log_ranges, np.nan_to_num(table[:, 0]))
+    columns = np.arange(group.replicates)
+    if isinstance(recipe.method, CgemEv):  # the last rise through zero
+        values = curve(fine)
+        best = len(fine) - 2 - ((values[:-1] < 0) & (values[1:] >= 0))[::-1].argmax(axis=0)
+        # Below the last node that is clearly negative, a spline's ripples could pass for roots.
+        found = (
+            (values[best, columns] < 0)
+            & (values[best + 1, columns] >= 0)
+            & (table[best // 20, 0, columns] < -1e-4)
+        )
+    else:  # the highest maximum, where the slope falls through zero
+        top, values = curve(fine).argmax(axis=0), -curve(fine, 1)
+        best = np.clip(top - (values[top, columns] > 0), 0, len(fine) - 2)
+        at_bound = math.isclose(fine[-1], math.log(1000 * group.design.diameter))
+        found = (top > 20) & ((top < len(fine) - 1) | at_bound)
+    below, above = values[best, columns], values[best + 1, columns]
+    share = np.clip(-below / np.where(above > below, above - below, 1e-300), 0, 1)
+    roots = fine[best] + share * (fine[best + 1] - fine[best])
+    piece = np.clip(np.searchsorted(log_ranges, roots) - 1, 0, len(log_ranges) - 2)
+    powers = (roots - log_ranges[piece]) ** np.arange(3, -1, -1)[:, None]
+    others = [(splines.c[:, piece, row, columns] * powers).sum(axis=0) for row in (1, 2)]
+    estimates = criteria.records(recipe.template, roots, *others)
+    usable = found & np.isfinite(table).all(axis=(0, 1))
+    if isinstance(recipe.method, CgemEv) and isinstance(recipe.method.probes, int):
+        for column in np.flatnonzero(usable):
+            solves = criteria.brent_evaluations(log_ranges, table[:, 0, column], roots[column])
+            estimates[column] = (estimates[column] or {}) | {
+                "cost": solves * (1 + recipe.method.probes)
+            }
+    return [estimate if good else None for estimate, good in zip(estimates, usable, strict=True)]
