@@ -27,7 +27,8 @@ function(add_instruction_set name)
   add_library(fieldfit_${name} OBJECT fieldfit/simd/kernels.cpp)
   target_include_directories(fieldfit_${name} PRIVATE .)
   target_compile_definitions(fieldfit_${name} PRIVATE FIELDFIT_SET=${name})
-  target_compile_options(fieldfit_${name} PRIVATE -Wall -Wextra -fno-math-errno -ffp-contract=fast ${ARGN})
+  target_compile_options(fieldfit_${name} PRIVATE -Wall -Wextra -fno-math-errno -ffp-contract=fast
+    -fno-tree-vectorize ${ARGN})  # the vectors are written out; the compiler's own are slower
   target_sources(fieldfit_core PRIVATE $<TARGET_OBJECTS:fieldfit_${name}>)
 endfunction()
 

@@ -210,27 +210,44 @@ void bind_factors(py::module_& m) {
           std::swap(in, out);
         });
       });
-  m.def("inverse_trace", [](std::shared_ptr<Layout> layout, std::shared_ptr<Factor> control,
-                            const py::iterable& solved) {
-    require(!control || &control->layout() == layout.get(), "the factor has another layout");
-    std::optional<InverseTrace> trace;  // made late, to stay out of the first solve's memory
-    for (py::handle pair : solved) {
-      const auto [probes, solutions] = pair.cast<std::pair<Array, Array>>();
-      const Index count = rows(probes, layout->sites());
-      require(rows(solutions, layout->sites()) == count, "one solution per probe");
-      const double *u = probes.data(), *x = solutions.data();
-      unlocked([&] {
-        if (!trace) trace.emplace(layout, control);
-        trace->add(u, x, count);
+}
+
+using Plans = std::function<std::array<std::array<std::uintptr_t, 2>, 2>(Index)>;
+
+Planner planner(const Plans& plans) {
+  return [&plans](Index size) {
+    const auto plan = [](const auto& pair) {
+      return Plan{reinterpret_cast<void*>(pair[0]),
+                  reinterpret_cast<decltype(Plan::execute)>(pair[1])};
+    };
+    const auto addresses = plans(size);
+    return Transform{plan(addresses[0]), plan(addresses[1])};
+  };
+}
+
+void bind_traces(py::module_& m) {
+  using Self = InverseTrace;
+  py::class_<Self>(m, "InverseTrace")
+      .def(py::init([](std::shared_ptr<Layout> layout) {
+        return unlocked([&] { return std::make_unique<Self>(layout); });
+      }))
+      .def(py::init([](std::shared_ptr<Layout> layout, std::shared_ptr<Factor> factor) {
+        return unlocked([&] { return std::make_unique<Self>(layout, factor); });
+      }))
+      .def(py::init([](std::shared_ptr<Layout> layout, const Covariance& covariance,
+                       const Plans& plans) {
+        return unlocked([&] { return std::make_unique<Self>(layout, covariance, planner(plans)); });
+      }))
+      .def("add",
+           [](Self& self, const Array& probes, const Array& solutions) {
+             const Index count = rows(probes, self.sites());
+             require(rows(solutions, self.sites()) == count, "one solution per probe");
+             unlocked([&] { self.add(probes.data(), solutions.data(), count); });
+           })
+      .def("estimate", [](const Self& self, bool by_noise) {
+        const Estimate estimate = unlocked([&] { return self.estimate(by_noise); });
+        return std::pair{estimate.value, estimate.error};
       });
-    }
-    require(trace.has_value(), "no probes");
-    return unlocked([&] {
-      const Estimate plain = trace->estimate(false), weighted = trace->estimate(true);
-      return std::array{std::pair{plain.value, plain.error},
-                        std::pair{weighted.value, weighted.error}};
-    });
-  });
 }
 
 void bind_lattice_systems(py::module_& m) {
@@ -238,20 +255,12 @@ void bind_lattice_systems(py::module_& m) {
       .def_readonly("iterations", &Report::iterations)
       .def_readonly("residual", &Report::residual)
       .def_readonly("forms", &Report::forms);
-  using Addresses = std::array<std::array<std::uintptr_t, 2>, 2>;
   py::class_<Toeplitz>(m, "Toeplitz")
-      .def(py::init([](std::shared_ptr<Layout> layout, const Covariance& covariance,
-                       const std::function<Addresses(Index)>& plans) {
-        const Planner planner = [&](Index size) {
-          const auto plan = [](const auto& pair) {
-            return Plan{reinterpret_cast<void*>(pair[0]),
-                        reinterpret_cast<decltype(Plan::execute)>(pair[1])};
-          };
-          const Addresses addresses = plans(size);
-          return Transform{plan(addresses[0]), plan(addresses[1])};
-        };
-        return unlocked([&] { return std::make_unique<Toeplitz>(layout, covariance, planner); });
-      }))
+      .def(py::init(
+          [](std::shared_ptr<Layout> layout, const Covariance& covariance, const Plans& plans) {
+            return unlocked(
+                [&] { return std::make_unique<Toeplitz>(layout, covariance, planner(plans)); });
+          }))
       .def("multiply",
            [](const Toeplitz& self, const Array& vectors) {
              return mapped(vectors, self.layout().sites(),
@@ -325,6 +334,7 @@ PYBIND11_MODULE(_core, m) {
   });
   bind_covariances(m);
   bind_factors(m);
+  bind_traces(m);
   bind_lattice_systems(m);
   bind_sparse_cholesky(m);
 }

@@ -49,24 +49,43 @@ void draw_probes(const Layout& layout, Sampling sampling, std::uint64_t seed, In
   });
 }
 
-InverseTrace::InverseTrace(std::shared_ptr<const Layout> layout,
-                           std::shared_ptr<const Factor> control)
+InverseTrace::InverseTrace(std::shared_ptr<const Layout> layout)
     : layout_(std::move(layout)),
-      control_(std::move(control)),
+      control_([](const Block&, Block& out) { out.values.fill(0); }),
       diagonal_(layout_->sites()),
       squares_(layout_->sites()) {
   diagonal_.fill(0);
   squares_.fill(0);
 }
 
+InverseTrace::InverseTrace(std::shared_ptr<const Layout> layout,
+                           std::shared_ptr<const Factor> factor)
+    : InverseTrace(std::move(layout)) {
+  if (&factor->layout() != layout_.get())
+    throw std::invalid_argument("the factor has another layout");
+  control_ = [factor](const Block& in, Block& out) { factor->precondition(in, out); };
+  known_ = factor->totals().squared_norm;
+  if (!layout_->noise.empty()) known_by_noise_ = factor->weighted_trace(layout_->noise.data());
+}
+
+InverseTrace::InverseTrace(std::shared_ptr<const Layout> layout, const Covariance& covariance,
+                           const Planner& planner)
+    : InverseTrace(std::move(layout)) {
+  const auto circulant = std::make_shared<Toeplitz>(layout_, covariance, planner);
+  const double diagonal = circulant->invert();
+  control_ = [circulant](const Block& in, Block& out) {
+    Toeplitz::Workspace work;
+    circulant->multiply(in, out, work);
+  };
+  known_ = diagonal * double(layout_->sites());
+  known_by_noise_ = diagonal * std::accumulate(layout_->noise.begin(), layout_->noise.end(), 0.0);
+}
+
 void InverseTrace::add(const double* probes, const double* solutions, Index count) {
   const Index n = layout_->sites();
   layout_->in_blocks(probes, count, [&](Index first, int used, const Block& block) {
     Block known(block.cells, block.width);
-    if (control_)
-      control_->precondition(block, known);
-    else
-      known.values.fill(0);
+    control_(block, known);
     parallel_for(n, kCellsPerTask, [&](Index begin, Index end) {
       for (int k = 0; k < used; ++k)
         for (Index site = begin, at = (first + k) * n + begin; site < end; ++site, ++at) {
@@ -102,10 +121,8 @@ Estimate InverseTrace::estimate(bool by_noise) const {
         }
         *out = part;
       })[0];
-  const double known = !control_  ? 0
-                       : by_noise ? control_->weighted_trace(layout_->noise.data())
-                                  : control_->totals().squared_norm;
-  return {known + sum / double(count_), std::sqrt(2 * scatter) / double(count_)};
+  return {(by_noise ? known_by_noise_ : known_) + sum / double(count_),
+          std::sqrt(2 * scatter) / double(count_)};
 }
 
 }  // namespace fieldfit

@@ -1,5 +1,6 @@
 #include "fieldfit/regression.hpp"
 
+#include <Eigen/Core>
 #include <cmath>
 
 namespace fieldfit {
@@ -22,7 +23,9 @@ struct Regression::Batch {
         positions(3 * size * kLanes),
         noise(size * kLanes),
         lags(3 * entries),
-        codes(size * kLanes) {}
+        codes(size * kLanes) {
+    std::fill_n(noise.data(), noise.size(), 0.0);
+  }
 
   int size;
   Index entries;
@@ -59,11 +62,42 @@ Regression::Regression(const Pattern& pattern, std::span<const Covariance> covar
   }
 }
 
+// Places in the tables, if every lag is short enough for them.
+bool Regression::tabulate(Batch& batch) const {
+  const Triple& shape = pattern_.layout->lattice->shape;
+  const int neighbours = pattern_.neighbours;
+  // Multiplying by these reciprocals divides exactly, and in vectors.
+  const double per_line = 1.0 / double(shape[2]), per_plane = 1.0 / double(shape[1]);
+  const int width = int(shape[2]), height = int(shape[1]);
+  const int radius[] = {int(radius_[0]), int(radius_[1]), int(radius_[2])};
+  const int box_width = int(box_.shape[2]), box_height = int(box_.shape[1]);
+  int too_far = 0;
+  for (int lane = 0; lane < kLanes; ++lane) {
+    const int anchor = pattern_.rows[batch.rows[lane]].anchor;
+    const std::int32_t* offsets = &pattern_.offsets[batch.rows[lane] * neighbours];
+    const Triple origin = pattern_.layout->lattice->indices(anchor);
+    std::int32_t* codes = batch.codes.data() + lane;
+    for (int i = 0; i < neighbours; ++i) {
+      const int cell = anchor + offsets[i], line = int((cell + 0.5) * per_line),
+                plane = int((line + 0.5) * per_plane);
+      const int a = plane - int(origin[0]), b = line - plane * height - int(origin[1]);
+      const int c = cell - line * width - int(origin[2]);
+      const int far =
+          (std::abs(a) > radius[0]) | (std::abs(b) > radius[1]) | (std::abs(c) > radius[2]);
+      codes[i * kLanes] = far ? 0 : (a * box_height + b) * box_width + c;
+      too_far |= far;
+    }
+    codes[neighbours * kLanes] = 0;
+  }
+  return !too_far;
+}
+
 void Regression::locate(Batch& batch) const {
   const Layout& layout = *pattern_.layout;
   const int neighbours = pattern_.neighbours;
-  batch.tabulated = layout.lattice.has_value();
+  batch.tabulated = layout.lattice && tabulate(batch);
   batch.has_lags = false;
+  if (batch.tabulated && layout.noise.empty()) return;
   for (int lane = 0; lane < kLanes; ++lane) {
     const Index anchor = pattern_.rows[batch.rows[lane]].anchor;
     const std::int32_t* offsets = &pattern_.offsets[batch.rows[lane] * neighbours];
@@ -71,16 +105,15 @@ void Regression::locate(Batch& batch) const {
     for (int i = 0; i <= neighbours; ++i) {
       const Index cell = anchor + (i < neighbours ? offsets[i] : 0), at = i * kLanes + lane;
       Position position;
-      if (layout.lattice) {
-        Triple lag = layout.lattice->indices(cell);
-        for (int k = 0; k < 3; ++k) batch.tabulated &= std::abs(lag[k] -= origin[k]) <= radius_[k];
-        batch.codes[at] = std::int32_t(box_.offset(lag));
-        position = box_.displacement(lag);
+      if (layout.lattice) {  // from the anchor, which keeps short lags exact on a long lattice
+        const Triple index = layout.lattice->indices(cell);
+        position =
+            box_.displacement({index[0] - origin[0], index[1] - origin[1], index[2] - origin[2]});
       } else {
         position = layout.points[cell];
       }
       for (int k = 0; k < 3; ++k) batch.positions[k * batch.size * kLanes + at] = position[k];
-      batch.noise[at] = layout.noise.empty() ? 0 : layout.noise[cell];
+      if (!layout.noise.empty()) batch.noise[at] = layout.noise[cell];
     }
   }
 }
@@ -91,15 +124,8 @@ void Regression::fill(Batch& batch, Index which, double* matrix) const {
   if (covariance.terms.empty()) {
     std::fill_n(matrix, batch.entries, 0.0);
   } else if (batch.tabulated) {
-    double* to = matrix;
-    const std::int32_t* codes = batch.codes.data();
-    for (int i = 0; i < size; ++i) {
-      const double* from[kLanes];
-      for (int lane = 0; lane < kLanes; ++lane)
-        from[lane] = &tables_[which][box_.cells() / 2 - codes[i * kLanes + lane]];
-      for (int j = 0; j <= i; ++j, to += kLanes)
-        for (int lane = 0; lane < kLanes; ++lane) to[lane] = from[lane][codes[j * kLanes + lane]];
-    }
+    simd::active().look_up_differences(&tables_[which][box_.cells() / 2], batch.codes.data(), size,
+                                       matrix);
   } else {
     double* lags = batch.lags.data();
     for (int k = 0; k < 3 && !batch.has_lags; ++k)
@@ -145,28 +171,30 @@ RowTotals Regression::solve(Index first, Index last, double* weights, Index stri
       kernels.differentiate_lanes(factor.data(), rows.data(), change.data(), size,
                                   &whitened[j * span], &rows[(j + 1) * span]);
     }
+    double uses[kLanes] = {};
+    const Index own = span - kLanes;
     for (int lane = 0; lane < kLanes && start + lane < last; ++lane) {
-      const double uses = pattern_.rows[start + lane].uses;
-      const Index own = span - kLanes + lane;
+      uses[lane] = pattern_.rows[start + lane].uses;
       double* to = weights + (start + lane - first) * size;
       for (Index j = 0; j <= changes; ++j)
         for (int i = 0; i < size; ++i) to[j * stride + i] = rows[j * span + i * kLanes + lane];
-      double squared_norm = 0;
-      for (int i = 0; i < size; ++i) squared_norm += to[i] * to[i];
-      totals.squared_norm += uses * squared_norm;
-      totals.log_determinant -= 2 * uses * std::log(rows[own]);
+      totals.log_determinant -= 2 * uses[lane] * std::log(rows[own + lane]);
       totals.least_pivot = std::min(totals.least_pivot, pivots[lane]);
-      for (Index j = 0; j < changes; ++j) {
-        const double* a = &whitened[j * span];
-        totals.traces[j] += uses * a[own];
-        for (Index k = 0; k <= j; ++k) {
-          const double* b = &whitened[k * span];
-          double sum = a[own] * b[own] / 2;
-          for (Index at = lane; at < own; at += kLanes) sum += a[at] * b[at];
-          totals.information[k * changes + j] = totals.information[j * changes + k] += uses * sum;
-        }
-      }
+      for (Index j = 0; j < changes; ++j)
+        totals.traces[j] += uses[lane] * whitened[j * span + own + lane];
     }
+    // The sum over the batch's sites of a'b, in which each site's own entry counts `share` times.
+    const auto total = [&](const double* a, const double* b, double share) {
+      using Lanes = Eigen::Array<double, kLanes, 1>;
+      Lanes sums = share * Lanes::Map(a + own) * Lanes::Map(b + own);
+      for (Index at = 0; at < own; at += kLanes) sums += Lanes::Map(a + at) * Lanes::Map(b + at);
+      return (sums * Lanes::Map(uses)).sum();
+    };
+    totals.squared_norm += total(rows.data(), rows.data(), 1);
+    for (Index j = 0; j < changes; ++j)
+      for (Index k = 0; k <= j; ++k)
+        totals.information[k * changes + j] = totals.information[j * changes + k] +=
+            total(&whitened[j * span], &whitened[k * span], 0.5);
   }
   return totals;
 }

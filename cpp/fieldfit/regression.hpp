@@ -31,6 +31,7 @@ class Regression {
 
  private:
   struct Batch;
+  bool tabulate(Batch& batch) const;
   void locate(Batch& batch) const;
   void fill(Batch& batch, Index which, double* matrix) const;
 

@@ -168,6 +168,23 @@ void Toeplitz::compute_spectrum(const Covariance& covariance) {
                });
 }
 
+double Toeplitz::invert() {
+  const Index tall = outer_.length;
+  const double size = double(tall * middle_.length * inner_.length);
+  const double diagonal = parallel_sum(
+      spectrum_.size() / tall, lines_per_task(tall), 1, [&](Index first, Index last, double* sum) {
+        for (Index at = first; at < last; ++at) {
+          const bool own_mirror = at % half() == 0 || at % half() == half() - 1;
+          for (double& gain : std::span(&spectrum_[at * tall], tall)) {
+            gain = 1 / (size * (std::max(0.0, gain * size) + nugget_));
+            *sum += own_mirror ? gain : 2 * gain;
+          }
+        }
+      })[0];
+  nugget_ = noise_weight_ = 0;
+  return diagonal;
+}
+
 // Reads the first `in` lines of each plane, takes the rest as zero, and keeps `out` lines.
 void Toeplitz::transform_middle(Complex* work, Index planes, Index in, Index out,
                                 bool forward) const {

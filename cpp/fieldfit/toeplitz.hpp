@@ -18,6 +18,10 @@ class Toeplitz {
   using Workspace = Buffer<std::complex<double>>;
   void multiply(const Block& in, Block& out, Workspace& work) const;
 
+  // Turns this into the inverse of the circulant matrix, between the same sites, and returns its
+  // diagonal entry. That is not the inverse of C. The nugget must be positive.
+  double invert();
+
   const Layout& layout() const { return *layout_; }
 
  private:

@@ -73,9 +73,12 @@ TEST_P(Lattices, EnoughHadamardProbesGiveTheExactTrace) {
   MatrixXd probes(n, 512);
   draw_probes(*layout, Sampling::kHadamard, 5, 0, 512, probes.data());
   const MatrixXd inverse = matrix.inverse(), solutions = inverse * probes;
-  InverseTrace trace(layout, factor);
-  trace.add(probes.data(), solutions.data(), 512);
-  EXPECT_NEAR(trace.estimate(false).value, inverse.trace(), 1e-8);
+  InverseTrace traces[] = {
+      InverseTrace(layout), {layout, factor}, {layout, covariance, system_fftw}};
+  for (InverseTrace& trace : traces) {
+    trace.add(probes.data(), solutions.data(), 512);
+    EXPECT_NEAR(trace.estimate(false).value, inverse.trace(), 1e-8);
+  }
 }
 
 TEST(Toeplitz, AFoldedSeriesAndALargeGridMatchDirectSums) {

@@ -22,25 +22,35 @@ _LEAST_NUGGET = 1e-8  # of the data's variance, where none at all would leave th
 
 
 @dataclass(frozen=True)
+class Options:
+    """The numerical side of a fit."""
+
+    solver: str = "auto"
+    neighbours: int | None = None
+    seed: int = 0
+    near: Model | None = None
+    """A start for the likelihood."""
+
+
+@dataclass(frozen=True)
 class Recipe:
     """All that is needed to repeat a fit on other values."""
 
     template: Model
     method: Method
-    solver: str = "auto"
-    neighbours: int | None = None
-    seed: int = 0
+    options: Options = Options()
 
     def solver_for(self, design: Design) -> Solver:
-        solver = self.method.solver(design, self.template, self.solver, self.neighbours)
+        solver = self.method.solver(
+            design, self.template, self.options.solver, self.options.neighbours
+        )
         if solver.iterative:
             reserve_lattice(design.sites)
         return solver
 
     def problem(self, observations: Observations, solver: Solver | None = None) -> Problem:
-        return Problem(
-            observations, self.template, solver or self.solver_for(observations.design), self.seed
-        )
+        solver = solver or self.solver_for(observations.design)
+        return Problem(observations, self.template, solver, self.options.seed, self.options.near)
 
     def estimate(self, problem: Problem) -> Outcome:
         try:
@@ -145,17 +155,12 @@ def remarks(problem: Problem, outcome: Outcome) -> list[str]:
 
 
 def estimate(
-    observations: Observations,
-    model: Model,
-    method: str | Method,
-    solver: str,
-    neighbours: int | None,
-    seed: int,
+    observations: Observations, model: Model, method: str | Method, options: Options
 ) -> tuple[Recipe, Solver, Outcome, list[str]]:
     check_estimable(observations, model)
-    methods, notes = choose_methods(method, model, observations.design, solver), []
+    methods, notes = choose_methods(method, model, observations.design, options.solver), []
     for chosen in methods:
-        recipe = Recipe(model, chosen, solver, neighbours, seed)
+        recipe = Recipe(model, chosen, options)
         problem = recipe.problem(observations)
         try:
             outcome = recipe.estimate(problem)

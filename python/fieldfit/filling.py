@@ -1,5 +1,6 @@
 """`fill`: the observed cells as they are, and the gaps predicted."""
 
+import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,7 @@ import scipy
 
 from fieldfit.checks import Array, Mask, Seed, number
 from fieldfit.errors import InputError
+from fieldfit.estimation import Options
 from fieldfit.estimators import Method
 from fieldfit.fitting import fit_observations, probe_seed
 from fieldfit.inputs import Field, as_field, observe
@@ -180,20 +182,13 @@ def fill_field(
             np.where(gaps | observed, 0.0, np.nan) if std else None,
         )
     else:
+        options = Options(solver, neighbours, probe_seed(seed))
         if model is None:
-            selection = select(
-                data,
-                gaps if at is None else None,
-                trend is None,
-                probe_seed(seed),
-                solver,
-                neighbours,
-            )
+            selection = select(data, gaps if at is None else None, trend is None, options)
             data, model = data.with_trend(selection.chosen.trend), selection.chosen.template
             method = selection.method if method == "auto" else method
-        fit = fit_observations(
-            data, model, method, probe_seed(seed), None, None, solver, neighbours
-        )
+            options = dataclasses.replace(options, near=selection.model)
+        fit = fit_observations(data, model, method, options)
         exact = fit.model.nugget == 0 and noise is None  # then an observed cell has no error
         mean, deviation, _ = fit._predict(
             at, std, True, None, gaps if exact or not std else gaps | observed

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fieldfit.checks import Array, Seed, generator, positive, real_array
-from fieldfit.estimation import Recipe, check_estimable, estimate
+from fieldfit.estimation import Options, Recipe, check_estimable, estimate
 from fieldfit.estimators import CgemEv, Method
 from fieldfit.estimators.empirical import Variogram, empirical_variogram
 from fieldfit.inputs import Observations, as_field, observe
@@ -77,29 +77,21 @@ def fit(
     ('cgem-ev', 0.4)
     """
     observations = observe(as_field(values, sites), trend, noise)
-    return fit_observations(
-        observations, model, method, probe_seed(seed), threads, progress, solver, neighbours
-    )
+    options = Options(solver, neighbours, probe_seed(seed))
+    return fit_observations(observations, model, method, options, threads, progress)
 
 
 def fit_observations(
     observations: Observations,
     model: Model | None,
     method: str | Method,
-    seed: int,
+    options: Options,
     threads: int | None = None,
     progress: bool | None = None,
-    solver: str = "auto",
-    neighbours: int | None = None,
 ) -> Fit:
     model = check_model(Matern() if model is None else model, observations.design.dimension)
     with running(threads, progress):
-        return Fit(
-            observations,
-            *estimate(observations, model, method, solver, neighbours, seed),
-            threads,
-            progress,
-        )
+        return Fit(observations, *estimate(observations, model, method, options), threads, progress)
 
 
 def energy_curve(observations: Observations, recipe: Recipe, ranges: ArrayLike) -> Array:
@@ -140,7 +132,7 @@ def estimating_function(
     with running(threads):
         return energy_curve(
             observations,
-            Recipe(template, method or CgemEv(), solver, None, probe_seed(seed)),
+            Recipe(template, method or CgemEv(), Options(solver, None, probe_seed(seed))),
             ranges,
         )
 

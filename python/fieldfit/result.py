@@ -104,7 +104,9 @@ class Fit:
         with running(*self._settings):
             problem = self._recipe.problem(self._observations, self._system().solver)
             errors = self._recipe.method.stderr(problem, self._outcome)
-        return self.bootstrap(100, seed=self._recipe.seed).stderr if errors is None else errors
+        return (
+            self.bootstrap(100, seed=self._recipe.options.seed).stderr if errors is None else errors
+        )
 
     def confint(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
         """Confidence intervals by parameter; of a Bayesian fit, credible intervals.
@@ -134,7 +136,7 @@ class Fit:
             solver = self._system().solver
             solver = solver.approximation if self.method == "vecchia" else solver
             terms = solver.at(model).likelihood(
-                self._observations.vectors(), [], Probing(self._recipe.seed, 8)
+                self._observations.vectors(), [], Probing(self._recipe.options.seed, 8)
             )
         return MonteCarloFloat(terms.value(self.n), terms.log_determinant.error)
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from fieldfit.checks import Mask
 from fieldfit.errors import FieldfitError, FieldfitWarning
+from fieldfit.estimation import Options
 from fieldfit.estimators import MaximumLikelihood, Method, Vecchia
 from fieldfit.fitting import fit_observations
 from fieldfit.inputs import Observations
@@ -52,6 +53,8 @@ class Selection:
     """Of each candidate that was tried, or why it could not be fitted."""
     method: Method
     """For the final fit, to all the data."""
+    model: Model | None = None
+    """The chosen candidate's estimates in the comparison."""
 
     def summary(self) -> str:
         best = self.scores.get(self.chosen)
@@ -121,32 +124,31 @@ def _manageable(data: Observations, gaps: Mask | None) -> tuple[Observations, Ma
 
 
 def select(
-    data: Observations,
-    gaps: Mask | None,
-    choose_trend: bool,
-    seed: int,
-    solver: str,
-    neighbours: int | None,
+    data: Observations, gaps: Mask | None, choose_trend: bool, options: Options
 ) -> Selection:
     """Compare candidates on the observed cells alone. `gaps` are the cells that will be filled."""
     design = data.design
-    method = Vecchia() if choose_solver(design, solver).approximate else MaximumLikelihood()
+    method = Vecchia() if choose_solver(design, options.solver).approximate else MaximumLikelihood()
     trend = None if choose_trend else data.trend.kind
     if data.n < _FEWEST + len(data.trend.coefficients):
         return Selection(Candidate(trend=data.trend.kind), {}, method)
     data, gaps = _manageable(data, gaps)
     gaps = np.zeros_like(data.source.mask) if gaps is None else gaps
-    folds = make_folds(data, "auto", 3 if gaps.any() else 5, np.random.default_rng(seed), gaps)
+    folds = make_folds(
+        data, "auto", 3 if gaps.any() else 5, np.random.default_rng(options.seed), gaps
+    )
     scores: dict[Candidate, Validation | str] = {}
+    fitted: dict[Candidate, Model] = {}
     quick = Vecchia() if design.dimension <= 3 else method
 
     def crps(candidate: Candidate) -> float:
         if candidate not in scores:
             detrended = data.with_trend(candidate.trend)
             try:
-                fit = fit_observations(
-                    detrended, candidate.template, quick, seed, None, None, solver, neighbours
-                )
+                near = next((model for one, model in fitted.items() if one.anisotropic), None)
+                start = dataclasses.replace(options, near=near if candidate.anisotropic else None)
+                fit = fit_observations(detrended, candidate.template, quick, start)
+                fitted[candidate] = fit.model
                 scores[candidate] = cross_validate(detrended, fit._system, *folds)
             except FieldfitError as error:
                 scores[candidate] = str(error)
@@ -159,4 +161,5 @@ def select(
     )
     with steps("Choosing a model", 4 + planar + choose_trend) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", FieldfitWarning)  # the final fit gives any that matter
-        return Selection(climb(crps, planar, trend), scores, method)
+        chosen = climb(crps, planar, trend)
+    return Selection(chosen, scores, method, fitted.get(chosen))

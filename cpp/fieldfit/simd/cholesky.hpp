@@ -18,6 +18,17 @@ void differences(const double* x, int size, double* out) {
         store(out + lane, load(x + i * kLanes + lane) - load(x + j * kLanes + lane));
 }
 
+void look_up_differences(const double* table, const std::int32_t* codes, int size, double* out) {
+  for (int lane = 0; lane < kLanes; lane += 4) {  // four at a time keeps the pointers in registers
+    double* to = out + lane;
+    for (const std::int32_t* own = codes + lane; own < codes + size * kLanes; own += kLanes) {
+      const double* from[] = {table - own[0], table - own[1], table - own[2], table - own[3]};
+      for (const std::int32_t* other = codes + lane; other <= own; other += kLanes, to += kLanes)
+        for (int k = 0; k < 4; ++k) to[k] = from[k][other[k]];
+    }
+  }
+}
+
 // Entries (i, j) ... (i + Count - 1, j): several rows at once hide the latency of the sums.
 template <int Count>
 inline void finish_entries(double* matrix, int i, int j, Vector inverse) {
@@ -51,8 +62,12 @@ void factor_lanes(double* all_matrices, int size, double* all_rows, double* pivo
     for (int j = 0; j < size; ++j) {
       double* own = matrix + packed(j, 0);
       const Vector diagonal = load(own + j * kLanes), floor = kNegligiblePivot * diagonal;
-      Vector pivot = diagonal;
-      for (int k = 0; k < j * kLanes; k += kLanes) pivot -= load(own + k) * load(own + k);
+      Vector pivot = diagonal, rest{};
+      for (int k = 0; k < j * kLanes; k += kLanes) {
+        const Vector next = rest - load(own + k) * load(own + k);
+        rest = pivot, pivot = next;  // two sums in turn, for the latency
+      }
+      pivot += rest;
       Vector inverse = 1.0 / square_root(pivot > floor ? pivot : floor);
       if (j == size - 1)
         store(pivots + lane, pivot / diagonal);

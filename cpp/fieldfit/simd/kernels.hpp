@@ -48,6 +48,9 @@ struct Kernels {
 
   // x: [size][kLanes]. out: the packed lower triangle of x[i] - x[j].
   void (*differences)(const double* x, int size, double* out);
+  // The same for integer codes, with each difference replaced by its entry in an even table.
+  void (*look_up_differences)(const double* table, const std::int32_t* codes, int size,
+                              double* out);
   // Replaces the packed `matrix` by its Cholesky factor L, with 1/L_ii on the diagonal, and gives
   // the last row of L^-1 and the last pivot over the last diagonal entry.
   void (*factor_lanes)(double* matrix, int size, double* row, double* pivot);

@@ -11,65 +11,114 @@ struct RowProducts {
   static constexpr int kPart = Width < kWidth ? Width : kWidth;
   using Part = typename VectorOf<kPart>::Type;
 
-  struct Row {
+  // One row, applied as a stencil to Count cells that lie Stride apart.
+  template <int Count, int Stride>
+  struct Stencil {
+    static constexpr int kCount = Count, kStride = Stride;
+    // A lone cell sums in several parts, to hide the latency that a group's other cells hide.
+    static constexpr int kSums = Count == 1 ? 4 : 1;
     const std::int32_t* offsets;
     const double* weights;
     int count;
 
-    Row(const Rows& rows, Index row)
+    Stencil(const Rows& rows, Index row)
         : offsets(rows.offsets + row * rows.neighbours),
           weights(rows.weights + row * (rows.neighbours + 1)),
           count(rows.neighbours) {}
 
-    double own() const { return weights[count]; }
-
-    Part neighbours(const double* at) const {
-      Part sums[4] = {};
+    // The weight of the cell itself is `own`.
+    [[gnu::always_inline]] void dot(const double* at, double own, Part* out) const {
+      Part sums[kSums][Count] = {};
+      const auto add = [&](Part* sum, double weight, const double* from) {
+        for (int c = 0; c < Count; ++c) sum[c] += weight * load<Part>(from + c * Stride * Width);
+      };
       int k = 0;
-      for (; k + 4 <= count; k += 4)
-        for (int r = 0; r < 4; ++r)
-          sums[r] += weights[k + r] * load<Part>(at + Index(offsets[k + r]) * Width);
-      for (; k < count; ++k) sums[0] += weights[k] * load<Part>(at + Index(offsets[k]) * Width);
-      return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+      for (; k + kSums <= count; k += kSums)
+        for (int r = 0; r < kSums; ++r)
+          add(sums[r], weights[k + r], at + Index(offsets[k + r]) * Width);
+      for (; k < count; ++k) add(sums[0], weights[k], at + Index(offsets[k]) * Width);
+      add(sums[0], own, at);
+      for (int c = 0; c < Count; ++c) {
+        out[c] = sums[0][c];
+        for (int r = 1; r < kSums; ++r) out[c] += sums[r][c];
+      }
     }
 
-    Part dot(const double* at) const { return neighbours(at) + own() * load<Part>(at); }
-
-    void spread(Part value, double* at) const {
-#pragma GCC unroll 4
-      for (int k = 0; k < count; ++k) {
-        double* to = at + Index(offsets[k]) * Width;
-        store(to, load<Part>(to) + weights[k] * value);
-      }
-      store(at, load<Part>(at) + own() * value);
+    [[gnu::always_inline]] void spread(const Part* values, double* at) const {
+      const auto add = [&](double weight, double* to) {
+        Part sums[Count];
+        for (int c = 0; c < Count; ++c)
+          sums[c] = load<Part>(to + c * Stride * Width) + weight * values[c];
+        for (int c = 0; c < Count; ++c) store(to + c * Stride * Width, sums[c]);
+      };
+#pragma GCC unroll 2
+      for (int k = 0; k < count; ++k) add(weights[k], at + Index(offsets[k]) * Width);
+      add(weights[count], at);
     }
   };
 
-  static void gather(Rows rows, Index first, Index last, const double* in, double* out) {
-    for (Index cell = first; cell < last; ++cell, out += Width) {
-      const Index row = rows.row_of[cell];
-      for (int part = 0; part < Width; part += kPart)
-        store(out + part, row < 0 ? Part{} : Row(rows, row).dot(in + cell * Width + part));
+  // Away from holes, every second cell of a line has the same row, or every fourth one level up.
+  template <int Count, int Stride, class Visit>
+  [[gnu::always_inline]] static void in_groups(const Rows& rows, Index cell, Visit& visit) {
+    const std::int32_t row = rows.row_of[cell];
+    std::int32_t differs = 0;
+    for (int c = 1; c < Count; ++c) differs |= rows.row_of[cell + c * Stride] ^ row;
+    if (!differs) {
+      if (row >= 0) visit(Stencil<Count, Stride>(rows, row), row, cell);
+    } else if constexpr (Count == 8) {
+#pragma GCC unroll 1
+      for (int half = 0; half < 2; ++half) in_groups<4, 4>(rows, cell + 2 * half, visit);
+    } else if constexpr (Count == 4) {
+#pragma GCC unroll 1
+      for (int c = 0; c < 4; ++c) in_groups<1, 1>(rows, cell + 4 * c, visit);
     }
+  }
+
+  template <class Visit>
+  static void each_stencil(const Rows& rows, Index first, Index last, Visit visit) {
+    for (; first + 16 <= last; first += 16)
+#pragma GCC unroll 1
+      for (int parity = 0; parity < 2; ++parity) in_groups<8, 2>(rows, first + parity, visit);
+    for (; first < last; ++first) in_groups<1, 1>(rows, first, visit);
+  }
+
+  static void gather(Rows rows, Index first, Index last, const double* in, double* out) {
+    __builtin_memset(out, 0, (last - first) * Width * sizeof(double));
+    each_stencil(rows, first, last, [&]<class S>(const S& stencil, Index, Index cell) {
+      for (int part = 0; part < Width; part += kPart) {
+        Part sums[S::kCount];
+        stencil.dot(in + cell * Width + part, stencil.weights[stencil.count], sums);
+        for (int c = 0; c < S::kCount; ++c)
+          store(out + (cell - first + c * S::kStride) * Width + part, sums[c]);
+      }
+    });
   }
 
   static void scatter(Rows rows, Index first, Index last, bool normal, const std::uint8_t* skip,
                       const double* in, double* out) {
-    for (Index cell = first; cell < last; ++cell) {
-      const Index index = rows.row_of[cell];
-      if (index < 0 || (skip && skip[index])) continue;
-      const Row row(rows, index);
-      for (Index at = cell * Width; at < (cell + 1) * Width; at += kPart)
-        row.spread(normal ? row.dot(in + at) : load<Part>(in + at), out + at);
-    }
+    each_stencil(rows, first, last, [&]<class S>(const S& stencil, Index row, Index cell) {
+      if (skip && skip[row]) return;
+      for (Index at = cell * Width; at < (cell + 1) * Width; at += kPart) {
+        Part values[S::kCount];
+        if (normal)
+          stencil.dot(in + at, stencil.weights[stencil.count], values);
+        else
+          for (int c = 0; c < S::kCount; ++c)
+            values[c] = load<Part>(in + at + c * S::kStride * Width);
+        stencil.spread(values, out + at);
+      }
+    });
   }
 
   static void substitute(Rows rows, const std::int32_t* cells, Index count, double* x) {
     for (Index i = 0; i < count; ++i) {
-      const Row row(rows, rows.row_of[cells[i]]);
-      double* at = x + Index(cells[i]) * Width;
-      for (int part = 0; part < Width; part += kPart)
-        store(at + part, (load<Part>(at + part) - row.neighbours(at + part)) / row.own());
+      const Stencil<1, 1> stencil(rows, rows.row_of[cells[i]]);
+      for (double* at = x + Index(cells[i]) * Width; at < x + (Index(cells[i]) + 1) * Width;
+           at += kPart) {
+        Part excess;
+        stencil.dot(at, -1, &excess);
+        store(at, excess / -stencil.weights[stencil.count]);
+      }
     }
   }
 };

@@ -61,14 +61,11 @@ inline Vector square_root(Vector x) {
 #endif
 }
 
+// Plain loads: the gather instruction is slower on Skylake processors.
 inline Vector look_up(const double* table, Bits index) {
-#if defined(__AVX512F__)
-  return _mm512_mask_i64gather_pd(Vector{}, 0xff, __m512i(index), table, 8);
-#else
   Vector value{};
   for (int lane = 0; lane < kWidth; ++lane) value[lane] = table[index[lane]];
   return value;
-#endif
 }
 
 // exp(x) within an ulp or two for x below 709, and zero where that would be subnormal.

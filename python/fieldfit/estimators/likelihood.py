@@ -24,6 +24,10 @@ def first_guess(problem: Problem) -> Model:
     """A complete model, from the empirical variance and the variogram at short distances."""
     template, short, own = problem.model, problem.short_variogram, problem.own_noise
     defaults = {"nu": 0.7, "ratio": 1.1, "angle": 30.0}
+    if near := problem.near:
+        if template.replace(**{name: near.known(name) for name in template.free}) == near:
+            return near.replace(nugget=max(near.known("nugget"), problem.least_nugget))
+        defaults |= {"ratio": max(near.known("ratio"), 1.1), "angle": near.known("angle")}
     model = template.replace(**{name: defaults[name] for name in template.free if name in defaults})
     total = problem.empirical_variance()
     if model.nugget is None:  # too much nugget is the safer error: the matrix stays regular
@@ -69,21 +73,21 @@ def _best_range(problem: Problem, solver: Solver, start: Model) -> Model:
 def vecchia_maximum(problem: Problem, tolerance: float) -> Outcome:
     solver, start = problem.solver.approximation, first_guess(problem)
     solver.orient(start)
-    outcome = climb(problem, solver, start, tolerance, Probing())
-    start = outcome.model
-    if isinstance(start, Spherical) and problem.model.range is None:
-        start = _best_range(problem, solver, start)
-    if solver.orient(start) or start != outcome.model:
-        before = outcome.diagnostics["evaluations"]
-        outcome = climb(problem, solver, start, tolerance, Probing())
-        outcome.diagnostics["evaluations"] += before
-    return outcome
+    rugged = isinstance(start, Spherical) and problem.model.range is None
+    # A rough climb first, where the neighbours or the local maximum may have to be chosen anew.
+    if rugged or (problem.model.ratio is None and problem.near is None):
+        start = climb(
+            problem, solver, start, max(1, 0.03 * math.sqrt(solver.design.n)), Probing()
+        ).model
+        start = _best_range(problem, solver, start) if rugged else start
+        solver.orient(start)
+    return climb(problem, solver, start, tolerance, Probing())
 
 
 def exact_maximum(problem: Problem, probing: Probing) -> Outcome:
     solver = problem.solver
     try:
-        start = vecchia_maximum(problem, 0.05).model
+        start = vecchia_maximum(problem, 0.2).model
     except ConvergenceError:
         if solver.design.n > DENSE_POINTS_IF_EXACT:
             raise
@@ -156,7 +160,7 @@ class Vecchia(Method):
         )
 
     def estimate(self, problem: Problem) -> Outcome:
-        outcome = vecchia_maximum(problem, 0.02 if problem.observations.n > 5000 else 3e-4)
+        outcome = vecchia_maximum(problem, 0.05 if problem.observations.n > 5000 else 3e-4)
         outcome.diagnostics |= {"approximate": True, "neighbours": problem.solver.neighbours}
         return outcome
 

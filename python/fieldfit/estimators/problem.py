@@ -22,6 +22,8 @@ class Problem:
     """With `None` for what is to be estimated."""
     solver: Solver
     seed: int
+    near: Model | None = None
+    """A complete model near the answer, if one is known."""
     least_nugget: float = 0.0
     """Above zero only where a free nugget of zero would make the matrix singular."""
 

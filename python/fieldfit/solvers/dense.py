@@ -98,12 +98,11 @@ class DenseSystem(System):
     def balance(self, y: Array, probing: Probing, nugget_free: bool) -> Balance:
         if probing.count is None or probing.exact:
             return super().balance(y, probing, nugget_free)
-        batches = self.solver.probe_batches(probing, 0, probing.count)
-        estimates = _core.inverse_trace(
-            self.solver.layout, None, ((u, self.solve(u)) for u in batches)
-        )
+        trace = _core.InverseTrace(self.solver.layout)
+        for probes in self.solver.probe_batches(probing, 0, probing.count):
+            trace.add(probes, self.solve(probes))
         changes, a = self.noise_changes, self.solve(y[None])[0]
-        traces = np.array(estimates)[: len(changes), 0]
+        traces = np.array([trace.estimate(bool(k))[0] for k in range(len(changes))])
         return self.assemble(
             dot(y, a), self.noise_quadratics(a), traces, self.rough_information(changes)
         )

@@ -1,7 +1,7 @@
 """The exact matrix of a lattice with holes: FFT products inside preconditioned CG."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +10,9 @@ from fieldfit import _core
 from fieldfit.checks import Array
 from fieldfit.errors import ConvergenceError
 from fieldfit.memory import reserve
-from fieldfit.models import Model
+from fieldfit.models import Model, Taper
 from fieldfit.models.covariance import Covariance, squared_correlation
-from fieldfit.sites import Design, Sites
+from fieldfit.sites import Design, Grid, Sites
 from fieldfit.solvers.base import Solver, System, make_layout
 from fieldfit.solvers.runtime import converging, fft_plans
 from fieldfit.solvers.sparse import SparseSolver, information_of
@@ -95,41 +95,85 @@ class LatticeSystem(System):
         first_order = math.sqrt(max(1 - noise_share, 1e-6) / n) / max(
             noise_share, nugget_free, 1e-9
         )
-        tolerance = probing.tolerance * min(n**-0.25, 0.3 * first_order)
+        tolerance = probing.tolerance * min(n**-0.25, first_order)
 
         negligible = not nugget_free and noise_share < 1e-3 * probing.tolerance / math.sqrt(n)
-        adapt = probing.count is None and not probing.exact
         count = n if probing.exact else probing.count or (1 if n > 10_000 else 8)
-        together = 0 if negligible else min(count, 1 if count % 8 else 7)
-        vectors = np.empty((1 + together, n))
+        vectors = np.empty((1 if negligible else 2, n))  # the first probe shares y's transforms
         vectors[0] = y
-        probes = self.solver.draw_probes(probing, 0, vectors[1:])
+        self.solver.draw_probes(probing, 0, vectors[1:])
         warm = probing.start is not None and probing.start.shape == vectors.shape
         solved, report = self.iterate(vectors, tolerance, probing.start if warm else None)
         probing.start, probing.iterations = solved, max(probing.iterations, report.iterations)
-
-        def pairs() -> Iterator[tuple[Array, Array]]:
-            yield probes, solved[1:]
-            for more in self.solver.probe_batches(probing, together, count):
-                yield more, self.solve(more, tolerance)
-
-        while not negligible:
-            control = self.factor if probing.control_variate else None
-            estimates = np.array(_core.inverse_trace(self.solver.layout, control, pairs()))
-            traces, (white, own) = (
-                estimates[: len(traces), 0],
-                estimates[:, 1] * (not probing.exact),
-            )
-            probing.error = max(
-                (self.covariance.nugget * white + own) / rough.signal_spread,
-                nugget_free * white / rough.white_spread,
-            )
-            excess = probing.error / (0.4 * probing.tolerance)
-            if not adapt or excess <= 1 or count >= MAX_PROBES:
-                probing.count = count
-                break
-            count = min(MAX_PROBES, count * 2 ** math.ceil(math.log2(excess) * 1.5))
+        if not negligible:
+            # Standard errors of the estimates, per unit of error in each trace.
+            weights = np.array([self.covariance.nugget, 1.0])[: len(traces)] / rough.signal_spread
+            weights[0] = max(weights[0], nugget_free / rough.white_spread)
+            if self.design.noise is None:  # u'C^-1 u is of second order too
+                tolerance = max(
+                    tolerance, probing.tolerance * min(0.1, 1 / math.sqrt(weights @ traces + 1e-9))
+                )
+            traces = self._traces(probing, count, (vectors[1:], solved[1:]), weights, tolerance)
         return self.assemble(report.forms[0], self.noise_quadratics(solved[0]), traces, information)
+
+    def _other_controls(self) -> list[_core.InverseTrace]:
+        """No control variate, and the circulant inverse. The taper keeps its embedding positive."""
+        grid, layout = self.design.sites, self.solver.layout
+        assert isinstance(grid, Grid)
+        radius = min(
+            (size - 1) * step
+            for size, step in zip(grid.shape, grid.spacing, strict=True)
+            if size > 1
+        )
+        noise = self.covariance.nugget + (
+            0 if self.design.noise is None else self.design.noise.mean()
+        )
+        even = Covariance(self.covariance.terms, noise).compiled(Taper(radius, "wendland2"))
+        return [
+            _core.InverseTrace(layout),
+            *([_core.InverseTrace(layout, even, fft_plans)] if noise else []),
+        ]
+
+    def _traces(
+        self,
+        probing: Probing,
+        count: int,
+        first: tuple[Array, Array],
+        weights: Array,
+        tolerance: float,
+    ) -> Array:
+        """Along `noise_changes`, with whichever control variate leaves the least error."""
+        layout, goal = self.solver.layout, 0.5 * probing.tolerance
+        adapt = probing.count is None and not probing.exact
+
+        def estimates(control: _core.InverseTrace) -> Array:
+            return np.array([control.estimate(bool(k)) for k in range(len(weights))]).T
+
+        controls = [
+            _core.InverseTrace(layout, self.factor)
+            if probing.control_variate
+            else _core.InverseTrace(layout)
+        ]
+        controls[0].add(*first)
+        if (
+            probing.control_variate
+            and not probing.exact
+            and estimates(controls[0])[1] @ weights > goal
+        ):
+            controls += self._other_controls()
+            for control in controls[1:]:
+                control.add(*first)
+        done = 1
+        while True:
+            for probes in self.solver.probe_batches(probing, done, count):
+                solved = self.solve(probes, tolerance)
+                for control in controls:
+                    control.add(probes, solved)
+            values, errors = min(map(estimates, controls), key=lambda one: float(one[1] @ weights))
+            probing.count, probing.error = count, float(errors @ weights) * (not probing.exact)
+            if not adapt or probing.error <= goal or count >= MAX_PROBES:
+                return np.asarray(values)
+            done, count = count, 2 * count if count > 1 else 4
 
     def _corrections(self, probes: Array, changes: Sequence[Covariance], tolerance: float) -> Array:
         """Per probe, estimates of tr log M and of its derivatives tr(M^-1 dM).
