@@ -1,5 +1,6 @@
 add_library(fieldfit_core STATIC
   fieldfit/bessel.cpp
+  fieldfit/block.cpp
   fieldfit/buffer.cpp
   fieldfit/cg.cpp
   fieldfit/covariance.cpp

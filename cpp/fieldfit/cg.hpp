@@ -3,7 +3,7 @@
 
 #include <stdexcept>
 
-#include "fieldfit/layout.hpp"
+#include "fieldfit/block.hpp"
 
 namespace fieldfit {
 
@@ -12,16 +12,6 @@ struct NotConverged : std::runtime_error {
 };
 
 using Operator = std::function<void(const Block& in, Block& out)>;
-using PerColumn = std::array<double, 8>;
-
-PerColumn dots(const Block& a, const Block& b);
-// y = keep * y + add * x, column by column.
-void combine(Block& y, const PerColumn& keep, const Block& x, const PerColumn& add);
-inline PerColumn all(double value) {
-  PerColumn result;
-  result.fill(value);
-  return result;
-}
 
 struct Accuracy {
   // On the residual relative to the right-hand side, both in the preconditioner's norm. With a good

@@ -4,7 +4,7 @@
 
 #include <cstdint>
 
-#include "fieldfit/buffer.hpp"
+#include "fieldfit/block.hpp"
 #include "fieldfit/covariance.hpp"
 
 namespace fieldfit {
@@ -27,17 +27,6 @@ struct Lattice {
     for (int k = 0; k < 3; ++k) p[k] = i[0] * steps[0][k] + i[1] * steps[1][k] + i[2] * steps[2][k];
     return p;
   }
-};
-
-// Several vectors side by side, as [cell][width]. Width 2 is one complex grid.
-struct Block {
-  Block(Index cells, int width) : values(cells * width), cells(cells), width(width) {}
-  double* at(Index cell) { return values.data() + cell * width; }
-  const double* at(Index cell) const { return values.data() + cell * width; }
-
-  Buffer<double> values;
-  Index cells;
-  int width;
 };
 
 constexpr Index kCellsPerTask = 4096;

@@ -55,6 +55,8 @@ class Columns {
   Buffer<Complex> lines_;
 };
 
+Complex by_parts(Complex a, Complex b) { return {a.real() * b.real(), a.imag() * b.imag()}; }
+
 void run(const Plan& plan, Complex* in, Complex* out) {
   if (plan.execute)
     plan(in, out);
@@ -246,7 +248,12 @@ void Toeplitz::multiply(const Block& in, Block& out, Workspace& work) const {
   // The last row of a folded series is short.
   const auto filled = [&](Index at) { return std::min(inner_.size, in.cells - at * inner_.size); };
 
+  // The two vectors of a pair go in with equal lengths, or one's rounding would swamp the other.
+  const PerColumn squared = dots(in, in);
+
   for (Index pair = 0; pair < pairs; ++pair) {
+    const Complex norms(std::sqrt(squared[2 * pair]), std::sqrt(squared[2 * pair + 1]));
+    const Complex shrink(norms.real() ? 1 / norms.real() : 0, norms.imag() ? 1 / norms.imag() : 0);
     const Complex* source = reinterpret_cast<const Complex*>(in.at(0)) + pair;
     Complex* target = reinterpret_cast<Complex*>(out.at(0)) + pair;
     parallel_for(lines, lines_per_task(length), [&](Index first, Index last) {
@@ -255,7 +262,8 @@ void Toeplitz::multiply(const Block& in, Block& out, Workspace& work) const {
         const Index count = filled(at);
         std::fill(&values[count], &values[0] + dirty, Complex());
         dirty = count;
-        for (Index c = 0; c < count; ++c) values[c] = source[(at * inner_.size + c) * pairs];
+        for (Index c = 0; c < count; ++c)
+          values[c] = by_parts(shrink, source[(at * inner_.size + c) * pairs]);
         inner_.transform.forward(values.data(), stored(at));
       }
     });
@@ -271,8 +279,8 @@ void Toeplitz::multiply(const Block& in, Block& out, Workspace& work) const {
         inner_.transform.backward(stored(at), values.data());
         for (Index c = 0, count = filled(at), cell = at * inner_.size; c < count; ++c, ++cell) {
           const double diagonal = noise ? nugget + noise_weight * noise[cell] : nugget;
-          target[cell * pairs] =
-              double(present[cell]) * (values[c] + diagonal * source[cell * pairs]);
+          target[cell * pairs] = double(present[cell]) *
+                                 (by_parts(norms, values[c]) + diagonal * source[cell * pairs]);
         }
       }
     });

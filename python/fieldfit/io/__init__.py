@@ -121,6 +121,9 @@ def write(path: PathLike, data: Any, like: Raster | Table | None = None) -> None
             return
         if library_of(data) != "xarray":
             data = require("xarray", "io").DataArray(data)
+        if isinstance(like, Raster):  # arithmetic on a DataArray drops its encoding
+            data = data.copy(deep=False)
+            data.encoding = like.data.encoding | data.encoding
         if kind == "table":
             delimited.write_table(temporary, raster_as_rows(data))
         else:

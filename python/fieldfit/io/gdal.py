@@ -1,6 +1,9 @@
 """GeoTIFF and ESRI ASCII grids, through rasterio."""
 
+import logging.handlers
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +51,21 @@ def with_crs(array: Any, crs: Any) -> Any:
     return array
 
 
+@contextmanager
+def _refusing_lost_tags() -> Iterator[None]:
+    """GDAL only logs that the tags at the end of a truncated file are gone, and reads on."""
+    complaints = logging.handlers.BufferingHandler(1000)
+    logger = logging.getLogger("rasterio._env")
+    logger.addHandler(complaints)
+    try:
+        yield
+        if any("IO error" in record.getMessage() for record in complaints.buffer):
+            raise InputError("it is truncated: some of its tags cannot be read")
+    finally:
+        logger.removeHandler(complaints)
+
+
+@_refusing_lost_tags()
 def read(path: Path, kind: str, variable: str | None, sites_only: bool) -> Raster:
     rasterio, xarray = require("rasterio", "io"), require("xarray", "io")
     options = {"DATATYPE": "Float64"} if kind == "ascii grid" else {}

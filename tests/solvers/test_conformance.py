@@ -1,0 +1,119 @@
+"""One suite for every solver, against dense algebra."""
+
+import numpy as np
+import pytest
+
+import fieldfit as ff
+import oracle
+from fieldfit.models.covariance import Covariance
+from fieldfit.sites import Design
+from fieldfit.solvers import DenseSolver, LatticeSolver, SparseSolver, TaperedSolver, running
+from fieldfit.solvers.spectral import SpectralSolver
+from fieldfit.solvers.terms import Probing
+
+SOLVERS = {
+    "dense": DenseSolver,
+    "spectral": SpectralSolver,
+    "lattice": LatticeSolver,
+    "sparse with all neighbours": lambda design: SparseSolver(design, design.n),
+    "taper far beyond the domain": lambda design: TaperedSolver(design, ff.Taper(1e9), design.n),
+}
+CASES = {
+    "1-D, nu 1/6": (ff.Grid(97, 0.5), ff.Matern(1 / 6, 4, 9, 1)),
+    "1-D, nu 3/2": (ff.Grid(90), ff.Matern(1.5, 1e12, 6, 1)),
+    "2-D, nu 1/2": (ff.Grid((11, 13), (1, 2.5), 7), ff.Matern(0.5, 1e12, 30, 1)),
+    "2-D, anisotropic": (ff.Grid((12, 9)), ff.Matern(0.8, 2, 7, 0.1, 3, 35)),
+    "2-D, spherical": (ff.Grid((12, 12)), ff.Spherical(1e3, 5, 1)),
+    "3-D, nu 3/2": (ff.Grid((5, 4, 7), (1, 2, 0.7)), ff.Matern(1.5, 4, 2, 1)),
+    "3-D, spherical": (ff.Grid((5, 5, 5)), ff.Spherical(1e12, 4, 1)),
+    "own noise": (ff.Grid((10, 12)), ff.Matern(0.5, 3, 4, 0.1)),
+    "points": (ff.Points(np.random.default_rng(0).random((110, 2))), ff.Matern(1.2, 2, 0.2, 0.05)),
+}
+PAIRS = [
+    (s, c)
+    for s in SOLVERS
+    for c in CASES
+    if (s, c) not in [("lattice", "points"), ("spectral", "own noise")]
+]
+
+
+class Case:
+    def __init__(self, solver, case):
+        self.sites, self.model = CASES[case]
+        rng = np.random.default_rng(1)
+        mask = rng.random(self.sites.shape) > 0.2
+        self.noise = rng.random(mask.sum()) if case == "own noise" else 0
+        design = Design(self.sites, mask, self.noise if case == "own noise" else None)
+        self.coords, self.n = design.coords, design.n
+        self.system = SOLVERS[solver](design).at(self.model)
+        self.matrix = oracle.covariance(self.model, self.coords, self.noise)
+        self.inverse = np.linalg.inv(self.matrix)
+        self.vectors = rng.standard_normal((5, self.n)) @ np.linalg.cholesky(self.matrix).T
+
+
+@pytest.fixture(params=PAIRS, ids=" / ".join)
+def case(request):
+    with running(2):
+        yield Case(*request.param)
+
+
+def close(actual, expected, tolerance):
+    np.testing.assert_allclose(
+        actual, expected, rtol=0, atol=tolerance * abs(np.asarray(expected)).max()
+    )
+
+
+def test_product_and_solve(case, every_width):
+    close(case.system.multiply(case.vectors), case.vectors @ case.matrix, 1e-12)
+    close(case.system.solve(case.vectors, 1e-10), case.vectors @ case.inverse, 1e-8)
+
+
+def test_samples_have_the_covariance(case):
+    root = case.system.sample(np.eye(case.n))
+    close(root.T @ root, case.matrix, 1e-5)
+
+
+def test_likelihood_and_information(case):
+    longer, shorter = (case.model.replace(range=case.model.range * f) for f in (1.001, 0.999))
+    changes = [Covariance.change(longer, shorter, 0.002), Covariance(nugget=case.model.variance)]
+    slope = (
+        oracle.covariance(longer, case.coords) - oracle.covariance(shorter, case.coords)
+    ) / 0.002
+    ratios = [case.inverse @ slope, case.inverse * case.model.variance]
+    y, exact = case.vectors[0], Probing(exact=True, tolerance=1e-6)
+    terms = case.system.likelihood(np.array([y, np.ones(case.n)]), changes, exact)
+    assert terms.value(case.n) == pytest.approx(
+        oracle.loglik(case.model, case.coords, y, np.ones((case.n, 1)), case.noise), abs=1e-6
+    )
+    residual = y - case.inverse.sum(axis=0) @ y / case.inverse.sum()
+    np.testing.assert_allclose(
+        terms.quadratics, [residual @ one @ case.inverse @ residual for one in ratios], rtol=1e-6
+    )
+    np.testing.assert_allclose(terms.traces, [np.trace(one) for one in ratios], rtol=1e-6)
+    np.testing.assert_allclose(
+        case.system.information(changes, exact),
+        [[np.trace(a @ b) / 2 for a in ratios] for b in ratios],
+        rtol=1e-5,
+    )
+
+
+def test_balance(case):
+    y = case.vectors[0]
+    sides = case.system.balance(y, Probing(exact=True, tolerance=1e-6), True)
+    signal, a = case.model.variance * oracle.correlation(case.model, case.coords), case.inverse @ y
+    expected = [a @ signal @ a, np.trace(case.inverse @ signal), a @ a, np.trace(case.inverse)]
+    np.testing.assert_allclose(
+        [sides.signal, sides.expected_signal, sides.white, sides.expected_white],
+        expected,
+        rtol=1e-6,
+    )
+
+
+def test_kriging(case):
+    kriged = case.system.krige(case.vectors, Design.whole(case.sites), True)
+    mean, variance = oracle.krige(
+        case.model, case.coords, case.vectors[1], case.sites.coords, noise=case.noise
+    )
+    close(kriged.means[1], mean, 1e-6)
+    close(kriged.variances, variance, 1e-8)
+    close(kriged.gram, case.vectors @ case.inverse @ case.vectors.T, 1e-7)

@@ -1,0 +1,79 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+
+import fieldfit as ff
+
+
+@pytest.fixture(scope="module")
+def fit(scene):
+    coords = [
+        (name, np.arange(size) * 2.0, {"units": "m"})
+        for name, size in zip("yx", scene.shape, strict=True)
+    ]
+    return ff.fit(xr.DataArray(scene, coords, name="heat", attrs={"units": "K"}))
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_maps_show_the_values_with_units(scene):
+    array = xr.DataArray(
+        scene, [("lat", 50 + np.arange(48) / 10), ("lon", np.arange(40) / 10)], attrs={"units": "K"}
+    )
+    filled = ff.fill(array, ff.Matern())
+    axes = ff.plot.maps(array, filled).axes
+    for ax, expected in zip(axes, (array, *filled), strict=True):
+        np.testing.assert_array_equal(ax.collections[0].get_array().filled(np.nan), expected)
+        assert (ax.get_xlabel(), ax.get_ylabel(), ax.collections[0].colorbar.ax.get_ylabel()) == (
+            "lon",
+            "lat",
+            "value (K)",
+        )
+
+
+@pytest.mark.parametrize(
+    "sites",
+    [ff.Grid(50), ff.Grid((5, 6, 7)), ff.designs.random_with_holes(50)],
+    ids=["series", "volume", "points"],
+)
+def test_maps_of_other_sites(sites):
+    model = ff.Matern(0.5, 1, 2, 0.1)
+    values = ff.simulate(model, sites, seed=0)
+    figure = ff.plot.maps(values, ff.fill(values, model, sites=sites))
+    assert len(figure.axes) == (1 if sites.dimension == 1 else 3)
+
+
+def test_variogram(fit, scene):
+    ax = ff.plot.variogram(fit, replicates=10).axes[0]
+    distance, curve = ax.lines[0].get_data()
+    np.testing.assert_allclose(
+        curve, fit.model.nugget + fit.model.variance * (1 - np.exp(-distance / fit.model.range))
+    )
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), ff.variogram(scene).semivariance)
+    assert (ax.get_xlabel(), ax.get_ylabel(), len(ax.collections)) == (
+        "distance (m)",
+        "semivariance (K^2)",
+        1,
+    )
+
+
+def test_estimating_function_crosses_at_the_estimate(fit):
+    ranges, values = ff.plot.estimating_function(fit).axes[0].lines[0].get_data()
+    assert np.interp(fit.model.range, ranges, values) == pytest.approx(0, abs=0.005)
+
+
+@pytest.mark.parametrize("y", ["variance", "nugget"])
+def test_likelihood_surface(fit, y):
+    ax, bar = ff.plot.likelihood_surface(fit, y, points=5).axes
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("range (m)", f"{y} (K^2)")
+    assert "log-likelihood" in bar.get_ylabel()
+
+
+def test_residuals(fit):
+    scores = fit.cross_validate("random")
+    assert f"{scores.coverage:.1%}" in ff.plot.residuals(scores).axes[0].get_title()

@@ -1,0 +1,103 @@
+"""Threads, forks, pickles, interrupts and memory."""
+
+import concurrent.futures
+import pickle
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+
+import fieldfit as ff
+
+SETUP = """
+import numpy as np, fieldfit as ff
+values = ff.simulate(ff.Matern(0.5, 4, 20, 0.05), ff.Grid((100, 100)), seed=0)
+values[20:40, 30:60] = np.nan
+"""
+
+
+def run(script, *arguments):
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+@pytest.mark.parametrize(
+    "sites", [ff.Grid((130, 140)), ff.designs.random_with_holes(3000)], ids=["lattice", "points"]
+)
+def test_every_thread_count_and_caller_gives_the_same_bits(sites):
+    values = ff.simulate(
+        ff.Matern(0.5, 4, 20 if isinstance(sites, ff.Grid) else 0.2, 0.05), sites, seed=0
+    )
+    values[20:40] = np.nan
+
+    def work(threads):
+        fit = ff.fit(values, sites=sites, threads=threads)
+        return fit.model, fit.stderr, fit.loglik, np.array(list(fit.predict())).tobytes()
+
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(work, [2, 3, 5])) == [work(1)] * 3
+
+
+def test_a_forked_child_fits():
+    script = """
+        import multiprocessing
+        def work(_):
+            return ff.fit(values, threads=2).model
+        expected = work(0)
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            print(pool.map(work, range(3)) == [expected] * 3, work(0) == expected)
+    """
+    assert run(SETUP + textwrap.dedent(script)) == "True True"
+
+
+def test_a_pickled_fit_predicts_the_same_in_another_process(scene, tmp_path):
+    fit = ff.fit(scene, ff.Matern(ratio=None, angle=None), trend="linear")
+    assert fit.loglik.error == pickle.loads(pickle.dumps(fit)).loglik.error
+    (tmp_path / "fit").write_bytes(pickle.dumps(fit))
+    run(
+        "import pickle, sys, numpy; numpy.save(sys.argv[2], list(pickle.load(open(sys.argv[1], 'rb')).predict()))",
+        tmp_path / "fit",
+        tmp_path / "out.npy",
+    )
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), list(fit.predict()))
+
+
+def test_ctrl_c_stops_one_long_call_into_the_core():
+    script = """
+        import os, signal, threading
+        from fieldfit.models.covariance import Covariance
+        from fieldfit.solvers import running
+        coords = np.random.default_rng(0).random((10**6, 2))
+        threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            with running(2):  # a million million covariances: hours
+                Covariance.signal(ff.Matern(0.5, 1, 1)).compiled().product(coords, coords, coords.T[:1])
+        except KeyboardInterrupt:
+            print(ff.fit(values).method)
+    """
+    assert run(SETUP + textwrap.dedent(script)) == "cgem-ev"
+
+
+def test_import_and_help_load_no_extra():
+    script = """
+        import contextlib, io, sys
+        from fieldfit.cli import main
+        with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
+            main(["fill", "--help"])
+        print(set(sys.modules) & {"matplotlib", "xarray", "pandas", "rasterio", "netCDF4", "dask", "sklearn", "emcee"})
+    """
+    assert run(script) == "set()"
+
+
+def test_a_missing_extra_names_its_install_command(monkeypatch, scene):
+    monkeypatch.setitem(sys.modules, "emcee", None)
+    with pytest.raises(ff.MissingExtraError, match=r"pip install \"fieldfit\[bayes\]\""):
+        ff.fit(scene, method="bayes")

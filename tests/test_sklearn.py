@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import fieldfit as ff
+from fieldfit.sklearn import KrigingRegressor
+
+
+@pytest.mark.filterwarnings("ignore::fieldfit.FieldfitWarning")
+@parametrize_with_checks([KrigingRegressor()])
+def test_check_estimator(estimator, check):
+    check(estimator)
+
+
+def test_equals_scikit_learns_own_regressor():
+    rng, model = np.random.default_rng(0), ff.Matern(1.5, 2, 0.3, 0.1)
+    X, y, new = rng.random((60, 4)), rng.normal(size=60), rng.random((9, 4))
+    theirs = GaussianProcessRegressor(ff.to_sklearn(model), alpha=0, optimizer=None).fit(X, y)
+    ours = KrigingRegressor(model, trend="zero").fit(X, y)
+    np.testing.assert_allclose(
+        ours.predict(new, return_std=True), theirs.predict(new, return_std=True), atol=1e-10
+    )
