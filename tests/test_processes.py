@@ -63,7 +63,8 @@ def test_a_pickled_fit_predicts_the_same_in_another_process(scene, tmp_path):
     assert fit.loglik.error == pickle.loads(pickle.dumps(fit)).loglik.error
     (tmp_path / "fit").write_bytes(pickle.dumps(fit))
     run(
-        "import pickle, sys, numpy; numpy.save(sys.argv[2], list(pickle.load(open(sys.argv[1], 'rb')).predict()))",
+        "import pickle, sys, numpy; numpy.save(sys.argv[2], list(pickle.load(open(sys.argv[1], "
+        "'rb')).predict()))",
         tmp_path / "fit",
         tmp_path / "out.npy",
     )
@@ -79,7 +80,8 @@ def test_ctrl_c_stops_one_long_call_into_the_core():
         threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
             with running(2):  # a million million covariances: hours
-                Covariance.signal(ff.Matern(0.5, 1, 1)).compiled().product(coords, coords, coords.T[:1])
+                signal_part = Covariance.signal(ff.Matern(0.5, 1, 1)).compiled()
+                signal_part.product(coords, coords, coords.T[:1])
         except KeyboardInterrupt:
             print(ff.fit(values).method)
     """
@@ -92,7 +94,8 @@ def test_import_and_help_load_no_extra():
         from fieldfit.cli import main
         with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
             main(["fill", "--help"])
-        print(set(sys.modules) & {"matplotlib", "xarray", "pandas", "rasterio", "netCDF4", "dask", "sklearn", "emcee"})
+        extras = "matplotlib xarray pandas rasterio netCDF4 dask sklearn emcee".split()
+        print(set(sys.modules).intersection(extras))
     """
     assert run(script) == "set()"
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fieldfit.errors import InputError
 
-Array: TypeAlias = NDArray[np.float64]
+Array: TypeAlias = NDArray[np.floating[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
@@ -66,5 +66,5 @@ def real_array(name: str, values: Any) -> Array:
         kind = {"c": "complex numbers", "U": "text", "S": "text"}.get(array.dtype.kind, array.dtype)
         raise InputError(f"{name} must be real numbers, not {kind}")
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(float).filled(np.nan)
+        array = np.ma.filled(array.astype(float), np.nan)
     return np.asarray(array, dtype=float, order="C")

@@ -86,7 +86,8 @@ def check_estimable(observations: Observations, model: Model) -> None:
         )
     if model.nugget == 0 and (rows := coincident_rows(observations)):
         raise InputError(
-            f"the points in rows {rows[0]} and {rows[1]} (counting from 0) are duplicates, or nearly so, "
+            f"the points in rows {rows[0]} and {rows[1]} (counting from 0) are duplicates, or "
+            "nearly so, "
             "which a model with no nugget cannot hold. Average them, or allow a nugget."
         )
     if not model.free:
@@ -130,7 +131,8 @@ def remarks(problem: Problem, outcome: Outcome) -> list[str]:
             )
         else:
             doubts.append(
-                f"The {name} ended at a bound of the search, {value:.4g}: the data do not determine it."
+                f"The {name} ended at a bound of the search, {value:.4g}: the data do not "
+                "determine it."
             )
     if problem.model.range is None and model.correlation(design.diameter) > 0.05:
         notes.append(
@@ -139,15 +141,18 @@ def remarks(problem: Problem, outcome: Outcome) -> list[str]:
         )
     if outcome.diagnostics.get("probe_error", 0) > 0.1:
         notes.append(
-            f"The probes add an error of {outcome.diagnostics['probe_error']:.2g} standard errors; use more."
+            f"The probes add an error of {outcome.diagnostics['probe_error']:.2g} standard errors; "
+            "use more."
         )
     if problem.solver.name == "sparse" or "neighbours" in outcome.diagnostics:
         notes.append(
-            f"The fit is approximate: each site is conditioned on {problem.solver.neighbours} neighbours."
+            f"The fit is approximate: each site is conditioned on {problem.solver.neighbours} "
+            "neighbours."
         )
     if taper := problem.solver.taper:
         notes.append(
-            f"The fit is approximate: the covariance has a {taper.shape} taper of radius {taper.radius:g}."
+            f"The fit is approximate: the covariance has a {taper.shape} taper of radius "
+            f"{taper.radius:g}."
         )
     for doubt in doubts:
         warnings.warn(doubt, FieldfitWarning, stacklevel=5)

@@ -56,7 +56,8 @@ def run_tasks(
             raise InputError(
                 f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
             )
-        waiting, pending = enumerate(tasks), {}
+        waiting = enumerate(tasks)
+        pending: dict[concurrent.futures.Future[Result], int] = {}
         try:
             while True:
                 for number, task in itertools.islice(waiting, 256 - len(pending)):

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -274,7 +275,7 @@ def likelihood_surface(
 ) -> Any:
     """The log-likelihood against the range and `y`, "variance" or "nugget" (Tang 2021, figure 3).
 
-    Against the nugget, `hold` says whether the "microergodic" parameter or the "variance" stays put.
+    Against the nugget, `hold` says what stays put: "microergodic" or "variance".
     """
     one_of("y", y, ("variance", "nugget"))
     one_of("hold", hold, ("microergodic", "variance"))
@@ -297,13 +298,13 @@ def likelihood_surface(
         else np.outer(nuggets, np.ones(points))
     )
     surface = np.full(heights.shape, np.nan)
-    for (row, column), height in np.ndenumerate(heights):
+    for row, column in itertools.product(range(points), repeat=2):
         trial = model.replace(
             range=ranges[column],
             variance=ridge[column] if hold == "microergodic" else model.variance,
         )
         with contextlib.suppress(FieldfitError):  # a singular corner stays blank
-            surface[row, column] = fit.loglik_at(trial.replace(**{y: height}))
+            surface[row, column] = fit.loglik_at(trial.replace(**{y: heights[row, column]}))
     drop = np.maximum(np.nanmax(surface) - surface, 0)
     levels = [0, 1, 3, 10, 30, 100, 300, 1000]
     norm = require("matplotlib.colors", "plot").BoundaryNorm(levels, 256, extend="max")

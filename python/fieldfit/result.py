@@ -164,7 +164,8 @@ class Fit:
         given, needed = (0 if one is None else len(one) for one in (rows, data.covariates))
         if given != needed:
             raise InputError(
-                f"the trend has {needed} covariates and {given} were given; pass their values at the targets as covariates="
+                f"the trend has {needed} covariates and {given} were given; pass their values at "
+                "the targets as covariates="
             )
         reserve(50 * sites.size, f"predicting at {sites.size:,} sites", "Predict in parts")
         mask = np.ones(sites.shape, bool) if where is None else where

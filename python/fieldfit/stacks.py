@@ -148,11 +148,11 @@ def fill_stack(
         if options.get(name) is not None:
             probe.per_site(name, options[name])
 
-    fits, lazy = {}, array.chunks is not None
+    fits: dict[tuple[int, ...], Fit] = {}
     with running(threads, progress):
         if shared and (model is None or model.free):
             model, options["trend"] = _pooled(array, model, options)
-        if lazy:
+        if array.chunks is not None:
             mean, std, status = _lazily(array, dims, template, model, options)
         else:
             slices = array.transpose(*outer, *dims)

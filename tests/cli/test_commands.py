@@ -104,7 +104,8 @@ def test_mask_and_distance(run, scene):
 
 def test_simulate_then_fit_and_validate(run):
     run(
-        "simulate a.tif --shape 90 70 --spacing 2 --range 12 --variance 3 --ratio 3 --angle 20 --seed 1 --plot p.png"
+        "simulate a.tif --shape 90 70 --spacing 2 --range 12 --variance 3 --ratio 3 --angle 20 "
+        "--seed 1 --plot p.png"
     )
     assert ff.read("a.tif").values.shape == (90, 70)
     model = json.loads(run("fit a.tif --anisotropic --nugget 0 --json"))["model"]

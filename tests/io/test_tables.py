@@ -27,9 +27,11 @@ FORMS = {
     "upper case": f"X,Y,NAME,LEAD\n{ROWS}".encode(),
     "missing in words": CLEAN.replace(",\n", ",#N/A\n").encode(),
     "true minus": CLEAN.replace("-", "\u2212").encode(),
-    "other order": b"lead,id,Northing (m),Easting (m)\n3.5,1,20.25,1.5\n,2,21,2.5\n1200.5,3,-19.5,4.25\n-.25,4,23.5,7",
+    "other order": b"lead,id,Northing (m),Easting "
+    b"(m)\n3.5,1,20.25,1.5\n,2,21,2.5\n1200.5,3,-19.5,4.25\n-.25,4,23.5,7",
     "no header": b"1.5 20.25 3.5\n2.5 21 nan\n4.25 -19.5 1200.5\n7 23.5 -0.25\n",
-    "GSLIB": b"A title\n3\nXlocation\nYlocation\nlead ppm\n1.5 20.25 3.5\n2.5 21 NaN\n4.25 -19.5 1.2005D3\n7 23.5 -0.25\n",
+    "GSLIB": b"A title\n3\nXlocation\nYlocation\nlead ppm\n1.5 20.25 3.5\n2.5 21 NaN\n4.25 -19.5 "
+    b"1.2005D3\n7 23.5 -0.25\n",
 }
 
 

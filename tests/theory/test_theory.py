@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import integrate
+from scipy.spatial.distance import cdist
 
 import fieldfit as ff
 import oracle
@@ -127,7 +128,6 @@ def test_infill_limits_against_the_exact_information():
     )
 
 
-@pytest.mark.parametrize("taper", [None, ff.Taper(0.7)])
 @pytest.mark.parametrize(
     ("grid", "part", "tolerance"),
     [
@@ -135,9 +135,17 @@ def test_infill_limits_against_the_exact_information():
         (ff.Grid((35, 35), 1 / 35), slice(100, 200), 0.3),
     ],
 )
-def test_eigenvalues_decay_as_assumed(grid, part, tolerance, taper):
-    decay = theory.eigenvalue_decay(ff.Matern(0.5, range=1), grid, taper)
-    np.testing.assert_allclose(decay.ratios[part], decay.constant, rtol=tolerance)
+def test_eigenvalues_decay_as_assumed(grid, part, tolerance):
+    model = ff.Matern(0.5, range=1)
+    plain, tapered = (
+        theory.eigenvalue_decay(model, grid, taper) for taper in (None, ff.Taper(0.7))
+    )
+    np.testing.assert_allclose(plain.ratios[part], plain.constant, rtol=tolerance)
+    x = np.minimum(cdist(grid.coords, grid.coords) / 0.7, 1)
+    matrix = oracle.correlation(model, grid.coords) * (1 - x) ** 4 * (1 + 4 * x)
+    np.testing.assert_allclose(tapered.eigenvalues, np.linalg.eigvalsh(matrix)[::-1], rtol=1e-8)
+    excess = tapered.ratios / plain.ratios - 1  # the taper leaves the tail as it is
+    assert 0 < excess[-1] < excess[part].min() / 4
 
 
 def test_equivalence():

@@ -37,12 +37,8 @@ _EXAMPLES = {
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(
-            *arguments,
-            **options,
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,
-        )
+        options |= {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+        super().__init__(*arguments, **options)
         self._negative_number_matcher = re.compile(r"-[\d.]")  # so that --nodata -3.4e38 is a value
 
     def error(self, message: str) -> NoReturn:

@@ -148,7 +148,8 @@ def fill(arguments: Namespace) -> None:
         or (arguments.save_model and not arguments.shared)
     ):
         raise InputError(
-            "another grid, an ASCII grid or --save-model needs a single field; choose one with --band"
+            "another grid, an ASCII grid or --save-model needs a single field; choose one with "
+            "--band"
         )
 
     if stacked:

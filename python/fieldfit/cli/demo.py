@@ -22,7 +22,8 @@ def demo(arguments: Namespace) -> None:
     start = time.perf_counter()
     fit = ff.fit(values, ff.Matern(nu=0.5, nugget=1), sites=grid, method="cgem-ev", trend="zero")
     print(
-        f"Fitted {fit.n:,} cells of a 256x256 lattice with holes in {time.perf_counter() - start:.3f} s\n"
+        f"Fitted {fit.n:,} cells of a 256x256 lattice with holes in "
+        f"{time.perf_counter() - start:.3f} s\n"
     )
     rows = [
         [

@@ -49,7 +49,8 @@ def model_of(arguments: Namespace, length_units: str | None) -> tuple[Model | No
             raise InputError(f"{arguments.model} does not hold a {arguments.family} model")
         if (saved := document.get("length_units")) and length_units and saved != length_units:
             raise InputError(
-                f"the range in {arguments.model} is in {saved}, and these coordinates in {length_units}"
+                f"the range in {arguments.model} is in {saved}, and these coordinates in "
+                f"{length_units}"
             )
         trend = trend or document.get("trend")
     if "nu" in given and "nu" not in model.parameters:

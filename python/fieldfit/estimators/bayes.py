@@ -111,8 +111,10 @@ class Bayes(Method):
         total = problem.empirical_variance()
         if model.variance is None and not 1 / 30 < self.variance[1] / total < 30:
             warnings.warn(
-                f"the prior of the variance has scale {self.variance[1]:g}, and the data a variance "
-                f"of {total:.3g}; pass priors in the data's units, as in Bayes(variance=(2, {total:.2g}), "
+                f"the prior of the variance has scale {self.variance[1]:g}, and the data a "
+                "variance "
+                f"of {total:.3g}; pass priors in the data's units, as in Bayes(variance=(2, "
+                f"{total:.2g}), "
                 f"nugget=(2, {total / 2:.2g}))",
                 FieldfitWarning,
                 stacklevel=5,

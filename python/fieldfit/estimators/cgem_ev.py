@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fieldfit.checks import Array, one_of, positive, whole
-from fieldfit.errors import ConvergenceError, InputError
+from fieldfit.errors import InputError, NoRootError
 from fieldfit.estimators.cgem_search import Equations, search
 from fieldfit.estimators.method import Method
 from fieldfit.estimators.problem import Outcome, Problem
@@ -94,7 +94,9 @@ class CgemEv(Method):
         def residuals(solver: Solver, trial: Model) -> tuple[Array, Balance]:
             sides = solver.at(trial).balance(y, probing, model.nugget is None)
             if not min(sides.signal, sides.expected_signal) > 0:
-                raise ConvergenceError("the signal is lost in rounding error beside the noise")
+                raise NoRootError(
+                    "the data show no spatial correlation: the noise hides any signal"
+                )
             energy = math.log(sides.signal / sides.expected_signal)  # (1.3)
             # The nugget's score, with the overall scale taken out and in its standard deviations.
             white = sides.expected_white - sides.white * len(y) / sides.energy

@@ -85,11 +85,11 @@ class _Search:
         return root.at
 
     def highest_crossing(self, energy: Callable[[float], float], error: Exception) -> float:
-        """Scan down for a rise through zero. A fall, at huge ranges, comes from the removed trend."""
+        """Scan down for a rise through zero. Removing a trend adds a fall, at huge ranges."""
         design, positive = self.problem.observations.design, False
         top, middle = math.log(100 * design.diameter), math.log(4 * design.spacing)
         for log_range in [*np.arange(top, middle, -1.0), *np.arange(middle, middle - 5, -0.3)]:
-            with contextlib.suppress(ConvergenceError):
+            with contextlib.suppress(ConvergenceError, NoRootError):
                 if energy(log_range) > 0:
                     positive = True
                 elif positive:
@@ -192,7 +192,7 @@ class _Search:
             previous, x = (x, residuals), x + step
             x[1] = max(x[1], least) if self.nugget_free else x[1]
             if np.linalg.norm(jacobian @ step / units) < tolerance:
-                return x
+                return np.asarray(x)
         raise ConvergenceError("the corrections did not settle")
 
     def run(self) -> Array:
@@ -208,7 +208,7 @@ class _Search:
                     raise
             else:
                 # The factor's slopes are right to a tenth, which is what the last step leaves.
-                with contextlib.suppress(ConvergenceError, np.linalg.LinAlgError):
+                with contextlib.suppress(ConvergenceError, NoRootError, np.linalg.LinAlgError):
                     return self.correct(solver, x, self.jacobian(rough, x), 5 * final)
         return self.root(solver, final / 2)
 

@@ -153,7 +153,8 @@ class Vecchia(Method):
     def solver(self, design: Design, model: Model, name: str, neighbours: int | None) -> Solver:
         if design.dimension > 3:
             raise InputError(
-                f'Vecchia\'s likelihood needs at most 3 dimensions, not {design.dimension}; use method="ml"'
+                f"Vecchia's likelihood needs at most 3 dimensions, not {design.dimension}; use "
+                'method="ml"'
             )
         return choose_solver(
             design, name, neighbours if self.neighbours is None else self.neighbours

@@ -71,7 +71,7 @@ def _curvature(point: _Point, history: list[_Point]) -> Array:
             + np.outer(change, change) / (move @ change)
             - np.outer(predicted, predicted) / (move @ predicted)
         )
-    return matrix
+    return np.asarray(matrix)
 
 
 def _step(point: _Point, curvature: Array, low: Array, high: Array, limited: Array) -> Array:
@@ -121,7 +121,7 @@ def maximise(
         return _Point.of(x, terms, n, parameters.profiled)
 
     def climb(point: _Point, step: Array) -> _Point | None:
-        slope, length, failure = point.gradient @ step, 1.0, None
+        slope, length, failure = float(point.gradient @ step), 1.0, None
         for _ in range(8):
             try:
                 trial = evaluate(np.clip(point.x + length * step, low, high))
@@ -136,7 +136,7 @@ def maximise(
             gain = trial.value - point.value if exact_values and slope > 1e-3 else by_slopes
             if gain > 0:
                 return trial
-            length *= np.clip(slope * length / (2 * (slope * length - gain)), 0.1, 0.5)
+            length *= float(np.clip(slope * length / (2 * (slope * length - gain)), 0.1, 0.5))
         if failure:
             raise failure
         return None
@@ -148,7 +148,7 @@ def maximise(
         step = 0 * point.x
         while len(step):
             step = _step(point, _curvature(point, history), low, high, limited)
-            remaining = math.sqrt(max(point.gradient @ step, 0))
+            remaining = math.sqrt(max(float(point.gradient @ step), 0))
             if remaining < tolerance:
                 # A long last step runs along a flat ridge: it gains nothing, and was not checked.
                 step *= abs(step[limited]).max(initial=0) < 0.1

@@ -15,10 +15,10 @@ def _lattice_class(values: Array, grid: Grid, cells: int) -> tuple[Array, float,
         lines = np.moveaxis(values, axis, 0)
         differences = lines[cells:] - lines[:-cells]
         squares = np.square(differences, out=differences)
-        if count := squares.size - np.count_nonzero(np.isnan(squares)):
+        if count := squares.size - int(np.count_nonzero(np.isnan(squares))):
             lags.append(np.eye(grid.dimension)[axis] * cells * grid.spacing[axis])
             total, pairs = total + np.fmax(squares, 0, out=squares).sum() / count / 2, pairs + count
-    return np.array(lags), total / max(1, len(lags)), int(pairs)
+    return np.array(lags), total / max(1, len(lags)), pairs
 
 
 def _middle_part(design: Design, y: Array) -> Array:

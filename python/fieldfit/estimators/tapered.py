@@ -66,8 +66,10 @@ class Tapered(Method):
         )
         if not taper.suits(outcome.model.smoothness, design.dimension):
             warnings.warn(
-                f"the {taper.shape} taper is not smooth enough for nu={outcome.model.smoothness:.3g}, so "
-                "the microergodic parameter may be biased however dense the data; use a smoother taper "
+                f"the {taper.shape} taper is not smooth enough for "
+                f"nu={outcome.model.smoothness:.3g}, so "
+                "the microergodic parameter may be biased however dense the data; use a smoother "
+                "taper "
                 'or method="vecchia"',
                 FieldfitWarning,
                 stacklevel=4,

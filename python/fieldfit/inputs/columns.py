@@ -51,12 +51,14 @@ def coordinate_columns(
         if all(options) and len(wanted) > bool(y):
             if ambiguous := [option for option in options if len(option) > 1]:
                 raise InputError(
-                    f"the columns {' and '.join(map(str, ambiguous[0]))} could be the same coordinate; choose with --x and --y"
+                    f"the columns {' and '.join(map(str, ambiguous[0]))} could be the same "
+                    "coordinate; choose with --x and --y"
                 )
             if len({option[0] for option in options}) == len(options):
                 return [option[0] for option in options]
     raise InputError(
-        f"no coordinates were found among the columns {', '.join(map(str, names))}; name them with --x and --y"
+        f"no coordinates were found among the columns {', '.join(map(str, names))}; name them with "
+        "--x and --y"
     )
 
 

@@ -121,7 +121,8 @@ class ArrayLabels(Placement):
     def __init__(self, array: Any, frame: Labels | None) -> None:
         if several := stack_dims(array):
             raise InputError(
-                f"the data hold {array.sizes[several[0]]} fields along {several[0]!r}; choose one, by "
+                f"the data hold {array.sizes[several[0]]} fields along {several[0]!r}; choose one, "
+                "by "
                 f"--band, read(band=) or .isel(): {choices(array, several[0])}"
             )
         names = coordinate_names(array)

@@ -83,7 +83,8 @@ def as_field(values: Any, sites: Any = None, frame: Labels | None = None) -> Fie
         raise InputError("data from read() carry their own sites; leave out sites=")
     if isinstance(values, str) or hasattr(values, "__fspath__"):
         raise InputError(
-            f"values must be real numbers, not the text {str(values)[:60]!r}; for a file, pass read(path)"
+            f"values must be real numbers, not the text {str(values)[:60]!r}; for a file, pass "
+            "read(path)"
         )
     size = getattr(values, "size", 0)
     reserve(40 * size, f"working on {size:,} values")

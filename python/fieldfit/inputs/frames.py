@@ -20,8 +20,10 @@ _DAYS_PER_MONTH = 365.2425 / 12
 _NAMES = {
     "lon": "lon long longitude lng londd decimallongitude navlon",
     "lat": "lat latitude latdd decimallatitude navlat",
-    "x": "x easting east xcoord coordx xcoordinate xlocation xloc utmx utme xc pointx projectionxcoordinate",
-    "y": "y northing north ycoord coordy ycoordinate ylocation yloc utmy utmn yc pointy projectionycoordinate",
+    "x": "x easting east xcoord coordx xcoordinate xlocation xloc utmx utme xc pointx "
+    "projectionxcoordinate",
+    "y": "y northing north ycoord coordy ycoordinate ylocation yloc utmy utmn yc pointy "
+    "projectionycoordinate",
     "z": "z zcoord zcoordinate zlocation",
     "time": "time date datetime timestamp t day year datum",
 }
@@ -98,14 +100,15 @@ class Frame:
     def reproject(
         self, coordinates: Sequence[Coordinate], crs: str | None
     ) -> list[Coordinate] | None:
-        """Targets' coordinates, at every site, in the data's reference system, if theirs differs."""
+        """Targets' coordinates in the data's reference system, if theirs differs."""
         geographic = _is_geographic(coordinates)
         if self.is_geographic and geographic:
             return None
         crs = crs or ("EPSG:4326" if geographic else None)
         if self.is_geographic and crs is None:
             raise InputError(
-                "the data are in longitude and latitude, and the targets are not, nor in a known CRS"
+                "the data are in longitude and latitude, and the targets are not, nor in a known "
+                "CRS"
             )
         if self.crs is None or crs is None or crs == self.crs:
             return None

@@ -13,6 +13,7 @@ from fieldfit.errors import FieldfitWarning, InputError
 from fieldfit.inputs.field import Field, Labels
 from fieldfit.inputs.trend import KINDS, Trend, read_covariates
 from fieldfit.sites import Design, Grid, Points
+from fieldfit.solvers.terms import mix
 
 _FILL_VALUES = (
     -99.0,
@@ -73,7 +74,7 @@ class Observations:
         )
 
     def values(self) -> Array:
-        return self.residuals + np.einsum("i,in->n", self.trend.coefficients, self.basis())
+        return self.residuals + mix(self.trend.coefficients, self.basis())
 
     def with_trend(self, kind: str) -> "Observations":
         return self if kind == self.trend.kind else self._rebuilt(self.source, (), kind)
@@ -169,7 +170,7 @@ def observe(field: Field, trend: Any = "constant", noise: Any = None) -> Observa
 
 
 def coincident_rows(observations: Observations) -> tuple[int, int] | None:
-    """Two of the user's rows whose points coincide, or nearly so, and have no noise of their own."""
+    """Two of the user's rows whose points all but coincide, and have no noise of their own."""
     design = observations.design
     if not isinstance(design.sites, Points) or design.n < 2:
         return None

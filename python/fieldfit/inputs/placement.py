@@ -111,7 +111,8 @@ class Placement(Labels):
     def from_sites(self, array: Array) -> Array:
         if self._cells is None:
             return array.reshape(array.shape[:-1] + self.shape)
-        return array[(..., *self._cells)]
+        cells: Any = (..., *self._cells)
+        return np.asarray(array[cells])
 
     def field(self, values: Array) -> Field:
         return Field(self.to_sites(values), self.sites, self)

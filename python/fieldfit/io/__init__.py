@@ -113,7 +113,8 @@ def write(path: PathLike, data: Any, like: Raster | Table | None = None) -> None
         if library_of(data) == "pandas":
             if kind != "table":
                 raise InputError(
-                    f"rows of a table do not make a {kind} file; give a grid with --resolution or --like"
+                    f"rows of a table do not make a {kind} file; give a grid with --resolution or "
+                    "--like"
                 )
             delimited.write_table(
                 temporary, like.with_values(data) if isinstance(like, Table) else data.reset_index()

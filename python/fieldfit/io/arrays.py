@@ -68,7 +68,7 @@ def read(path: Path, kind: str, variable: str | None, sites_only: bool) -> Raste
 
 
 def write(path: Path, kind: str, array: Any, source: Raster | None) -> None:
-    arrays = {
+    arrays: dict[str, Any] = {
         str(name): one.values for name, one in array.coords.items() if one.ndim and role_of(name)
     }
     if source and source.format == kind == "npz" and array.shape == source.data.shape:
@@ -77,4 +77,5 @@ def write(path: Path, kind: str, array: Any, source: Raster | None) -> None:
         if kind == "npy":
             np.save(stream, np.asarray(array))
         else:
-            np.savez_compressed(stream, **arrays | {array.name or "values": np.asarray(array)})
+            arrays[array.name or "values"] = np.asarray(array)
+            np.savez_compressed(stream, **arrays)

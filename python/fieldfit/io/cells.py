@@ -32,13 +32,14 @@ MISSING = frozenset(
 )
 
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
-_EXPONENT = r"(?:[eEdD][-+]?\d+)?"
-_FORMS = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}"
-    )
-    for mark, group in ((".", ","), (",", "."))
-}
+
+
+def _number_form(mark: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)"
+    return re.compile(rf"[-+]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][-+]?\d+)?")
+
+
+_FORMS = {".": _number_form(".", ","), ",": _number_form(",", ".")}
 
 
 def _marks(cell: str) -> set[str]:
@@ -85,7 +86,8 @@ def parse_numbers(column: Any, marks_elsewhere: set[str]) -> Array:
                 raise _refuse(
                     column,
                     column.index[row],
-                    "could have a decimal mark or a thousands mark; save it without grouping, with decimal points",
+                    "could have a decimal mark or a thousands mark; save it without grouping, with "
+                    "decimal points",
                 )
         mark = min(own)
         values[row] = float(

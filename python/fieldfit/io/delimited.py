@@ -165,7 +165,8 @@ def read_table(path: Path) -> Any:
     filled = table != ""
     if (extra := filled.iloc[:, len(names) :].any(axis=1)).any():
         raise InputError(
-            f"line {extra.idxmax()} has more cells than the {len(names)} columns; if commas are both "
+            f"line {extra.idxmax()} has more cells than the {len(names)} columns; if commas are "
+            "both "
             "separators and decimal marks, save the table with semicolons"
         )
     if separator == " " and (short := filled.iloc[:, 0] & ~filled.iloc[:, len(names) - 1]).any():

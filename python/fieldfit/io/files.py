@@ -96,7 +96,7 @@ def check_destination(path: PathLike, inputs: Sequence[PathLike] = ()) -> None:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A temporary name beside `path`. What is written there, and its sidecars, then take its place."""
+    """A temporary name beside `path`. What is written there, with sidecars, takes its place."""
     check_destination(path)
     target = Path(path).resolve()
     with tempfile.TemporaryDirectory(prefix=".fieldfit-", dir=target.parent) as folder:

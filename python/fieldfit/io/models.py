@@ -63,7 +63,8 @@ def load_document(path: PathLike) -> tuple[Model, dict[str, Any]]:
         newer = isinstance(version, int) and version > FORMAT_VERSION
         hint = "upgrade fieldfit" if newer else "it is not a saved model"
         raise InputError(
-            f"{path} has format_version {version!r}, and this release reads {FORMAT_VERSION}; {hint}"
+            f"{path} has format_version {version!r}, and this release reads {FORMAT_VERSION}; "
+            f"{hint}"
         )
     try:
         return from_description(document.get("model")), document

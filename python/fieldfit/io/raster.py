@@ -103,7 +103,7 @@ def storage(values: Array, source: Raster | None) -> type[np.floating[Any]]:
         return np.float64
     with np.errstate(over="ignore"):
         exact = np.array_equal(source.values, source.values.astype(np.float32), equal_nan=True)
-    largest, spread = np.nanmax(abs(values)), np.nanmax(values) - np.nanmin(values)
+    largest, spread = float(np.nanmax(abs(values))), float(np.nanmax(values) - np.nanmin(values))
     return np.float32 if exact and 1e-30 < largest <= min(1e3 * spread, 1e38) else np.float64
 
 

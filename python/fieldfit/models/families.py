@@ -193,7 +193,8 @@ def check_model(model: object, dimension: int, *, complete: bool = False) -> Mod
         raise InputError(f"model must be a Matern(...) or a Spherical(...), not {model!r}")
     if model.ratio != 1 and dimension != 2:
         raise InputError(
-            f"anisotropy needs planar sites with 2 coordinates, and these have {dimension}; use ratio=1"
+            f"anisotropy needs planar sites with 2 coordinates, and these have {dimension}; use "
+            "ratio=1"
         )
     if isinstance(model, Spherical) and dimension > 3:
         raise InputError(f"the spherical model is valid in up to 3 dimensions, not {dimension}")

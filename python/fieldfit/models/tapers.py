@@ -29,7 +29,7 @@ class Taper:
         one_of("taper", self.shape, _SHAPES)
 
     def suits(self, nu: float, dimension: int) -> bool:
-        """Whether it is smoother than the model by the margin that keeps the microergodic parameter:
+        """Whether it is so much smoother than the model that it keeps the microergodic parameter:
         condition A3 of Du 2009, and assumption 3 of Tang 2021. The spherical taper never is.
         """
         return _SHAPES[self.shape][1] - nu > max(0.5, dimension / 4, 1 - nu)

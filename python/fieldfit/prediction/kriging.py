@@ -36,7 +36,8 @@ class Kriging:
     ) -> None:
         if targets.dimension != observations.design.dimension:
             raise InputError(
-                f"the targets have {targets.dimension} coordinates, and the data {observations.design.dimension}"
+                f"the targets have {targets.dimension} coordinates, and the data "
+                f"{observations.design.dimension}"
             )
         self.observations, self.system = observations, system
         self.basis = observations.basis()
@@ -45,7 +46,8 @@ class Kriging:
         self.target_basis = observations.trend.basis(observations.regressors(targets, covariates))
         self.trend = mix(observations.trend.coefficients, self.target_basis)
         found = targets.on_lattice() if system.solver.iterative and targets.n > 1 else None
-        self.targets, self._order = found or (targets, None)
+        self.targets = found[0] if found else targets
+        self._order = found[1] if found else None
 
     def _as_given(self, values: Array) -> Array:
         """Points on a lattice are worked on in its order; this undoes that."""

@@ -69,7 +69,8 @@ class Validation:
         }
 
     def __repr__(self) -> str:
-        return f"Validation({', '.join(f'{name}={value:.6g}' for name, value in self.as_dict().items())})"
+        scores = ", ".join(f"{name}={value:.6g}" for name, value in self.as_dict().items())
+        return f"Validation({scores})"
 
 
 def score(truth: ArrayLike, mean: ArrayLike, std: ArrayLike) -> Validation:

@@ -58,7 +58,7 @@ def non_uniform() -> Points:
 
 
 def perturbed_grid(n: int = 1600, seed: Seed = 0) -> Points:
-    """`n` sites of a jittered 67 x 67 grid (Tang 2021, section 3.1). Smaller sets nest in larger."""
+    """`n` sites of a jittered 67 x 67 grid (Tang 2021, section 3.1). The sets are nested."""
     rng, nodes = generator(seed), _product(0.005 + 0.015 * np.arange(67))
     if whole("n", n) > len(nodes):
         raise InputError(f"the perturbed grid has {len(nodes)} sites, not {n}")

@@ -66,7 +66,7 @@ class Solver(ABC):
 
     @cached_property
     def approximation(self) -> "Solver":
-        """The sparse solver on the same sites, which gives searches their start and their slopes."""
+        """The sparse solver on the same sites, which gives searches their start and slopes."""
         from fieldfit.solvers.sparse import SparseSolver
 
         if self.design.dimension > 3:

@@ -31,6 +31,11 @@ def _row_dots(a: Array, b: Array) -> Array:
     return np.asarray(np.einsum("kn,kn->k", a, b))
 
 
+def _for_whitened(probing: Probing) -> Probing:
+    """Independent signs. Hadamard probes give one colour to all the coarse sites."""
+    return Probing(probing.seed, exact=probing.exact, sampling="signs")
+
+
 class LatticeSolver(Solver):
     name = "lattice"
     iterative = True
@@ -47,7 +52,7 @@ class LatticeSolver(Solver):
 
 
 class LatticeSystem(System):
-    """With G the sparse factor, the whitened matrix M = G C G' has a unit diagonal and is near I."""
+    """With G the sparse factor, the matrix M = G C G' has a unit diagonal and is near I."""
 
     solver: LatticeSolver
 
@@ -202,7 +207,7 @@ class LatticeSystem(System):
         self, changes: Sequence[Covariance], probing: Probing
     ) -> tuple[Estimate, Array]:
         n, totals = self.design.n, self.differentiate(changes)
-        signs = Probing(probing.seed, exact=probing.exact, sampling="signs")
+        signs = _for_whitened(probing)
         tolerance = probing.tolerance / math.sqrt(n)
         adapt = probing.count is None and not probing.exact
         count = n if probing.exact else probing.count or (4 if n > 10_000 else 8)
@@ -231,7 +236,7 @@ class LatticeSystem(System):
 
     def information(self, changes: Sequence[Covariance], probing: Probing) -> Array:
         """The factor's own where M is within 5% of I; otherwise, or if asked, from probes."""
-        n, factor = self.design.n, self.factor
+        n, factor, signs = self.design.n, self.factor, _for_whitened(probing)
 
         def whitened(covariance: Covariance, vectors: Array) -> Array:
             return factor.multiply(
@@ -239,13 +244,13 @@ class LatticeSystem(System):
             )
 
         if probing.count is None and not probing.exact:
-            probes = next(self.solver.probe_batches(probing, 0, 2))
+            probes = next(self.solver.probe_batches(signs, 0, 2))
             if np.mean((whitened(self.covariance, probes) - probes) ** 2) < 0.05**2:
                 return self.rough_information(changes)
         count = n if probing.exact else probing.count or 32
         tolerance = 1e-2 * probing.tolerance
         total = np.zeros((len(changes),) * 2)
-        for probes in self.solver.probe_batches(probing, 0, count):
+        for probes in self.solver.probe_batches(signs, 0, count):
             solved = self.solve_whitened(probes, tolerance)[0]
             left = [
                 self.solve_whitened(whitened(change, probes), tolerance)[0] for change in changes

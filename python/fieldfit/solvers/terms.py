@@ -66,7 +66,7 @@ class Balance:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The parts of a log-likelihood and its gradient along changes dC_j, with y the GLS residual."""
+    """A log-likelihood's parts, and its gradient's along changes dC_j; y is the GLS residual."""
 
     energy: float
     """y'a"""

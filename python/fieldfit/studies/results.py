@@ -163,7 +163,8 @@ class Results:
 
     def summary(self) -> str:
         parts = [
-            f"{self.study.title or self.study.name}\n{self.study.replicates} replicates, seed {self.seed}"
+            f"{self.study.title or self.study.name}\n{self.study.replicates} replicates, seed "
+            f"{self.seed}"
         ]
         for quantity in dict.fromkeys(row.quantity for row in self.rows):
             rows = [row for row in self.rows if row.quantity == quantity]

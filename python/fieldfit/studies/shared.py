@@ -113,7 +113,7 @@ class Group:
 
 
 def tabulate(group: Group, log_ranges: Sequence[float]) -> list[list[Array | None]]:
-    """For each range and each member, its criterion for every replicate, or `None` if not needed."""
+    """By range and member, the criterion of every replicate, or `None` if it is not needed."""
     design, fields = group.design, group.fields()
     recipes = [member.setting.recipe(member.name) for member in group.members]
     windows = [member.window(design, group.taper is not None) for member in group.members]
@@ -191,6 +191,9 @@ def finish(group: Group, member: Member, log_ranges: Array, table: Array) -> lis
     others = [(splines.c[:, piece, row, columns] * powers).sum(axis=0) for row in (1, 2)]
     estimates = criteria.records(recipe.template, roots, *others)
     usable = found & np.isfinite(table).all(axis=(0, 1))
+    # Where a free nugget reaches zero the table has a kink, which a spline cannot follow.
+    at_zero = table[np.clip(piece + np.arange(-1, 3)[:, None], 0, len(table) - 1), 2, columns] == 0
+    usable &= at_zero.all(axis=0) | ~at_zero.any(axis=0)
     if isinstance(recipe.method, CgemEv) and isinstance(recipe.method.probes, int):
         for column in np.flatnonzero(usable):
             solves = criteria.brent_evaluations(log_ranges, table[:, 0, column], roots[column])

@@ -114,7 +114,7 @@ def solve(
         ]:
             found = scipy.optimize.root(
                 scores,
-                np.clip(start, *limits),
+                np.clip(np.array(start, float), limits[0], limits[1]),
                 (k,),
                 options={"xtol": 1e-6, "maxfev": 60, "eps": 1e-8},
             )

@@ -77,7 +77,7 @@ class Setting:
         )
 
     def draw(self, seed: Sequence[int], blocks: Iterable[int]) -> Array:
-        """The replicates of these blocks, as rows. Each depends on the seed and its number alone."""
+        """These blocks' replicates, as rows. Each depends on the seed and its number alone."""
         sampler = Sampler(self.truth, self.design, exact=True)
         return np.vstack(
             [sampler.draw(np.random.default_rng([*seed, block]), BLOCK) for block in blocks]
@@ -86,7 +86,7 @@ class Setting:
 
 @dataclass(frozen=True, eq=False)
 class PredictionCase:
-    """Kriging at `at` with an assumed model. Its errors have a formula, so it needs no replicates."""
+    """Kriging at `at` with an assumed model. Its errors have a formula, and need no replicates."""
 
     label: str
     name: str
@@ -149,10 +149,8 @@ def load_study(path: PathLike) -> Study:
             for name, one in entry["estimators"].items()
         }
         sites = Grid(**sites) if isinstance(sites, dict) else Points(sites)
-        return Setting(
-            **entry
-            | {"sites": sites, "truth": from_description(entry["truth"]), "estimators": estimators}
-        )
+        entry.update(sites=sites, truth=from_description(entry["truth"]), estimators=estimators)
+        return Setting(**entry)
 
     try:
         document = json.loads(Path(path).read_bytes())

@@ -70,7 +70,7 @@ class InfillLimits:
 
 
 def infill_limits(model: Model, dimension: int = 2, volume: float = 1.0) -> InfillLimits:
-    """For ML at a fixed range, on a grid that fills `volume` (Theorem 2.5, its constants in closed form).
+    """For ML at a fixed range, on a grid that fills `volume`: Theorem 2.5 in closed form.
 
     With no nugget the microergodic parameter has the usual rate of 1/2 (Du 2009).
     """

@@ -1,0 +1,129 @@
+"""What the benchmarks share: problems on disk, the FFT unit, and runs in other processes."""
+
+import functools
+import json
+import os
+import subprocess
+import sys
+import timeit
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyfftw
+
+import fieldfit as ff
+
+ROOT = Path(__file__).parents[1]
+WORK = ROOT / "build" / "benchmarks"
+DATA = Path(os.environ.get("FIELDFIT_DATA", ROOT.parent / "shared" / "data"))
+REFERENCE = ff.Matern(nu=0.5, variance=1000, range=0.3, nugget=1)
+Table = list[list[str]]
+
+PEERS = {
+    "gpboost": ["gpboost==1.8.0"],
+    "whittle": ["debiased-spatial-whittle==2.2.0", "numpy<2"],
+    "gstools": ["gstools", "pykrige"],
+}
+
+
+@functools.cache
+def python_of(peer: str | None) -> str:
+    """Each peer is installed in an environment of its own."""
+    if peer is None:
+        return sys.executable
+    folder = WORK / "peers" / peer
+    python = str(folder / "bin" / "python")
+    if not (folder / "ready").exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS[peer]], check=True)
+        (folder / "ready").touch()
+    return python
+
+
+@functools.cache
+def fft_unit(*shape: int) -> float:
+    """One measured, single-threaded real transform and its inverse, on twice each side."""
+    large = np.prod(shape) > 2e6  # planning and 20 runs would take many minutes
+    real = pyfftw.empty_aligned([2 * size for size in shape])
+    spectrum = pyfftw.empty_aligned((*real.shape[:-1], shape[-1] + 1), "complex128")
+    options = {"axes": range(len(shape)), "planning_timelimit": 15 if large else None}
+    plans = (
+        pyfftw.FFTW(real, spectrum, **options),
+        pyfftw.FFTW(spectrum, real, direction="FFTW_BACKWARD", **options),
+    )
+    real[:] = 0
+    return min(
+        timeit.repeat(
+            lambda: [plan.execute() for plan in plans], number=1, repeat=3 if large else 20
+        )
+    )
+
+
+def gaps(kind: str, grid: ff.Grid) -> Any:
+    if kind == "disks":
+        return ff.designs.five_disks(grid)
+    if kind == "clouds":
+        return np.isnan(np.load(DATA / "modis_lst.npz")["observed"])
+    return np.random.default_rng(0).random(grid.shape) < {"half": 0.5, "tenth": 0.1}[kind]
+
+
+@functools.cache
+def problem(
+    shape: tuple[int, ...],
+    mask: str = "disks",
+    model: ff.Matern = REFERENCE,
+    count: int = 1,
+    spacing: float = 0,
+) -> Path:
+    """Fields on a grid, or at random points if `mask` is "points", saved with the truth."""
+    name = "-".join(map(str, [*shape, mask, *model.parameters.values(), count, spacing]))
+    path = WORK / "data" / f"{name}.npz"
+    if not path.exists():
+        if mask == "points":
+            coords = np.random.default_rng(0).random((*shape, 2))
+            arrays = {
+                "coords": coords,
+                "values": ff.simulate(model, ff.Points(coords), n=count, seed=0),
+            }
+        else:
+            grid = ff.Grid(shape, spacing or 1 / shape[0])
+            fields = ff.simulate(model, grid, n=count, seed=0)
+            arrays = {
+                "values": np.where(gaps(mask, grid), np.nan, fields),
+                "spacing": grid.spacing[0],
+            }
+            arrays |= {"truth": fields[0]} if grid.size < 1e6 else {}
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, **arrays, **model.parameters)
+    return path
+
+
+@functools.cache
+def modis(name: str) -> Path:
+    file, path = np.load(DATA / f"{name}.npz"), WORK / f"{name}.npz"
+    np.savez(path, values=file["observed"][None], truth=file["truth"])
+    return path
+
+
+@functools.cache
+def measure(task: str, path: Path, *arguments: str, peer: str | None = None) -> dict[str, Any]:
+    python = python_of(peer or (task if task in PEERS else None))
+    limits = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "2")
+    command = [python, ROOT / "bench" / "peers.py", task, path, *arguments]
+    done = subprocess.run(
+        command, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | limits
+    )
+    found = json.loads(done.stdout.splitlines()[-1])
+    print(
+        f"{task} {' '.join(arguments)} {path.stem}: {found['seconds']:.3g} s",
+        file=sys.stderr,
+        flush=True,
+    )
+    return found
+
+
+def microergodic_error(found: dict[str, Any], truth: ff.Matern) -> float:
+    """The root mean square of the relative errors."""
+    ratios = [truth.replace(**one).microergodic / truth.microergodic for one in found["results"]]
+    return float(np.sqrt(np.mean(np.square(np.subtract(ratios, 1)))))

@@ -1,0 +1,251 @@
+"""One measurement in a process of its own: python peers.py TASK FILE.npz [TASK's arguments].
+
+The peers live in their own environments, so each task imports what it needs. It prints JSON: the
+seconds of the whole call, the growth of peak memory, and the estimates. Imports and a tiny warm-up
+call come before the clock starts.
+"""
+
+import contextlib
+import json
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+THREADS = 2
+Estimates = dict[str, float]
+
+
+def coordinates(values: Any, known: Any) -> tuple[Any, Any]:
+    seen = ~np.isnan(values)
+    if "coords" in known:
+        return np.ascontiguousarray(known["coords"][: len(values)]), values
+    return np.ascontiguousarray(np.argwhere(seen) * known["spacing"]), values[seen]
+
+
+def fieldfit(
+    values: Any, known: Any, method: str = "cgem-ev", nugget: str = "known", threads: str = "2"
+) -> Estimates:
+    import fieldfit as ff
+
+    sites = (
+        ff.Points(known["coords"][: len(values)])
+        if "coords" in known
+        else ff.Grid(values.shape, known["spacing"])
+    )
+    model = ff.Matern(known["nu"], nugget=known["nugget"] if nugget == "known" else None)
+    fit = ff.fit(values, model, sites=sites, method=method, trend="zero", threads=int(threads))
+    return {name: fit.model.known(name) for name in ("variance", "range", "nugget")}
+
+
+def gpboost(values: Any, known: Any, neighbours: str = "20") -> Estimates:
+    """Vecchia's likelihood with three parameters, from its default start; 20 is its default too."""
+    import gpboost
+
+    coords, y = coordinates(values, known)
+    nu = float(known["nu"])
+    model = gpboost.GPModel(
+        gp_coords=coords,
+        cov_function="matern",
+        cov_fct_shape=nu,
+        gp_approx="vecchia",
+        num_neighbors=int(neighbours),
+        num_parallel_threads=THREADS,
+    )
+    model.fit(y=y)
+    nugget, variance, length = np.asarray(model.get_cov_pars()).ravel()[:3]
+    return {"variance": variance, "range": length / np.sqrt(2 * nu), "nugget": nugget}
+
+
+def whittle(values: Any, known: Any) -> Estimates:
+    """The debiased Whittle likelihood with the mask: exponential, with no noise, started near."""
+    from debiased_spatial_whittle.grids.base import RectangularGrid
+    from debiased_spatial_whittle.inference.likelihood import DebiasedWhittle, Estimator
+    from debiased_spatial_whittle.inference.periodogram import ExpectedPeriodogram, Periodogram
+    from debiased_spatial_whittle.models.univariate import ExponentialModel
+
+    grid = RectangularGrid(values.shape, mask=1.0 * ~np.isnan(values))
+    scale, periodogram = np.sqrt(np.nanmean(values**2)), Periodogram()
+    model = ExponentialModel(rho=len(values) / 8, sigma=1.0)
+    model.set_param_bounds({"rho": (0.5, 100 * len(values)), "sigma": (0.1, 10)})
+    Estimator(DebiasedWhittle(periodogram, ExpectedPeriodogram(grid, periodogram)))(
+        model, np.nan_to_num(values) / scale
+    )
+    return {
+        "variance": float(model.sigma * scale) ** 2,
+        "range": float(model.rho * known["spacing"]),
+        "nugget": 0,
+    }
+
+
+def plain_scipy(values: Any, known: Any) -> Estimates:
+    """The exponential model's CGEM-EV as one would first write it: a circulant preconditioner,
+    one probe and Brent's method.
+    """
+    from scipy import fft, optimize
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    seen, shape = ~np.isnan(values), [2 * size for size in values.shape]
+    y, nugget = values[seen], known["nugget"]
+    variance, probe = np.mean(y**2) - nugget, np.random.default_rng(0).choice([-1.0, 1.0], len(y))
+    distance = (
+        np.hypot(*np.ix_(*(fft.fftfreq(size, 1 / size) for size in shape))) * known["spacing"]
+    )
+
+    def operator(gain: Any, diagonal: float) -> Any:
+        def multiply(vector: Any) -> Any:
+            grid = np.zeros(values.shape)
+            grid[seen] = vector
+            torus = fft.irfft2(
+                fft.rfft2(grid, shape, workers=THREADS) * gain, shape, workers=THREADS
+            )
+            return torus[: len(grid), : grid.shape[1]][seen] + diagonal * vector
+
+        return LinearOperator((len(y), len(y)), multiply)
+
+    def equation(log_range: float) -> float:
+        spectrum = fft.rfft2(variance * np.exp(-distance / np.exp(log_range))).real
+        matrix, inverse = operator(spectrum, nugget), operator(1 / (abs(spectrum) + nugget), 0)
+        a, b = (cg(matrix, vector, rtol=1e-4, M=inverse)[0] for vector in (y, probe))
+        return float(np.log((y @ a - nugget * a @ a) / (len(y) - nugget * probe @ b)))
+
+    return {
+        "variance": variance,
+        "range": np.exp(optimize.brentq(equation, np.log(0.03), np.log(3), xtol=1e-3)),
+        "nugget": nugget,
+    }
+
+
+def _kriging(values: Any, known: Any, package: str) -> Estimates:
+    """Ordinary kriging of the gaps under the true exponential model, with variances."""
+    coords, y = coordinates(values, known)
+    gaps = np.isnan(values)
+    targets = np.argwhere(gaps) * known["spacing"]
+    variance, length, nugget = known["variance"], known["range"], known["nugget"]
+    if package == "fieldfit":
+        import fieldfit as ff
+
+        mean = ff.fill(
+            values,
+            ff.Matern(0.5, variance, length, nugget),
+            sites=ff.Grid(values.shape, known["spacing"]),
+        ).mean[gaps]
+    elif package == "gstools":
+        import gstools
+
+        model = gstools.Exponential(dim=2, var=variance, len_scale=length, nugget=nugget)
+        mean = gstools.krige.Ordinary(model, coords.T, y, pseudo_inv=False)(targets.T)[0]
+    else:
+        import pykrige
+
+        parameters = {"psill": variance, "range": 3 * length, "nugget": nugget}
+        mean = pykrige.OrdinaryKriging(*coords.T, y, "exponential", parameters).execute(
+            "points", *targets.T
+        )[0]
+    return {
+        "rmse": np.sqrt(
+            np.mean((mean - known["truth"][: len(values), : values.shape[1]][gaps]) ** 2)
+        )
+    }
+
+
+def _simulation(values: Any, known: Any, package: str) -> Estimates:
+    """The error is that of the variogram at one cell, against the model's."""
+    variance, length, spacing = known["variance"], known["range"], known["spacing"]
+    if package == "fieldfit":
+        import fieldfit as ff
+
+        field = ff.simulate(
+            ff.Matern(0.5, variance, length, 0), ff.Grid(values.shape, spacing), seed=0
+        )
+    else:
+        import gstools
+
+        model = gstools.Exponential(dim=2, var=variance, len_scale=length)
+        field = gstools.SRF(model, seed=0).structured(
+            [np.arange(size) * spacing for size in values.shape]
+        )
+    return {
+        "error": np.mean(np.diff(field) ** 2) / 2 / (variance * -np.expm1(-spacing / length)) - 1
+    }
+
+
+def modis(values: Any, known: Any, task: str) -> Estimates:
+    import fieldfit as ff
+
+    if task == "fill":
+        found = ff.fill(values)
+    elif task == "ml":
+        found = ff.fit(
+            values, ff.Matern(0.5, ratio=None, angle=None), method="ml", trend="linear"
+        ).predict(noise=True)
+    else:
+        found = ff.fit(values).predict(noise=True)
+    truth = known["truth"][: len(values), : values.shape[1]]
+    return (
+        ff.score(np.where(np.isnan(values), truth, np.nan), *found).as_dict()
+        if np.isnan(values).any()
+        else {}
+    )
+
+
+def points(values: Any, known: Any) -> Estimates:
+    """A default fit, then means and standard deviations on a 1000x1000 grid."""
+    import fieldfit as ff
+
+    side = int(len(values) ** 0.5)
+    fit = ff.fit(values, sites=ff.Points(known["coords"][: len(values)]))
+    return {
+        "microergodic": fit.model.microergodic,
+        "std": fit.predict(ff.Grid((side, side), 1 / side)).std.mean(),
+    }
+
+
+TASKS: dict[str, Callable[..., Estimates]] = {
+    "fieldfit": fieldfit,
+    "gpboost": gpboost,
+    "whittle": whittle,
+    "scipy": plain_scipy,
+    "kriging": _kriging,
+    "simulation": _simulation,
+    "modis": modis,
+    "points": points,
+}
+
+
+def status(key: str) -> int:
+    return 1024 * int(Path("/proc/self/status").read_text().split(f"{key}:")[1].split()[0])
+
+
+def measure(task: Callable[..., Estimates], path: str, arguments: list[str]) -> dict[str, Any]:
+    """The median time over the file's fields; for a single field, the best of a few calls."""
+    known = {
+        name: array.item() if not array.ndim else array for name, array in np.load(path).items()
+    }
+    fields = known.pop("values")
+    side = {1: 3000, 2: 34, 3: 12}[fields[0].ndim]
+    with contextlib.suppress(Exception):  # a corner may be unfittable; the imports are done anyway
+        task(fields[0][(slice(side),) * fields[0].ndim].copy(), known, *arguments)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before, results, seconds = status("VmRSS"), [], []
+    for values in fields:
+        times: list[float] = []
+        while not times or (len(fields) == 1 and sum(times) < 4 and len(times) < 15):
+            start = time.perf_counter()
+            found = task(values, known, *arguments)
+            times.append(time.perf_counter() - start)
+        results.append({name: float(value) for name, value in found.items()})
+        seconds.append(min(times))
+    return {
+        "seconds": float(np.median(seconds)),
+        "bytes": status("VmHWM") - before,
+        "peak": status("VmHWM"),
+        "results": results,
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(TASKS[sys.argv[1]], sys.argv[2], sys.argv[3:])))
