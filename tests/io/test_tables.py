@@ -26,6 +26,8 @@ FORMS = {
     "# header": f"# a note\n# x,y,name,lead\n# another\n{ROWS}".encode(),
     "upper case": f"X,Y,NAME,LEAD\n{ROWS}".encode(),
     "missing in words": CLEAN.replace(",\n", ",#N/A\n").encode(),
+    "a line break in a cell": CLEAN.replace("Müller", '"Mül\nler"').encode(),
+    "a row of units": CLEAN.replace("lead\n", "lead\nm,m,,ppm\n").encode(),
     "true minus": CLEAN.replace("-", "\u2212").encode(),
     "other order": b"lead,id,Northing (m),Easting "
     b"(m)\n3.5,1,20.25,1.5\n,2,21,2.5\n1200.5,3,-19.5,4.25\n-.25,4,23.5,7",
@@ -60,6 +62,8 @@ def test_forms_read_as_the_clean_file(tmp_path, form):
         ("a,b,c\n1,2,3\n", "--x and --y"),
         ("x,y,lead,zinc\n1,2,3,4\n", "--variable: lead, zinc"),
         ("x,y,v\n", "no numbers"),
+        (CLEAN.replace("1.5", "#DIV/0!"), "line 2: '#DIV/0!'"),
+        ("date\n20200101\n20200102\n", "only coordinates"),
         ("date,v\n01/02/2024,1\n01/03/2024,2\n", "day or the month"),
         (bytes(range(256)), "not text"),
     ],
@@ -73,6 +77,7 @@ def test_refusals_name_the_cause(tmp_path, content, cause):
     "spelling",
     [
         "%Y%m%d",
+        "%Y%m%d.0",
         "%Y-%m-%d",
         "%Y/%m/%d",
         "%d.%m.%Y",

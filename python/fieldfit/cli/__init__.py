@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
 from typing import Any
 
 from fieldfit.cli.arguments import make_parser
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         sys.stdout = None  # the reader has all that it wants
         return 0
-    except (FieldfitError, OSError, MemoryError) as error:
+    except (FieldfitError, OSError, MemoryError, BrokenExecutor) as error:
         _say("error", str(error) or "out of memory")
         return 2 if isinstance(error, InputError | MissingExtraError | OSError) else 1
     except KeyboardInterrupt:

@@ -99,7 +99,9 @@ def parse_numbers(column: Any, marks_elsewhere: set[str]) -> Array:
 def parse_dates(column: Any) -> Any:
     """Dates as datetime64, or `None` if the cells are plain numbers."""
     pandas, cells = require("pandas", "io"), column.str.strip()
-    compact = cells.str.fullmatch(r"(1[6-9]|2[01])\d\d(0\d|1[0-2])[0-3]\d").all()
+    digits = cells.str.replace(r"(?<=\d)[,.\s'](?=\d{3})|[.,]0$", "", regex=True)  # as if a number
+    compact = digits.str.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])[0-3]\d").all()
+    cells = digits if compact else cells
     if not compact and all(map(looks_numeric, cells.iloc[:50])):
         return None
     dotted = cells.str.match(r"\d{1,2}\.\d{1,2}\.").all()  # this spelling always has the day first

@@ -4,6 +4,7 @@ import codecs
 import collections
 import csv
 import io
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from fieldfit.memory import reserve
 
 _GSLIB_SUFFIXES = (".gslib", ".eas")
 _SAMPLE_LINES = 300
+_COMMENT = re.compile(r"(?m)^[ \t]*(#(?!N/A|[A-Z]+(/0)?[!?])|%|```).*")  # not a spreadsheet's #REF!
+_DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d")
 
 
 def _decode(raw: bytes) -> str:
@@ -52,7 +55,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _separator(lines: list[str]) -> str:
     """The one that cuts most lines into equally many cells. A comma may be a decimal mark."""
-    rows = [line for line in lines if re.search(r"\d", line) and not line.lstrip().startswith("#")]
+    rows = [line for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)]
 
     def merit(separator: str) -> tuple[bool, int]:
         cells = [_split(row, separator) for row in rows]
@@ -84,33 +87,19 @@ def _gslib_names(lines: list[str]) -> list[str] | None:
 
 def _header(lines: list[str], separator: str) -> tuple[list[str] | None, int]:
     """The columns' names, and the number of the first line of data, after any titles."""
+    comments = [_COMMENT.match(line) is not None for line in lines]
     rows = [
-        _split(
-            line.lstrip().lstrip("#%") if line.lstrip().startswith(("#", "%")) else line, separator
-        )
-        for line in lines
+        _split(line.lstrip(" \t#%") if comment else line, separator)
+        for line, comment in zip(lines, comments, strict=True)
     ]
     width = collections.Counter(len(row) for row in rows if any(row)).most_common(1)[0][0]
     names, best = None, 0
-    for number, (line, row) in enumerate(zip(lines, rows, strict=True)):
-        numbers, roles = (
-            sum(map(looks_numeric, row)),
-            sum(role_of(cell) is not None for cell in row),
-        )
-        dated = any(
-            re.match(r"\d{1,4}[-/.]\d{1,2}[-/.]\d", cell) for cell in row[:1] if len(row) == width
-        )
-        commented = line.lstrip().startswith(("#", "%"))
-        if (
-            len(row) >= width
-            and not commented
-            and not roles
-            and (
-                numbers >= min(2, width)
-                or (names and best > width and (numbers or dated))
-                or (numbers and dated)
-            )
-        ):
+    for number, (row, comment) in enumerate(zip(rows, comments, strict=True)):
+        numbers = sum(looks_numeric(cell) or bool(_DATE.match(cell)) for cell in row)
+        roles = sum(role_of(cell) is not None for cell in row)
+        # Below a line that names coordinates, any number starts the data; no row is lost as a title.
+        enough = 1 if best > width else min(2, width) if len(row) >= width else math.inf
+        if numbers >= enough and not comment and (best > width or not roles):
             return names, number
         merit = (sum(map(bool, row)) + width * roles) * (len(row) >= width - 1)
         if merit and merit >= best:
@@ -131,7 +120,7 @@ def read_table(path: Path) -> Any:
     else:
         separator = _separator(lines)
         names, first = _header(lines, separator)
-    body = re.sub(r"(?m)^[ \t]*#(?!N/A).*", "", text.split("\n", first)[-1])
+    body = _COMMENT.sub("", text.split("\n", first)[-1])
     width = len(_split(body.partition("\n")[0], separator))
     if names is None:
         names = {1: ["value"], 2: ["x", "value"], 3: ["x", "y", "value"]}.get(

@@ -42,7 +42,7 @@ class Table:
         ]
         placed = (
             []
-            if cells.shape[1] == 1 and not sites_only
+            if cells.shape[1] == 1 and not (sites_only or role_of(cells.columns[0]) == "time")
             else coordinate_columns(names, *columns[:2])
         )
         depth = (
