@@ -9,7 +9,7 @@ import numpy as np
 
 from fieldfit.checks import one_of
 from fieldfit.errors import ConvergenceError, FieldfitWarning, InputError, NoRootError
-from fieldfit.estimators import METHODS, CgemEv, Fixed, MaximumLikelihood, Method, Tapered, Vecchia
+from fieldfit.estimators import METHODS, CgemEv, Fixed, MaximumLikelihood, Method, Vecchia
 from fieldfit.estimators.problem import Outcome, Problem
 from fieldfit.inputs.observations import Observations, coincident_rows
 from fieldfit.models import Model
@@ -53,6 +53,8 @@ class Recipe:
         return Problem(observations, self.template, solver, self.options.seed, self.options.near)
 
     def estimate(self, problem: Problem) -> Outcome:
+        if not self.template.free:
+            return Outcome(self.template)
         try:
             return self.method.estimate(problem)
         except ConvergenceError:
@@ -68,10 +70,10 @@ def choose_methods(method: str | Method, model: Model, design: Design, solver: s
         if method == "tapered":
             raise InputError("tapering needs a radius: use method=Tapered(radius)")
         one_of("method, unless it is an object like CgemEv(...),", method, ["auto", *METHODS])
-    if not model.free and not isinstance(method, Tapered):
-        return [Fixed()]
     if method != "auto":
         return [METHODS[method] if isinstance(method, str) else method]
+    if not model.free:
+        return [Fixed()]
     likelihood = Vecchia() if choose_solver(design, solver).approximate else MaximumLikelihood()
     return [CgemEv(), likelihood] if CgemEv.can_estimate(model) else [likelihood]
 

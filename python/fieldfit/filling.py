@@ -164,6 +164,8 @@ def fill_field(
     neighbours: int | None = None,
 ) -> Filled:
     data = observe(source, "constant" if trend is None else trend, noise)
+    if at is not None and data.covariates is not None:
+        raise InputError("with covariates, reach other sites by fit(...).predict(at, covariates=)")
     target, observed = source, data.source.mask
     if at is not None:
         sites, labels = source.labels.locate(at)

@@ -59,7 +59,7 @@ def _rows(fit: "Fit") -> list[list[str]]:
 def _title(fit: "Fit") -> str:
     data = fit._observations
     name = f" of {data.labels.name}" if data.labels.name else ""
-    how = "held fixed" if fit.method == "fixed" else f"by {fit.method}"
+    how = f"by {fit.method}" if fit.free else "held fixed"
     return (
         f"{type(fit.model).__name__} model{name} {how}: {fit.n:,} values, "
         f"{data.trend.kind} trend, {fit.diagnostics['solver']} solver"

@@ -46,7 +46,7 @@ class Fit:
     model
         Complete: the estimates, and what was held fixed.
     method
-        The name of the method that was used, or "fixed" if nothing was free.
+        The name of the method that was used, or "fixed" if none was named and nothing was free.
     n
         The number of observed values.
     notes
@@ -101,6 +101,8 @@ class Fit:
     @cached_property
     def stderr(self) -> dict[str, float]:
         """Standard errors of the estimated parameters and of "microergodic", in their own units."""
+        if not self.free:
+            return {"microergodic": 0.0}
         with running(*self._settings):
             problem = self._recipe.problem(self._observations, self._system().solver)
             errors = self._recipe.method.stderr(problem, self._outcome)

@@ -137,6 +137,15 @@ def test_vecchia_with_all_neighbours_is_ml_and_says_it_is_approximate():
     assert "10 neighbours" in few.summary()
 
 
+def test_a_named_method_with_nothing_free_gives_its_own_likelihood():
+    exact, sparse = (
+        ff.fit(Y, TRUTH, sites=SITES, method=name, neighbours=3) for name in ("ml", "vecchia")
+    )
+    assert (exact.method, exact.model, exact.stderr) == ("ml", TRUTH, {"microergodic": 0})
+    assert exact.loglik == pytest.approx(oracle.loglik(TRUTH, SITES.coords, Y, ONES))
+    assert abs(sparse.loglik - exact.loglik) > 0.01
+
+
 def test_many_points():
     sites = ff.Points(np.random.default_rng(0).random((12000, 2)))
     truth = ff.Matern(0.5, 1, 0.1, 0.1)

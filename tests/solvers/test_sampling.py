@@ -24,6 +24,7 @@ def assert_white(fields, matrix):
         (ff.Grid((14, 14), 1 / 14), ff.Matern(0.5, 2, 3, 0)),
         (ff.Grid((14, 14), 1 / 14), ff.Matern(1.5, 2, 3, 0)),
         (ff.Grid((13, 16)), ff.Matern(0.8, 1, 1.3, 0.3, 2, 30)),
+        (ff.Grid((12, 12)), ff.Matern(6, 1, 1, 1e-6)),
         (ff.Grid(150), ff.Spherical(1, 450, 0.01)),
         (ff.Grid((5, 6, 5), (1, 1, 2)), ff.Matern(1 / 6, 1, 30, 0)),
     ],
@@ -61,5 +62,5 @@ def test_seeds_shapes_and_refusals():
 
 def test_a_field_too_smooth_for_double_precision_says_so():
     with pytest.warns(ff.FieldfitWarning, match="too smooth"):
-        values = ff.simulate(ff.Matern(10, 1, 20, 0), ff.Grid((40, 40)), seed=0)
+        values = ff.simulate(ff.Matern(10, 1, 60, 0), ff.Grid((60, 60)), seed=0)
     assert np.diff(values, 4, axis=0).std() == pytest.approx(1e-4 * 70**0.5, rel=0.1)

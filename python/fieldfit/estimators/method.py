@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from fieldfit.errors import InputError
 from fieldfit.estimators.problem import Outcome, Problem
 from fieldfit.models import Model
 from fieldfit.sites import Design
@@ -26,14 +25,9 @@ class Method(ABC):
 
 
 class Fixed(Method):
-    """Nothing is free, so nothing is estimated."""
+    """What "auto" is when nothing is free. A named method still chooses the solver then."""
 
     name = "fixed"
 
     def estimate(self, problem: Problem) -> Outcome:
-        if problem.model.free:
-            raise InputError(f"the model leaves {', '.join(problem.model.free)} to be estimated")
         return Outcome(problem.model)
-
-    def stderr(self, problem: Problem, outcome: Outcome) -> dict[str, float]:
-        return {"microergodic": 0.0}

@@ -61,9 +61,7 @@ class Tapered(Method):
             raise InputError(
                 f"a radius of {self.radius:g} does not reach the nearest sites, {spacing:.3g} away"
             )
-        outcome = (
-            exact_maximum(problem, Probing()) if problem.model.free else Outcome(problem.model)
-        )
+        outcome = exact_maximum(problem, Probing())
         if not taper.suits(outcome.model.smoothness, design.dimension):
             warnings.warn(
                 f"the {taper.shape} taper is not smooth enough for "
@@ -78,6 +76,4 @@ class Tapered(Method):
         return outcome
 
     def stderr(self, problem: Problem, outcome: Outcome) -> dict[str, float]:
-        return (
-            fisher_stderr(problem, outcome.model) if problem.model.free else {"microergodic": 0.0}
-        )
+        return fisher_stderr(problem, outcome.model)

@@ -97,7 +97,13 @@ def sandwich_stderr(problem: Problem, model: Model, weights: Array | None) -> di
         covariance[-1, -1] = variance_of_mean_square(problem.solver, model, weights) / unit**2
     spread = np.sqrt(covariance.diagonal())
     values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
-    root = np.linalg.solve(slopes / spread[:, None], vectors * np.sqrt(np.maximum(values, 0)))
+    slopes = slopes / spread[:, None]
+    lengths = np.linalg.norm(slopes, axis=0) + 1e-15
+    left, singular, right = np.linalg.svd(slopes / lengths)
+    inverse = (
+        right.T / np.maximum(singular, 1e-12) @ left.T / lengths[:, None]
+    )  # huge if undetermined
+    root = inverse @ vectors * np.sqrt(np.maximum(values, 0))
     return delta_method(parameters, model, root)
 
 

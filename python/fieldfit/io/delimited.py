@@ -97,7 +97,7 @@ def _header(lines: list[str], separator: str) -> tuple[list[str] | None, int]:
     for number, (row, comment) in enumerate(zip(rows, comments, strict=True)):
         numbers = sum(looks_numeric(cell) or bool(_DATE.match(cell)) for cell in row)
         roles = sum(role_of(cell) is not None for cell in row)
-        # Below a line that names coordinates, any number starts the data; no row is lost as a title.
+        # Below a line that names coordinates any number starts the data, so no row is lost.
         enough = 1 if best > width else min(2, width) if len(row) >= width else math.inf
         if numbers >= enough and not comment and (best > width or not roles):
             return names, number

@@ -4,7 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy
@@ -17,7 +17,7 @@ from fieldfit.models.covariance import Covariance
 from fieldfit.models.families import check_model
 from fieldfit.sites import Design, Grid, Sites, check_sites
 from fieldfit.solvers.base import NEIGHBOURS, Solver, System
-from fieldfit.solvers.choice import choose_solver
+from fieldfit.solvers.choice import DENSE_POINTS, choose_solver
 from fieldfit.solvers.dense import DenseSystem
 from fieldfit.solvers.lattice import LatticeSystem, reserve_lattice
 from fieldfit.solvers.runtime import running
@@ -28,18 +28,39 @@ NOISE_FLOOR = 1e-8
 """The nugget, as a share of the variance, that makes any matrix regular enough to iterate on."""
 
 
-def _embedding_spectrum(
-    covariance: Covariance, taper: Taper | None, grid: Grid
-) -> tuple[Array, list[int]] | None:
-    """The eigenvalues of the least circulant embedding and its shape, if none is negative."""
-    shape = [scipy.fft.next_fast_len(2 * size - 1, real=True) for size in grid.shape]
-    if math.prod(shape) > 2**25:
+Draw: TypeAlias = Callable[[np.random.Generator, int], Array]
+
+
+def _by_embedding(signal: Model, taper: Taper | None, design: Design, grid: Grid) -> Draw | None:
+    """Draws from a circulant embedding, if one of a fair size has no negative eigenvalue.
+
+    A rough field is quick by Lanczos, so only a smooth one is worth much padding.
+    """
+    smooth = signal.smoothness > 2
+    distances = signal.known("range") * np.geomspace(0.5, 200, 60)
+    reach = distances[np.argmax(signal.correlation(distances) < (1e-14 if smooth else 1e-3))]
+    least = [2 * size - 1 for size in grid.shape]
+    lengths = [
+        max(n, math.ceil(2 * reach / step)) if n > 1 else 1
+        for n, step in zip(least, grid.spacing, strict=True)
+    ]
+    if math.prod(lengths) > min(2**25, max(math.prod(least), 2**23 * smooth)):
         return None
+    shape = [scipy.fft.next_fast_len(length, real=True) for length in lengths]
     steps = [np.fft.fftfreq(n, 1 / n) * step for n, step in zip(shape, grid.spacing, strict=True)]
     lags = np.stack(np.meshgrid(*steps, indexing="ij", copy=False), axis=-1).reshape(-1, len(shape))
-    first_row = covariance.compiled(taper).matrix(np.zeros((1, len(shape))), lags).reshape(shape)
-    spectrum = scipy.fft.rfftn(first_row).real
-    return (spectrum, shape) if spectrum.min() > 1e-13 * spectrum.max() else None
+    first_row = Covariance.signal(signal).compiled(taper).matrix(np.zeros((1, len(shape))), lags)
+    spectrum = scipy.fft.rfftn(first_row.reshape(shape)).real
+    spectrum += 1e-15 * spectrum.max()  # the transform's own rounding
+    if spectrum.min() < 0:
+        return None
+    root, window = np.sqrt(spectrum), tuple(map(slice, grid.shape))
+
+    def one(rng: np.random.Generator) -> Array:
+        torus = scipy.fft.irfftn(root * scipy.fft.rfftn(rng.standard_normal(shape)), shape)
+        return np.asarray(torus[window][design.mask])
+
+    return lambda rng, count: np.array([one(rng) for _ in range(count)])
 
 
 class Sampler:
@@ -60,6 +81,8 @@ class Sampler:
         self._order = None
         if design.n > 1 and (found := design.on_lattice()):
             design, self._order = found
+        if solver == "auto" and model.smoothness > 2.5 and design.n <= DENSE_POINTS:
+            solver = "dense"  # Lanczos is slow on so smooth a field
         chosen = choose_solver(
             Design(design.sites, design.mask),
             solver,
@@ -72,13 +95,11 @@ class Sampler:
         self.approximate = chosen.approximate
         self._signal = self._prepare(model.replace(nugget=0), chosen)
 
-    def _prepare(
-        self, signal: Model, solver: Solver
-    ) -> Callable[[np.random.Generator, int], Array]:
+    def _prepare(self, signal: Model, solver: Solver) -> Draw:
         design, grid = solver.design, solver.design.sites
         if solver.iterative and isinstance(grid, Grid):
             reserve_lattice(grid)
-            if found := self._embed(signal, solver.taper, design, grid):
+            if found := _by_embedding(signal, solver.taper, design, grid):
                 return found
         solver.orient(signal)
         system = solver.at(signal)
@@ -88,25 +109,6 @@ class Sampler:
         system = self._regular(system)
         options: dict[str, Any] = {"tolerance": 1e-4} if isinstance(system, LatticeSystem) else {}
         return lambda rng, count: system.sample(rng.standard_normal((count, design.n)), **options)
-
-    @staticmethod
-    def _embed(
-        signal: Model, taper: Taper | None, design: Design, grid: Grid
-    ) -> Callable[[np.random.Generator, int], Array] | None:
-        reach = min(
-            (n - 1) * step for n, step in zip(grid.shape, grid.spacing, strict=True) if n > 1
-        )
-        if signal.correlation(reach) > 1e-3:  # not worth trying
-            return None
-        if (found := _embedding_spectrum(Covariance.signal(signal), taper, grid)) is None:
-            return None
-        root, shape, window = np.sqrt(found[0]), found[1], tuple(map(slice, grid.shape))
-
-        def one(rng: np.random.Generator) -> Array:
-            torus = scipy.fft.irfftn(root * scipy.fft.rfftn(rng.standard_normal(shape)), shape)
-            return np.asarray(torus[window][design.mask])
-
-        return lambda rng, count: np.array([one(rng) for _ in range(count)])
 
     @staticmethod
     def _dense_root(system: DenseSystem) -> Array:
