@@ -123,6 +123,12 @@ def measure(task: str, path: Path, *arguments: str, peer: str | None = None) -> 
     return found
 
 
+def in_turns(*calls: tuple[Any, ...]) -> list[float]:
+    """The best seconds of each over three rounds, so that a slow spell spoils no ratio."""
+    rounds = [[measure.__wrapped__(*call)["seconds"] for call in calls] for _ in range(3)]
+    return np.min(rounds, axis=0).tolist()
+
+
 def microergodic_error(found: dict[str, Any], truth: ff.Matern) -> float:
     """The root mean square of the relative errors."""
     ratios = [truth.replace(**one).microergodic / truth.microergodic for one in found["results"]]

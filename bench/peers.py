@@ -27,7 +27,12 @@ def coordinates(values: Any, known: Any) -> tuple[Any, Any]:
 
 
 def fieldfit(
-    values: Any, known: Any, method: str = "cgem-ev", nugget: str = "known", threads: str = "2"
+    values: Any,
+    known: Any,
+    method: str = "cgem-ev",
+    nugget: str = "known",
+    threads: str = "2",
+    neighbours: str = "30",
 ) -> Estimates:
     import fieldfit as ff
 
@@ -37,11 +42,19 @@ def fieldfit(
         else ff.Grid(values.shape, known["spacing"])
     )
     model = ff.Matern(known["nu"], nugget=known["nugget"] if nugget == "known" else None)
-    fit = ff.fit(values, model, sites=sites, method=method, trend="zero", threads=int(threads))
+    fit = ff.fit(
+        values,
+        model,
+        sites=sites,
+        method=method,
+        trend="zero",
+        threads=int(threads),
+        neighbours=int(neighbours),
+    )
     return {name: fit.model.known(name) for name in ("variance", "range", "nugget")}
 
 
-def gpboost(values: Any, known: Any, neighbours: str = "20") -> Estimates:
+def gpboost(values: Any, known: Any) -> Estimates:
     """Vecchia's likelihood with three parameters, from its default start; 20 is its default too."""
     import gpboost
 
@@ -52,7 +65,7 @@ def gpboost(values: Any, known: Any, neighbours: str = "20") -> Estimates:
         cov_function="matern",
         cov_fct_shape=nu,
         gp_approx="vecchia",
-        num_neighbors=int(neighbours),
+        num_neighbors=20,
         num_parallel_threads=THREADS,
     )
     model.fit(y=y)
@@ -233,7 +246,7 @@ def measure(task: Callable[..., Estimates], path: str, arguments: list[str]) -> 
     before, results, seconds = status("VmRSS"), [], []
     for values in fields:
         times: list[float] = []
-        while not times or (len(fields) == 1 and sum(times) < 4 and len(times) < 15):
+        while not times or (len(fields) == 1 and sum(times) < 2 and len(times) < 15):
             start = time.perf_counter()
             found = task(values, known, *arguments)
             times.append(time.perf_counter() - start)

@@ -6,7 +6,17 @@ import numpy as np
 import fieldfit as ff
 from fieldfit.sites import Design
 from fieldfit.solvers import LatticeSolver, running
-from harness import REFERENCE, ROOT, Table, fft_unit, measure, microergodic_error, modis, problem
+from harness import (
+    REFERENCE,
+    ROOT,
+    Table,
+    fft_unit,
+    in_turns,
+    measure,
+    microergodic_error,
+    modis,
+    problem,
+)
 
 SMOOTH, NOISY = ff.Matern(1.5, 1, 0.17, 0.01), ff.Matern(0.5, 1, 0.3, 0.1)
 SQUARE = (256, 256)
@@ -29,30 +39,30 @@ def iterations(model: ff.Matern) -> tuple[int, int]:
 
 
 def reference() -> Table:
-    path, plain = problem(SQUARE), measure("fieldfit", problem(SQUARE))["seconds"]
+    path, unit = problem(SQUARE), fft_unit(*SQUARE)
+    variants = {
+        "with the nugget unknown": (4, path, "cgem-ev", "free"),
+        "with half the cells missing at random": (4, problem(SQUARE, "half")),
+        "with nu = 0.8": (1.5, problem(SQUARE, model=REFERENCE.replace(nu=0.8))),
+    }
+    plain, *others = in_turns(
+        ("fieldfit", path), *(("fieldfit", *call) for _, *call in variants.values())
+    )
     rows = [["Reference problem", "Seconds", "Result", "Target"]]
     rows.append(
         [
             "CGEM-EV",
             f"{plain:.3f}",
-            f"{plain / fft_unit(*SQUARE):.0f} units of {1e3 * fft_unit(*SQUARE):.1f} ms",
+            f"{plain / unit:.0f} units of {1e3 * unit:.1f} ms",
             "at most 50",
         ]
     )
-    for name, found, limit in [
-        ("with the nugget unknown", measure("fieldfit", path, "cgem-ev", "free"), 4),
-        ("with half the cells missing at random", measure("fieldfit", problem(SQUARE, "half")), 4),
-        (
-            "with nu = 0.8",
-            measure("fieldfit", problem(SQUARE, model=REFERENCE.replace(nu=0.8))),
-            1.5,
-        ),
-    ]:
+    for (name, (limit, *_)), seconds in zip(variants.items(), others, strict=True):
         rows.append(
             [
                 name,
-                f"{found['seconds']:.3f}",
-                f"{found['seconds'] / plain:.2f} times the plain fit",
+                f"{seconds:.3f}",
+                f"{seconds / plain:.2f} times the plain fit",
                 f"at most {limit}",
             ]
         )
@@ -124,10 +134,7 @@ def sizes() -> Table:
 
 
 def threads() -> Table:
-    one, two = (
-        measure("fieldfit", problem((1024, 1024)), "cgem-ev", "known", count)["seconds"]
-        for count in "12"
-    )
+    one, two = in_turns(*(("fieldfit", problem((1024, 1024)), "cgem-ev", "known", n) for n in "12"))
     return [
         ["1024x1024", "1 thread", "2 threads", "Ratio", "Target"],
         ["CGEM-EV", f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}", "at least 1.7"],
@@ -139,8 +146,8 @@ def estimators() -> Table:
     methods = {
         "fieldfit, CGEM-EV": (["fieldfit"], {64: 20, 128: 20, 256: 20}),
         "fieldfit, ML with the nugget": (["fieldfit", "ml", "free"], {64: 20, 128: 20, 256: 20}),
-        "GPBoost, with the nugget": (["gpboost"], {64: 10, 256: 1}),
-        "debiased Whittle, no noise": (["whittle"], {64: 20, 128: 20, 256: 20}),
+        "GPBoost, with the nugget": (["gpboost"], {64: 5, 256: 1}),
+        "debiased Whittle, no noise": (["whittle"], {64: 20, 128: 20, 256: 10}),
         "plain SciPy CGEM-EV": (["scipy"], {64: 10, 256: 1}),
     }
     rows = [
@@ -254,10 +261,10 @@ def points() -> Table:
     rows = [["Random points", "Seconds", "Memory, MB", "Log-likelihood with 100 neighbours"]]
     for name, found in [
         (
-            "100,000: fieldfit, Vecchia ML, 30 neighbours",
-            measure("fieldfit", path, "vecchia", "free"),
+            "100,000: fieldfit, Vecchia ML, 20 neighbours",
+            measure("fieldfit", path, "vecchia", "free", "2", "20"),
         ),
-        ("100,000: GPBoost, 30 neighbours", measure("gpboost", path, "30")),
+        ("100,000: GPBoost, 20 neighbours", measure("gpboost", path)),
     ]:
         loglik = fit.loglik_at(truth.replace(**found["results"][0]))
         rows.append(

@@ -188,6 +188,12 @@ void bind_factors(py::module_& m) {
         return unlocked([&] { return std::make_shared<Factor>(pattern, covariances); });
       }))
       .def_property_readonly("totals", &Factor::totals)
+      .def("grams",
+           [](const Factor& self, const Array& vectors) {
+             const Index count = rows(vectors, self.layout().sites());
+             const auto grams = unlocked([&] { return self.grams(vectors.data(), count); });
+             return Array({Index(self.totals().traces.size() + 1), count, count}, grams.data());
+           })
       .def("multiply",
            [](const Factor& self, const Array& vectors, Index which) {
              return by_blocks(self.layout(), vectors,

@@ -2,6 +2,7 @@
 
 #include <sys/mman.h>
 
+#include <cstdint>
 #include <cstdlib>
 #include <deque>
 #include <new>
@@ -9,28 +10,40 @@
 namespace fieldfit {
 namespace {
 
-constexpr std::size_t kKeptBytes = 64 << 20, kKeptBlocks = 64, kHugePage = 2 << 20;
+constexpr std::size_t kKeptBytes = 64 << 20, kKeptBlocks = 64;
+constexpr std::size_t kPage = 4096, kLarge = 512 << 10, kHugePage = 2 << 20;
 
 // Large blocks bypass malloc, so that freeing them always returns the memory to the system.
 void* allocate(std::size_t bytes) {
   void* memory = nullptr;
-  if (bytes < kHugePage) {
+  if (bytes < kLarge) {
     if (posix_memalign(&memory, 64, bytes + 64)) throw std::bad_alloc();
     return memory;
   }
-  memory = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  memory = mmap(nullptr, bytes + kPage, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   if (memory == MAP_FAILED) throw std::bad_alloc();
 #ifdef MADV_HUGEPAGE
-  madvise(memory, bytes, MADV_HUGEPAGE);
+  madvise(memory, bytes + kPage, MADV_HUGEPAGE);
 #endif
-  return memory;
+  // Blocks start at different places in a page, or the same cell of each would share a cache set.
+  thread_local std::size_t stagger = 0;
+  stagger = (stagger + 25 * 64) % kPage;
+  return static_cast<char*>(memory) + stagger;
+}
+
+// Threads that met in a fresh huge page would each clear one, so each page is touched by one task.
+void touch(void* memory, std::size_t bytes) {
+  if (bytes < 2 * kHugePage) return;
+  run_tasks(bytes / kHugePage,
+            [&](Index page) { static_cast<volatile char*>(memory)[page * kHugePage] = 0; });
 }
 
 void deallocate(void* memory, std::size_t bytes) {
-  if (bytes < kHugePage)
+  if (bytes < kLarge)
     std::free(memory);
   else
-    munmap(memory, bytes);
+    munmap(reinterpret_cast<void*>(reinterpret_cast<std::uintptr_t>(memory) / kPage * kPage),
+           bytes + kPage);
 }
 
 thread_local bool thread_ended = false;
@@ -61,7 +74,14 @@ void* acquire(std::size_t bytes) {
     kept.bytes -= bytes;
     return memory;
   }
-  return allocate(bytes);
+  void* memory = allocate(bytes);
+  try {
+    touch(memory, bytes);
+  } catch (...) {  // an interrupt
+    deallocate(memory, bytes);
+    throw;
+  }
+  return memory;
 }
 
 void release(void* memory, std::size_t bytes) {

@@ -73,6 +73,16 @@ namespace {
 
 constexpr Index kRun = 256;  // cells whitened at a time
 
+// Each with the number of its columns in use.
+std::vector<std::pair<Block, int>> packed(const Layout& layout, const double* vectors,
+                                          Index count) {
+  std::vector<std::pair<Block, int>> blocks;
+  layout.in_blocks(vectors, count, [&](Index, int used, Block& block) {
+    blocks.emplace_back(std::move(block), used);
+  });
+  return blocks;
+}
+
 // Adds the products over cells first ... last - 1. The blocks start at `origin`.
 template <class RowsOf>
 void add_grams(RowsOf rows_of, Index matrices, const std::vector<std::pair<Block, int>>& blocks,
@@ -102,23 +112,23 @@ void add_grams(RowsOf rows_of, Index matrices, const std::vector<std::pair<Block
 
 }  // namespace
 
+std::vector<double> Factor::grams(const double* vectors, Index count) const {
+  const auto blocks = packed(layout(), vectors, count);
+  const Index matrices = totals_.traces.size() + 1;
+  const auto add = [&](Index first, Index last, double* sums) {
+    add_grams([&](Index which) { return rows(which); }, matrices, blocks, count, 0, first, last,
+              sums);
+  };
+  return parallel_sum(layout().cells(), kCellsPerTask, matrices * count * count, add);
+}
+
 VecchiaTerms vecchia_terms(std::shared_ptr<const Pattern> pattern,
                            std::span<const Covariance> covariances, const double* vectors,
                            Index count) {
+  if (pattern->layout->lattice)
+    throw std::invalid_argument("a lattice's rows are shared; use a Factor");
   const Index cells = pattern->layout->cells(), matrices = covariances.size();
-  std::vector<std::pair<Block, int>> blocks;
-  pattern->layout->in_blocks(vectors, count, [&](Index, int used, Block& block) {
-    blocks.emplace_back(std::move(block), used);
-  });
-  if (!pattern->one_row_per_cell()) {
-    const Factor factor(pattern, covariances);
-    return {factor.totals(), parallel_sum(cells, kCellsPerTask, matrices * count * count,
-                                          [&](Index first, Index last, double* grams) {
-                                            add_grams(
-                                                [&](Index which) { return factor.rows(which); },
-                                                matrices, blocks, count, 0, first, last, grams);
-                                          })};
-  }
+  const auto blocks = packed(*pattern->layout, vectors, count);
   const Regression regression(*pattern, covariances);
   const Index grain = Regression::kRowsPerTask, stride = grain * (pattern->neighbours + 1);
   std::vector<RowTotals> parts(chunk_count(cells, grain));

@@ -16,6 +16,8 @@ class Factor {
   void multiply_transposed(const Block& in, Block& out, Index which = 0) const;
   void precondition(const Block& in, Block& out) const;  // G'G in
   void solve(Block& x) const;                            // x = G^-1 x
+  // For vectors Z as [count][sites]: Z'G'GZ and then its derivatives, as [which][a][b].
+  std::vector<double> grams(const double* vectors, Index count) const;
   // tr(diag(weights) G'G), with one weight per cell.
   double weighted_trace(const double* weights) const;
 
@@ -34,10 +36,10 @@ class Factor {
 // What Vecchia's likelihood and its gradient need of some vectors Z.
 struct VecchiaTerms {
   RowTotals totals;
-  std::vector<double> grams;  // [which][a][b]: Z'G'GZ, then its derivative along each change
+  std::vector<double> grams;  // as from Factor::grams
 };
 
-// vectors: [count][sites]. Rows that no other site shares are used as they come, and not stored.
+// For scattered points, which share no rows: each is used as it comes, and none is stored.
 VecchiaTerms vecchia_terms(std::shared_ptr<const Pattern> pattern,
                            std::span<const Covariance> covariances, const double* vectors,
                            Index count);

@@ -18,8 +18,6 @@ struct Pattern {
   };
 
   Index size() const { return Index(rows.size()); }
-  // Whether row i belongs to cell i alone.
-  bool one_row_per_cell() const { return !layout->lattice; }
   std::vector<std::int32_t> order() const;
 
   std::shared_ptr<const Layout> layout;

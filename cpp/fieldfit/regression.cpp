@@ -1,6 +1,7 @@
 #include "fieldfit/regression.hpp"
 
 #include <Eigen/Core>
+#include <bit>
 #include <cmath>
 
 namespace fieldfit {
@@ -23,16 +24,17 @@ struct Regression::Batch {
         positions(3 * size * kLanes),
         noise(size * kLanes),
         lags(3 * entries),
-        codes(size * kLanes) {
+        codes(4 * size * kLanes) {
     std::fill_n(noise.data(), noise.size(), 0.0);
   }
 
   int size;
   Index entries;
   Index rows[kLanes];
+  int level = 0;
   bool tabulated = false, has_lags = false;
   Buffer<double> positions, noise, lags;
-  Buffer<std::int32_t> codes;  // places in the tables
+  Buffer<std::int32_t> codes;  // places in the tables, then the lags along each axis
 };
 
 Regression::Regression(const Pattern& pattern, std::span<const Covariance> covariances)
@@ -45,51 +47,66 @@ Regression::Regression(const Pattern& pattern, std::span<const Covariance> covar
     radius_[k] = std::min(side, box_.shape[k] - 1);
     box_.shape[k] = 4 * radius_[k] + 1;  // differences of two lags
   }
-  const Index size = box_.cells(), centre = size / 2;
-  std::vector<double> lags(3 * (centre + 1));
-  for (Index cell = 0; cell <= centre; ++cell) {
-    Triple index = box_.indices(cell);
-    for (int k = 0; k < 3; ++k) index[k] -= 2 * radius_[k];
-    const Position lag = box_.displacement(index);
-    for (int k = 0; k < 3; ++k) lags[k * (centre + 1) + cell] = lag[k];
-  }
-  for (const Covariance& covariance : covariances) {
-    auto& table = tables_.emplace_back(covariance.terms.empty() ? 0 : size);
-    if (table.empty()) continue;
-    covariance.evaluate({&lags[0], &lags[centre + 1], &lags[2 * centre + 2], centre + 1},
-                        table.data());
-    std::reverse_copy(table.begin(), table.begin() + centre, table.begin() + centre + 1);
-  }
+  levels_ = 1;
+  for (int k = 0; k < 3; ++k)
+    while (radius_[k] << (levels_ - 1) < pattern.layout->lattice->shape[k] - 1) ++levels_;
+  const Index count = covariances.size(), centre = box_.cells() / 2;
+  tables_.resize(levels_ * count);
+  run_tasks(levels_, [&](Index level) {
+    std::vector<double> lags(3 * (centre + 1));
+    for (Index cell = 0; cell <= centre; ++cell) {
+      Triple index = box_.indices(cell);
+      for (int k = 0; k < 3; ++k) index[k] = (index[k] - 2 * radius_[k]) * (1 << level);
+      const Position lag = box_.displacement(index);
+      for (int k = 0; k < 3; ++k) lags[k * (centre + 1) + cell] = lag[k];
+    }
+    for (Index which = 0; which < count; ++which) {
+      if (covariances[which].terms.empty()) continue;
+      auto& table = tables_[level * count + which];
+      table.resize(box_.cells());
+      covariances[which].evaluate({&lags[0], &lags[centre + 1], &lags[2 * centre + 2], centre + 1},
+                                  table.data());
+      std::reverse_copy(table.begin(), table.begin() + centre, table.begin() + centre + 1);
+    }
+  });
 }
 
-// Places in the tables, if every lag is short enough for them.
+// Finds the batch's level and its places in that level's tables, if every lag is short enough.
 bool Regression::tabulate(Batch& batch) const {
-  const Triple& shape = pattern_.layout->lattice->shape;
-  const int neighbours = pattern_.neighbours;
-  // Multiplying by these reciprocals divides exactly, and in vectors.
-  const double per_line = 1.0 / double(shape[2]), per_plane = 1.0 / double(shape[1]);
-  const int width = int(shape[2]), height = int(shape[1]);
-  const int radius[] = {int(radius_[0]), int(radius_[1]), int(radius_[2])};
-  const int box_width = int(box_.shape[2]), box_height = int(box_.shape[1]);
-  int too_far = 0;
+  const Lattice& lattice = *pattern_.layout->lattice;
+  const int neighbours = pattern_.neighbours, count = batch.size * kLanes;
+  // Multiplying by these reciprocals divides exactly.
+  const double per_line = 1.0 / double(lattice.shape[2]),
+               per_plane = 1.0 / double(lattice.shape[1]);
+  const int width = int(lattice.shape[2]), height = int(lattice.shape[1]);
+  std::int32_t *codes = batch.codes.data(), *a = codes + count, *b = a + count, *c = b + count;
   for (int lane = 0; lane < kLanes; ++lane) {
     const int anchor = pattern_.rows[batch.rows[lane]].anchor;
     const std::int32_t* offsets = &pattern_.offsets[batch.rows[lane] * neighbours];
-    const Triple origin = pattern_.layout->lattice->indices(anchor);
-    std::int32_t* codes = batch.codes.data() + lane;
-    for (int i = 0; i < neighbours; ++i) {
-      const int cell = anchor + offsets[i], line = int((cell + 0.5) * per_line),
-                plane = int((line + 0.5) * per_plane);
-      const int a = plane - int(origin[0]), b = line - plane * height - int(origin[1]);
-      const int c = cell - line * width - int(origin[2]);
-      const int far =
-          (std::abs(a) > radius[0]) | (std::abs(b) > radius[1]) | (std::abs(c) > radius[2]);
-      codes[i * kLanes] = far ? 0 : (a * box_height + b) * box_width + c;
-      too_far |= far;
-    }
-    codes[neighbours * kLanes] = 0;
+    for (int i = 0; i < neighbours; ++i) codes[i * kLanes + lane] = anchor + offsets[i];
+    codes[neighbours * kLanes + lane] = anchor;
   }
-  return !too_far;
+  for (int at = 0; at < count; ++at) {
+    const int line = int((codes[at] + 0.5) * per_line);
+    a[at] = int((line + 0.5) * per_plane), b[at] = line - a[at] * height,
+    c[at] = codes[at] - line * width;
+  }
+  unsigned bits = 1u << (levels_ - 1);
+  for (std::int32_t* axis : {a, b, c}) {
+    std::int32_t origin[kLanes];
+    std::copy_n(axis + count - kLanes, kLanes, origin);
+    for (int at = 0; at < count; at += kLanes)
+      for (int lane = 0; lane < kLanes; ++lane) bits |= axis[at + lane] -= origin[lane];
+  }
+  const int level = batch.level = std::countr_zero(bits);
+  int too_far = 0;
+  for (int k = 0; k < 3; ++k)
+    for (int at = 0, radius = int(radius_[k]); at < count; ++at)
+      too_far |= std::abs(a[k * count + at] >>= level) > radius;
+  if (too_far) return false;
+  const int box_width = int(box_.shape[2]), box_height = int(box_.shape[1]);
+  for (int at = 0; at < count; ++at) codes[at] = (a[at] * box_height + b[at]) * box_width + c[at];
+  return true;
 }
 
 void Regression::locate(Batch& batch) const {
@@ -121,11 +138,9 @@ void Regression::locate(Batch& batch) const {
 void Regression::fill(Batch& batch, Index which, double* matrix) const {
   const Covariance& covariance = covariances_[which];
   const int size = batch.size;
-  if (covariance.terms.empty()) {
-    std::fill_n(matrix, batch.entries, 0.0);
-  } else if (batch.tabulated) {
-    simd::active().look_up_differences(&tables_[which][box_.cells() / 2], batch.codes.data(), size,
-                                       matrix);
+  if (batch.tabulated && !covariance.terms.empty()) {
+    const auto& table = tables_[batch.level * covariances_.size() + which];
+    simd::active().look_up_differences(&table[box_.cells() / 2], batch.codes.data(), size, matrix);
   } else {
     double* lags = batch.lags.data();
     for (int k = 0; k < 3 && !batch.has_lags; ++k)
@@ -167,9 +182,16 @@ RowTotals Regression::solve(Index first, Index last, double* weights, Index stri
     double pivots[kLanes];
     kernels.factor_lanes(factor.data(), size, rows.data(), pivots);
     for (Index j = 0; j < changes; ++j) {
-      fill(batch, j + 1, change.data());
-      kernels.differentiate_lanes(factor.data(), rows.data(), change.data(), size,
-                                  &whitened[j * span], &rows[(j + 1) * span]);
+      const Covariance& changed = covariances_[j + 1];
+      double* pushed = &whitened[j * span];  // the change times the row
+      if (changed.terms.empty()) {
+        for (Index at = 0; at < span; ++at)
+          pushed[at] = (changed.nugget + changed.noise_weight * batch.noise[at]) * rows[at];
+      } else {
+        fill(batch, j + 1, change.data());
+        kernels.multiply_lanes(change.data(), rows.data(), size, pushed);
+      }
+      kernels.differentiate_lanes(factor.data(), size, pushed, &rows[(j + 1) * span]);
     }
     double uses[kLanes] = {};
     const Index own = span - kLanes;

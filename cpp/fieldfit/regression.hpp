@@ -37,10 +37,12 @@ class Regression {
 
   const Pattern& pattern_;
   std::span<const Covariance> covariances_;
-  // On a lattice most rows need only short lags, which are evaluated once, over this box.
+  // On a lattice most rows need only a few steps of their level, a power of two. Those lags are
+  // evaluated once, over this box.
+  int levels_ = 0;
   Triple radius_{};
   Lattice box_{};
-  std::vector<std::vector<double>> tables_;
+  std::vector<std::vector<double>> tables_;  // [level][covariance]
 };
 
 }  // namespace fieldfit

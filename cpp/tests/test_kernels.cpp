@@ -68,8 +68,8 @@ TEST_P(EveryWidth, BatchedRowsAndTheirDerivatives) {
         change.push_back(changes[lane](i, j));
       }
   simd::active().factor_lanes(factor.data(), size, row.data(), pivots.data());
-  simd::active().differentiate_lanes(factor.data(), row.data(), change.data(), size,
-                                     whitened.data(), derivative.data());
+  simd::active().multiply_lanes(change.data(), row.data(), size, whitened.data());
+  simd::active().differentiate_lanes(factor.data(), size, whitened.data(), derivative.data());
   for (int lane = 0; lane < kLanes; ++lane) {
     const VectorXd expected = last_row(matrices[lane]);
     const VectorXd slope = (last_row(matrices[lane] + 1e-6 * changes[lane]) -

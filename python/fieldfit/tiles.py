@@ -93,7 +93,7 @@ def _fill_tile(
         window, inside = mosaic.around(core, overlap)
         values, grid = mosaic.read(window)
         seen = Design(grid, ~np.isnan(values))
-        depth = distance_to_data(seen, grid)[inside].max() if seen.n else overlap
+        depth = float(distance_to_data(seen, grid)[inside].max()) if seen.n else overlap
         needed = min(base + 5 * depth * model.known("ratio"), base + farthest)
         if overlap >= needed or values.shape == mosaic.grid.shape:
             break

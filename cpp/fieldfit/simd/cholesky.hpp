@@ -84,10 +84,9 @@ void factor_lanes(double* all_matrices, int size, double* all_rows, double* pivo
   }
 }
 
-void differentiate_lanes(const double* factor, const double* row, const double* change, int size,
-                         double* whitened, double* derivative) {
+void multiply_lanes(const double* change, const double* row, int size, double* product) {
   for (int lane = 0; lane < kLanes; lane += kWidth) {
-    double* w = whitened + lane;
+    double* w = product + lane;
     for (int i = 0; i < size; ++i) {
       const double* entries = change + lane + packed(i, 0);
       const Vector own = load(row + lane + i * kLanes);
@@ -98,6 +97,12 @@ void differentiate_lanes(const double* factor, const double* row, const double* 
       }
       store(w + i * kLanes, sum);
     }
+  }
+}
+
+void differentiate_lanes(const double* factor, int size, double* whitened, double* derivative) {
+  for (int lane = 0; lane < kLanes; lane += kWidth) {
+    double* w = whitened + lane;
     for (int i = 0; i < size; ++i) {
       const double* entries = factor + lane + packed(i, 0);
       Vector sum = load(w + i * kLanes);

@@ -8,8 +8,16 @@
 
 namespace fieldfit::simd {
 
-extern const Kernels FIELDFIT_SET = {
-    FIELDFIT_QUOTE(FIELDFIT_SET), correlate, differences, look_up_differences, factor_lanes,
-    differentiate_lanes,          gather,    scatter,     substitute,          eliminate};
+extern const Kernels FIELDFIT_SET = {FIELDFIT_QUOTE(FIELDFIT_SET),
+                                     correlate,
+                                     differences,
+                                     look_up_differences,
+                                     factor_lanes,
+                                     multiply_lanes,
+                                     differentiate_lanes,
+                                     gather,
+                                     scatter,
+                                     substitute,
+                                     eliminate};
 
 }  // namespace fieldfit::simd

@@ -54,9 +54,11 @@ struct Kernels {
   // Replaces the packed `matrix` by its Cholesky factor L, with 1/L_ii on the diagonal, and gives
   // the last row of L^-1 and the last pivot over the last diagonal entry.
   void (*factor_lanes)(double* matrix, int size, double* row, double* pivot);
-  // For a packed change of that matrix: whitened = L^-1 change row, and the row's derivative.
-  void (*differentiate_lanes)(const double* factor, const double* row, const double* change,
-                              int size, double* whitened, double* derivative);
+  // A packed symmetric matrix times a row.
+  void (*multiply_lanes)(const double* matrix, const double* row, int size, double* product);
+  // `whitened` comes as a change of the matrix times the row, and leaves as L^-1 times that.
+  // `derivative` is the row's, along that change.
+  void (*differentiate_lanes)(const double* factor, int size, double* whitened, double* derivative);
 
   // Vectors are [cell][width], width 2, 4 or 8; `in` and `out` never overlap.
   // out[cell - first] = (G in)[cell].

@@ -144,9 +144,7 @@ def _georeference(array: Any) -> tuple[Any, Any]:
         array.sortby(names[0]).sortby(names[1], ascending=False).transpose(..., names[1], names[0])
     )
     axes = [regular_axis(one.astype(float), rounding_of(one, one.astype(float))) for one in (x, y)]
-    if not (
-        axes[0] and axes[1] and (axes[0][2].max(), axes[1][2].max()) == (len(x) - 1, len(y) - 1)
-    ):
+    if not (axes[0] and axes[1] and axes[0][2].max() < len(x) and axes[1][2].max() < len(y)):
         raise InputError("the coordinates are uneven, which this format cannot hold; write NetCDF")
     (west, width, _), (south, height, _) = axes[0], axes[1]
     return array, affine(width, 0, west - width / 2, 0, -height, south + (len(y) - 0.5) * height)

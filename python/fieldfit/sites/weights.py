@@ -42,7 +42,7 @@ def _cell_areas(places: Array) -> Array:
         return _areas_on_sphere(places / radii[0])
     flat = centred @ axes[kept].T
     if kept.sum() == 1:
-        return _widths(np.sort(flat[:, 0]))[np.argsort(np.argsort(flat[:, 0]))]
+        return np.take(_widths(np.sort(flat[:, 0])), np.argsort(np.argsort(flat[:, 0])))
     if kept.sum() > 3:
         raise InputError("cell areas need at most 3 dimensions; pass your own weights")
     trials = flat.min(axis=0) + np.ptp(flat, axis=0) * _even_points(flat)

@@ -66,11 +66,6 @@ class LatticeSystem(System):
     def factor(self) -> _core.Factor:
         return self.solver.approximation.factor([self.covariance])
 
-    def differentiate(self, changes: Sequence[Covariance]) -> _core.RowTotals:
-        """Give the factor its derivatives along the changes."""
-        self.factor = self.solver.approximation.factor([self.covariance, *changes])
-        return self.factor.totals
-
     def multiply(self, vectors: Array) -> Array:
         return self.toeplitz.multiply(vectors)
 
@@ -92,7 +87,8 @@ class LatticeSystem(System):
             return self.toeplitz.colour_noise(self.factor, noise, tolerance, MAX_ITERATIONS)[0]
 
     def balance(self, y: Array, probing: Probing, nugget_free: bool) -> Balance:
-        n, totals = self.design.n, self.differentiate(self.noise_changes)
+        self.factor = self.solver.approximation.factor_near(self.model, self.noise_changes)
+        n, totals = self.design.n, self.factor.totals
         traces, information = np.array(totals.traces), information_of(totals)
         rough = self.assemble(n, traces, traces, information)
         noise_share = 1 - rough.expected_signal / n
@@ -131,7 +127,7 @@ class LatticeSystem(System):
             if size > 1
         )
         noise = self.covariance.nugget + (
-            0 if self.design.noise is None else self.design.noise.mean()
+            0 if self.design.noise is None else float(self.design.noise.mean())
         )
         even = Covariance(self.covariance.terms, noise).compiled(Taper(radius, "wendland2"))
         return [
@@ -206,7 +202,8 @@ class LatticeSystem(System):
     def determinant(
         self, changes: Sequence[Covariance], probing: Probing
     ) -> tuple[Estimate, Array]:
-        n, totals = self.design.n, self.differentiate(changes)
+        self.factor = self.solver.approximation.factor([self.covariance, *changes])
+        n, totals = self.design.n, self.factor.totals
         signs = _for_whitened(probing)
         tolerance = probing.tolerance / math.sqrt(n)
         adapt = probing.count is None and not probing.exact

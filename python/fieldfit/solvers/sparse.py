@@ -30,6 +30,8 @@ class SparseSolver(Solver):
     name = "sparse"
     approximate = True
     _orientation: Model = Matern(range=1)
+    latest: tuple[Model, list[Covariance], _core.Factor] | None = None
+    """The factor of the last pass over a lattice, with its model and its changes."""
 
     def at(self, model: Model) -> "SparseSystem":
         return SparseSystem(self, model)
@@ -56,11 +58,22 @@ class SparseSolver(Solver):
         vars(self).pop("pattern", None)
         return True
 
+    def factor_near(self, model: Model, changes: list[Covariance]) -> _core.Factor:
+        """The model's factor, or the last one if its parameters are within 2%."""
+        if self.latest and self.latest[1] == changes:
+            last, names = self.latest[0], model.parameters
+            if all(
+                math.isclose(last.known(name), model.known(name), rel_tol=0.02) for name in names
+            ):
+                return self.latest[2]
+        return self.factor([Covariance.of(model), *changes])
+
     def compile(self, covariances: Sequence[Covariance]) -> list[_core.Covariance]:
         return [covariance.compiled(self.taper) for covariance in covariances]
 
     def factor(self, covariances: Sequence[Covariance]) -> _core.Factor:
         """The factor of the first covariance, and its derivatives along the others."""
+        self.latest = None
         size = 8 * self.pattern.rows * (min(self.neighbours, self.design.n) + 1) * len(covariances)
         reserve(size, f"the sparse factor of {self.design.n:,} sites")
         factor = _core.Factor(self.pattern, self.compile(covariances))
@@ -76,7 +89,11 @@ class SparseSystem(System):
         return self.solver.factor([self.covariance])
 
     def terms(self, vectors: Array, changes: Sequence[Covariance]) -> tuple[_core.RowTotals, Array]:
-        """One pass over the sites, in memory that does not grow with the changes."""
+        """One pass over the sites. Scattered points' rows are too many to store."""
+        if not isinstance(self.design.sites, Points):
+            factor = self.solver.factor([self.covariance, *changes])
+            self.solver.latest = self.model, list(changes), factor
+            return factor.totals, factor.grams(vectors)
         covariances = self.solver.compile([self.covariance, *changes])
         totals, grams = self.solver.pattern.vecchia_terms(covariances, vectors)
         check_pivots(totals)

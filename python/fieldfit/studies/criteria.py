@@ -36,12 +36,13 @@ class Node:
             self.values, self.vectors = solver.spectrum(shape)
             if self.values[0] < 1e-11:
                 raise ConvergenceError("the smallest eigenvalues are rounding error")
-            self.squares = functools.cache(lambda setting: (fields[setting] @ self.vectors) ** 2)
+            vectors = self.vectors  # a closure over self would keep the matrix until a collection
+            self.squares = functools.cache(lambda setting: (fields[setting] @ vectors) ** 2)
         else:  # with no nugget, a Cholesky factor's pivots serve as the eigenvalues
             system = solver.at(shape)
             self.values = system.factor.diagonal() ** 2
             self.squares = functools.cache(
-                lambda setting: system.whiten(fields[setting]) ** 2 * self.values
+                lambda setting: system.whiten(fields[setting]) ** 2 * system.factor.diagonal() ** 2
             )
         self.cache: dict[object, Array] = {}
 

@@ -68,8 +68,10 @@ class Member:
         """The log ranges within which nearly all estimates fall."""
         centre, nu = math.log(self.setting.truth.known("range")), self.setting.truth.smoothness
         low = max(math.log(design.spacing / 10), centre - 2.5 - 1 / nu)
-        top = math.log(1000 * design.diameter)
-        return min(low, centre - 1.5), top if tapered else min(top, centre + 1.5 + 1.2 / nu)
+        top, high = math.log(1000 * design.diameter), centre + 1.5 + 1.2 / nu
+        if design.n > DENSE_POINTS:  # each factorisation is dear
+            low, high = centre - 1.8, centre + 1.6
+        return min(low, centre - 1.5), top if tapered else min(top, high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +94,9 @@ class Group:
             [member.window(design, self.taper is not None) for member in self.members]
         )
         truths = np.log([member.setting.truth.known("range") for member in self.members])
-        step = 0.02 if isinstance(self.shape, Spherical) else 0.33
+        step = (
+            0.02 if isinstance(self.shape, Spherical) else 0.33 if design.n <= DENSE_POINTS else 0.6
+        )
         nodes = [truths.min() - 1.3]
         while nodes[-1] < windows.max():
             beyond = max(
