@@ -24,7 +24,7 @@ SHOWN = {
     "girard-12": ["bias", "mse"],
     "girard-costs": ["mean", "sd"],
     "du-3.1": ["coverage", "length"],
-    "du-3.2": ["mean", "sd"],
+    "du-3.2": ["mean"],
     "tang-tables": ["5%", "25%", "50%", "75%", "95%", "bias", "sd"],
     "tang-figure-5": ["mean"],
     "tang-figure-6": ["mean", "low", "high"],

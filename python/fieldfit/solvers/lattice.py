@@ -23,7 +23,7 @@ MAX_PROBES = 256
 
 
 def reserve_lattice(sites: Sites) -> None:
-    size = sites.size * (260 if sites.dimension == 3 else 190)
+    size = sites.size * {1: 320, 2: 200, 3: 480}[sites.dimension]
     reserve(size, f"a lattice of {sites.size:,} cells", "Crop or coarsen it, or fill it in tiles")
 
 

@@ -136,7 +136,7 @@ def _du(table: int) -> Study:
     return Study(
         f"du-3.{table}",
         settings,
-        1000 if table == 1 else 200,
+        1000 if table == 1 else 1,
         title,
         ["microergodic"],
         "infill",

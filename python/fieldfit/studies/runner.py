@@ -196,17 +196,16 @@ def run(
         ) from None
     tasks = _Tasks(executor, folder)
     with running(threads, progress):
-        records = _shared_records(study, seed, tasks) if share else {}
-        work, timing = [], []
+        records = _shared_records(study, seed, tasks) if share and study.replicates > 1 else {}
+        work = []
         for number, setting in enumerate(study.settings):
             blocks: dict[int, list[tuple[str, int]]] = {}
             for name in setting.estimators:
                 for replicate, record in enumerate(
                     records.setdefault((setting.label, name), [None] * study.replicates)
                 ):
-                    if record is None:
+                    if record is None or (study.timed and replicate == 0):
                         blocks.setdefault(replicate // BLOCK, []).append((name, replicate))
-                timing += [(setting, (seed, number), 0, [(name, 0)], None)] * study.timed
             work += [
                 (setting, (seed, number), block, wanted, study.intervals)
                 for block, wanted in blocks.items()
@@ -216,16 +215,7 @@ def run(
         ):
             for (name, replicate), record in zip(wanted, fitted, strict=True):
                 records[setting.label, name][replicate] = record
-        timed = zip(timing, tasks.map(fit_block, timing, "Timing"), strict=True)
-        seconds = {
-            (task[0].label, task[3][0][0]): fitted[0].get("seconds", np.nan)
-            for task, fitted in timed
-        }
         predictions = tasks.map(_predict, [(case,) for case in study.predictions], "Predictions")
-    return Results(
-        study,
-        seed,
-        {key: [one or {} for one in value] for key, value in records.items()},
-        seconds,
-        predictions,
-    )
+    done = {key: [one or {} for one in value] for key, value in records.items()}
+    seconds = {key: one[0].get("seconds", np.nan) for key, one in done.items() if study.timed}
+    return Results(study, seed, done, seconds, predictions)

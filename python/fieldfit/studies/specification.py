@@ -109,7 +109,7 @@ class Study:
     intervals
         The kind of 95% interval whose coverage is counted, as in `Fit.confint`, or `None`.
     timed
-        Also fit the first replicate from scratch with each estimator, and report the seconds.
+        Fit the first replicate from scratch with each estimator, and report the seconds.
     """
 
     name: str
