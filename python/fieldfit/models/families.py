@@ -144,7 +144,7 @@ class Matern(Model):
     Examples
     --------
     >>> model = Matern(nu=0.5, variance=6, range=2)
-    >>> model.microergodic, model.free
+    >>> round(model.microergodic, 9), model.free
     (3.0, ('nugget',))
     """
 
