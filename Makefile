@@ -42,9 +42,13 @@ test-cpp: $(VENV)/build-tools
 	$(call cmake_build,address,-DFIELDFIT_TESTS=ON -DFIELDFIT_SANITIZE=address$(COMMA)undefined)
 	build/address/cpp/core_tests --gtest_brief=1
 
+# The thread sanitizer of older compilers fails under address randomization; not every container
+# lets us turn that off.
+FIXED_ADDRESSES = $(shell setarch -R true 2>/dev/null && echo setarch -R)
+
 test-threads: $(VENV)/build-tools
 	$(call cmake_build,thread,-DFIELDFIT_TESTS=ON -DFIELDFIT_SANITIZE=thread)
-	setarch -R build/thread/cpp/core_tests --gtest_brief=1
+	$(FIXED_ADDRESSES) build/thread/cpp/core_tests --gtest_brief=1
 
 build-bench-cpp: $(VENV)/build-tools
 	$(call cmake_build,bench,-DFIELDFIT_BENCHMARKS=ON -DCMAKE_BUILD_TYPE=Release)
