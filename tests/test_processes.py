@@ -77,6 +77,7 @@ def test_ctrl_c_stops_one_long_call_into_the_core():
         from fieldfit.models.covariance import Covariance
         from fieldfit.solvers import running
         coords = np.random.default_rng(0).random((10**6, 2))
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
             with running(2):  # a million million covariances: hours

@@ -53,9 +53,9 @@ def _cell_areas(places: Array) -> Array:
 
 def _areas_on_sphere(places: Array) -> Array:
     """Equal-area coordinates about the sites' centre make the sphere a planar case."""
-    centre = places.mean(axis=0)
-    if np.linalg.norm(centre) < 0.2:  # they cover the globe
+    if scipy.spatial.ConvexHull(places).equations[:, -1].max() < 1e-9:  # in no one hemisphere
         return np.asarray(scipy.spatial.SphericalVoronoi(places, threshold=1e-12).calculate_areas())
+    centre = places.mean(axis=0)
     frame = np.linalg.svd(centre[None])[2]
     height = places @ centre / np.linalg.norm(centre)
     return _cell_areas(places @ frame[1:].T * np.sqrt(2 / np.maximum(1 + height, 1e-9))[:, None])
