@@ -1,0 +1,84 @@
+"""A program written against the release. It must keep giving the numbers in results.json."""
+
+import contextlib
+import io
+import json
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import fieldfit as ff
+from fieldfit.cli import main
+from fieldfit.result import Fit
+from fieldfit.sklearn import KrigingRegressor
+from fieldfit.stacks import fill_stack
+from fieldfit.tiles import fill_tiled
+
+STORED = Path(__file__).parents[1] / "stored" / "model-format-1.json"
+
+
+def digest(*arrays):
+    """Sums that change if any value does, or moves."""
+    flats = [np.nan_to_num(np.asarray(array, float)).ravel() for array in arrays]
+    return [float(x) for a in flats for x in (a @ a, a @ np.linspace(1, 2, a.size))]
+
+
+def estimates(fit):
+    assert isinstance(fit, Fit)
+    return [getattr(fit.model, name) for name in (*fit.free, "microergodic")]
+
+
+def on_a_lattice(values, grid):
+    found = {}
+    for method in ("cgem-ev", "ml", "vecchia", "hybrid", ff.Tapered(5000)):
+        fit = ff.fit(values, ff.Matern(0.5), sites=grid, method=method)
+        found[f"lattice, {fit.method}"] = estimates(fit)
+    fit = ff.fit(values, ff.Matern(None, None, None, None, None, None), sites=grid, trend="linear")
+    found["everything free"] = [*estimates(fit), *fit.stderr.values(), fit.loglik]
+    found["kriging"] = digest(*fit.predict(), fit.sample(2, 0), fit.coefficients)
+    found["validation"] = list(fit.cross_validate().as_dict().values())
+    found["stored model"] = digest(*ff.fill(values, ff.load_model(STORED), sites=grid))
+    found["tiles"] = digest(*fill_tiled(values, ff.load_model(STORED), sites=grid, tile=24))
+    return found
+
+
+def on_points():
+    sites = ff.designs.random_with_holes(200)
+    values = ff.simulate(ff.Spherical(2, 0.4, 0.1), sites, seed=1)
+    fit = ff.fit(values, ff.Matern(1.5), sites=sites, trend=sites.coords[:, 0] ** 2)
+    regressor = KrigingRegressor(ff.Matern(1.0)).fit(sites.coords, values)
+    lon, lat = 5 + sites.coords[:, 0], 50 + sites.coords[:, 1]
+    table = pd.DataFrame({"lon": lon, "lat": lat, "zinc": np.where(lon < 5.1, np.nan, values)})
+    return {
+        "points": [*estimates(fit), *fit.confint()["range"], *fit.bootstrap(8).stderr.values()],
+        "regressor": digest(*regressor.predict(sites.coords / 2, return_std=True)),
+        "table": digest(*ff.fill(table, ff.Matern())),
+        "variogram": digest(ff.variogram(values, sites=sites).semivariance),
+        "theory": list(ff.theory.cramer_rao(ff.Matern(0.5, 1, 0.2, 0.1), sites).values()),
+    }
+
+
+def with_labels(values, grid):
+    scene = xr.DataArray(values, list(zip("xy", grid.axes, strict=True)), name="heat").T
+    stack = xr.concat([scene, 2 * scene], "band")
+    months = pd.date_range("2001-01-01", periods=48, freq="MS")
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as out:
+        source, target = (str(Path(folder, name)) for name in ("in.tif", "out.nc"))
+        ff.write(source, scene)
+        assert main(["fill", source, target, "--model", str(STORED), "--json"]) == 0
+        written = ff.read(target).values
+    return {
+        "stack": digest(*fill_stack(stack, ff.Matern(), shared=True)),
+        "series": digest(*ff.fill(pd.Series(values[:, 25], months), ff.Matern())),
+        "command": [json.loads(out.getvalue())["filled"], *digest(written)],
+    }
+
+
+def results():
+    grid = ff.Grid((48, 40), spacing=500)
+    values = 10 + ff.simulate(ff.Matern(0.5, 4, 4000, 0.1, 2, 40), grid, seed=0)
+    values[ff.designs.five_disks(grid)] = np.nan
+    return on_a_lattice(values, grid) | on_points() | with_labels(values, grid)
