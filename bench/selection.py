@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib import cbook, image
 
 import fieldfit as ff
-from fieldfit.selection import Candidate, climb
+from fieldfit.filling.selection import Candidate, climb
 from harness import DATA
 
 CANDIDATES = [

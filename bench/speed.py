@@ -4,8 +4,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import fieldfit as ff
+from fieldfit._support.threads import running
 from fieldfit.sites import Design
-from fieldfit.solvers import LatticeSolver, running
+from fieldfit.solvers import LatticeSolver
 from harness import (
     REFERENCE,
     ROOT,

@@ -1,24 +1,24 @@
 add_library(fieldfit_core STATIC
-  fieldfit/bessel.cpp
-  fieldfit/block.cpp
-  fieldfit/buffer.cpp
-  fieldfit/cg.cpp
-  fieldfit/covariance.cpp
-  fieldfit/factor.cpp
-  fieldfit/layout.cpp
-  fieldfit/local_kriging.cpp
-  fieldfit/parallel.cpp
-  fieldfit/pattern.cpp
-  fieldfit/probes.cpp
-  fieldfit/regression.cpp
-  fieldfit/search_lattice.cpp
-  fieldfit/search_points.cpp
+  fieldfit/covariance/bessel.cpp
+  fieldfit/covariance/covariance.cpp
+  fieldfit/geometry/layout.cpp
+  fieldfit/geometry/tree.cpp
+  fieldfit/kriging/local_kriging.cpp
+  fieldfit/kriging/summary.cpp
+  fieldfit/lattice/cg.cpp
+  fieldfit/lattice/probes.cpp
+  fieldfit/lattice/system.cpp
+  fieldfit/lattice/toeplitz.cpp
+  fieldfit/runtime/block.cpp
+  fieldfit/runtime/buffer.cpp
+  fieldfit/runtime/parallel.cpp
   fieldfit/simd/dispatch.cpp
-  fieldfit/sparse_cholesky.cpp
-  fieldfit/summary.cpp
-  fieldfit/system.cpp
-  fieldfit/toeplitz.cpp
-  fieldfit/tree.cpp)
+  fieldfit/tapered/sparse_cholesky.cpp
+  fieldfit/vecchia/factor.cpp
+  fieldfit/vecchia/pattern.cpp
+  fieldfit/vecchia/regression.cpp
+  fieldfit/vecchia/search_lattice.cpp
+  fieldfit/vecchia/search_points.cpp)
 target_include_directories(fieldfit_core PUBLIC .)
 target_include_directories(fieldfit_core SYSTEM PUBLIC "${EIGEN_INCLUDE}")
 target_link_libraries(fieldfit_core PUBLIC Threads::Threads)

@@ -9,9 +9,14 @@ import fieldfit as ff
 
 def correlation(model, a, b=None):
     b = a if b is None else b
-    if model.ratio != 1:
+    if model.ratio != 1 or model.stretch != 1:
         cos, sin = np.cos(np.radians(model.angle)), np.sin(np.radians(model.angle))
-        a, b = (p @ np.array([[cos, -sin * model.ratio], [sin, cos * model.ratio]]) for p in (a, b))
+        turn = [
+            [cos, -sin * model.ratio, 0],
+            [sin, cos * model.ratio, 0],
+            [0, 0, 1 / model.stretch],
+        ]
+        a, b = (p @ np.array(turn)[: p.shape[1], : p.shape[1]] for p in (a, b))
     x = cdist(a, b) / model.range
     if isinstance(model, ff.Spherical):
         return np.where(x < 1, 1 - 1.5 * x + 0.5 * x**3, 0)

@@ -13,7 +13,7 @@ import threadpoolctl
 import xarray as xr
 
 import fieldfit as ff
-from fieldfit.executors import run_tasks
+from fieldfit._support.executors import run_tasks
 from fieldfit.studies import Estimator, Setting, Study
 
 

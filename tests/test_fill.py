@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import fieldfit as ff
-from fieldfit import selection
+from fieldfit.filling import selection
 
 MODEL = ff.Matern(0.5, 4, 8, 0.05)
 

@@ -6,7 +6,7 @@
 #include <map>
 #include <random>
 
-#include "fieldfit/system.hpp"
+#include "fieldfit/lattice/system.hpp"
 
 namespace fieldfit {
 

@@ -1,4 +1,5 @@
 #include <gtest/gtest.h>
+#include <pthread.h>
 
 #include <atomic>
 #include <thread>
@@ -48,6 +49,19 @@ TEST(Parallel, ThePollCancelsALoop) {
   };
   EXPECT_THROW(run_tasks(10000, slow), std::runtime_error);
   set_poll(nullptr);
+  EXPECT_LT(done, 10000);
+}
+
+TEST(Parallel, AThreadMayBeEndedInsideALoop) {
+  std::atomic<int> done = 0;
+  std::thread([&] {
+    set_threads(2);
+    set_poll([] { pthread_exit(nullptr); });
+    run_tasks(10000, [&](Index) {
+      std::this_thread::sleep_for(std::chrono::milliseconds(5));
+      ++done;
+    });
+  }).join();
   EXPECT_LT(done, 10000);
 }
 

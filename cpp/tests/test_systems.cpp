@@ -3,9 +3,9 @@
 
 #include <Eigen/Dense>
 
-#include "fieldfit/local_kriging.hpp"
-#include "fieldfit/probes.hpp"
-#include "fieldfit/sparse_cholesky.hpp"
+#include "fieldfit/kriging/local_kriging.hpp"
+#include "fieldfit/lattice/probes.hpp"
+#include "fieldfit/tapered/sparse_cholesky.hpp"
 #include "fixtures.hpp"
 
 using namespace fieldfit;
@@ -173,6 +173,10 @@ TEST_F(Scattered, SparseCholeskyAndItsSelectedInverse) {
   const auto traces = cholesky.traces(std::vector{covariance, identity});
   EXPECT_NEAR(traces[0], 150, 1e-9);
   EXPECT_NEAR(traces[1], inverse.trace(), 1e-9);
+}
+
+TEST(SparseCholesky, IndicesHoldAFactorOfMoreThan2To31Entries) {
+  EXPECT_GT(std::numeric_limits<SparseCholesky::Matrix::StorageIndex>::max(), INT32_MAX);
 }
 
 }  // namespace

@@ -1,8 +1,11 @@
 """Fit Gaussian random fields to rasters with holes, series and points, and fill the gaps."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
+from fieldfit._moved import MOVED, OldPaths
+from fieldfit._support.version import VERSION
 from fieldfit.errors import (
     ConvergenceError,
     FieldfitError,
@@ -22,8 +25,10 @@ from fieldfit.estimators import (
     VariogramFit,
     Vecchia,
 )
-from fieldfit.filling import Filled, fill
-from fieldfit.fitting import estimating_function, fit, variogram
+from fieldfit.filling.field import Filled, fill
+from fieldfit.fitting.curves import estimating_function, variogram
+from fieldfit.fitting.fits import fit
+from fieldfit.fitting.result import Fit
 from fieldfit.models import (
     Matern,
     Model,
@@ -37,18 +42,18 @@ from fieldfit.models import (
 from fieldfit.prediction.kriging import Prediction
 from fieldfit.prediction.validation import Validation, score
 from fieldfit.prediction.wrong_model import prediction_error
-from fieldfit.result import Fit
 from fieldfit.sites import Grid, Points, designs
 from fieldfit.solvers.sampling import simulate
 
 if TYPE_CHECKING:
     from fieldfit import plot, studies, theory
+    from fieldfit.filling.layers import fill_stack
+    from fieldfit.filling.tiles import fill_tiled
     from fieldfit.io import read, write
     from fieldfit.io.models import load_model, save_model
-    from fieldfit.stacks import fill_stack
-    from fieldfit.tiles import fill_tiled
 
-__version__ = "0.1.0"
+__version__ = VERSION
+sys.meta_path.append(OldPaths())
 
 # Loaded on first use, to keep `import fieldfit` quick and free of the extras.
 _LAZY = {
@@ -59,12 +64,14 @@ _LAZY = {
     "write": "fieldfit.io",
     "load_model": "fieldfit.io.models",
     "save_model": "fieldfit.io.models",
-    "fill_stack": "fieldfit.stacks",
-    "fill_tiled": "fieldfit.tiles",
+    "fill_stack": "fieldfit.filling.layers",
+    "fill_tiled": "fieldfit.filling.tiles",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name in MOVED:
+        return importlib.import_module(f"fieldfit.{name}")
     if name not in _LAZY:
         raise AttributeError(f"module 'fieldfit' has no attribute {name!r}")
     module = importlib.import_module(_LAZY[name])

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import ArrayLike
 
+from fieldfit._support.extras import require
 from fieldfit.estimators import Method
-from fieldfit.extras import require
-from fieldfit.fitting import fit
+from fieldfit.fitting.fits import fit
 from fieldfit.models import Matern, Model
 from fieldfit.sites import Points
 

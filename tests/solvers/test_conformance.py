@@ -5,9 +5,10 @@ import pytest
 
 import fieldfit as ff
 import oracle
+from fieldfit._support.threads import running
 from fieldfit.models.covariance import Covariance
 from fieldfit.sites import Design
-from fieldfit.solvers import DenseSolver, LatticeSolver, SparseSolver, TaperedSolver, running
+from fieldfit.solvers import DenseSolver, LatticeSolver, SparseSolver, TaperedSolver
 from fieldfit.solvers.spectral import SpectralSolver
 from fieldfit.solvers.terms import Probing
 
@@ -16,7 +17,7 @@ SOLVERS = {
     "spectral": SpectralSolver,
     "lattice": LatticeSolver,
     "sparse with all neighbours": lambda design: SparseSolver(design, design.n),
-    "taper far beyond the domain": lambda design: TaperedSolver(design, ff.Taper(1e9), design.n),
+    "taper far beyond the domain": lambda design: TaperedSolver(design, ff.Taper(1e12), design.n),
 }
 CASES = {
     "1-D, nu 1/6": (ff.Grid(97, 0.5), ff.Matern(1 / 6, 4, 9, 1)),
@@ -26,6 +27,12 @@ CASES = {
     "2-D, spherical": (ff.Grid((12, 12)), ff.Spherical(1e3, 5, 1)),
     "3-D, nu 3/2": (ff.Grid((5, 4, 7), (1, 2, 0.7)), ff.Matern(1.5, 4, 2, 1)),
     "3-D, spherical": (ff.Grid((5, 5, 5)), ff.Spherical(1e12, 4, 1)),
+    "3-D, stretched": (ff.Grid((5, 4, 7), (900, 700, 0.1)), ff.Matern(1, 4, 2e3, 0.1, 2, 35, 2e-4)),
+    "3-D, turned": (ff.Grid((6, 5, 4)), ff.Spherical(2, 5, 0.1, 2, 110)),
+    "3-D points": (
+        ff.Points(np.random.default_rng(0).random((110, 3)) * [1, 1, 50]),
+        ff.Matern(0.5, 2, 0.4, 0.05, 3, 60, 30),
+    ),
     "own noise": (ff.Grid((10, 12)), ff.Matern(0.5, 3, 4, 0.1)),
     "points": (ff.Points(np.random.default_rng(0).random((110, 2))), ff.Matern(1.2, 2, 0.2, 0.05)),
 }
@@ -33,7 +40,7 @@ PAIRS = [
     (s, c)
     for s in SOLVERS
     for c in CASES
-    if (s, c) not in [("lattice", "points"), ("spectral", "own noise")]
+    if (s, c) not in [("lattice", "points"), ("lattice", "3-D points"), ("spectral", "own noise")]
 ]
 
 

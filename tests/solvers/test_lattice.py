@@ -8,6 +8,7 @@ import oracle
 from fieldfit import _core
 from fieldfit.sites import Design
 from fieldfit.solvers import LatticeSolver
+from fieldfit.solvers.lattice.balance import other_controls
 from fieldfit.solvers.terms import Probing
 
 
@@ -49,9 +50,11 @@ def test_achieved_accuracy_follows_the_request(noisy):
 def test_warm_starts_zeros_and_failure(noisy):
     system = noisy[0]
     b = np.array([np.ones(system.design.n), np.zeros(system.design.n)])
-    x, cold = system.iterate(b, 1e-8)
+    x, cold = system.preconditioned().solve(b, 1e-8)
     assert not x[1].any()
-    assert system.iterate(b, 1e-8, x * (1 + 1e-6))[1].iterations < cold.iterations / 2
+    assert (
+        system.preconditioned().solve(b, 1e-8, x * (1 + 1e-6))[1].iterations < cold.iterations / 2
+    )
     with pytest.raises(ff.ConvergenceError, match=r"residual.*nugget"):
         system.solve(b, 1e-18)
 
@@ -65,7 +68,7 @@ def test_traces_are_unbiased_and_know_their_error(noisy, sampling):
         )
         controls = [
             _core.InverseTrace(system.solver.layout, system.factor),
-            *system._other_controls(),
+            *other_controls(system),
         ]
         for control in controls:
             control.add(probes, probes @ inverse)
@@ -90,5 +93,7 @@ def test_rows_are_shared_and_few_iterations_suffice():
     grid = ff.Grid((256, 256), 1 / 256)
     solver = LatticeSolver(Design(grid, ~ff.designs.five_disks(grid)))
     b = np.random.default_rng(0).standard_normal((1, solver.design.n))
-    assert solver.at(ff.Matern(0.5, 1000, 0.3, 1)).iterate(b, 1e-4)[1].iterations <= 6
+    assert (
+        solver.at(ff.Matern(0.5, 1000, 0.3, 1)).preconditioned().solve(b, 1e-4)[1].iterations <= 6
+    )
     assert solver.approximation.pattern.rows < 3000

@@ -128,3 +128,13 @@ def test_a_users_study_from_the_command_line(tmp_path, capsys):
     (tmp_path / "s.json").write_text(json.dumps({"replicates": 20, "settings": [setting]}))
     assert main(["study", str(tmp_path / "s.json"), "--json", "--workers", "2"]) == 0
     assert json.loads(capsys.readouterr().out)["rows"] == studies.run(STUDY).as_dict()["rows"]
+
+
+def test_another_version_does_not_use_a_checkpoint(tmp_path, monkeypatch):
+    estimators = {"ML": Estimator(ff.Matern(nugget=1), "ml")}
+    study = Study("old", [Setting("a", ff.Grid((5, 5)), ff.Matern(0.5, 9, 2, 1), estimators)], 2)
+    runner.run(study, checkpoint=tmp_path)
+    before = len(list(tmp_path.iterdir()))
+    monkeypatch.setattr(runner, "VERSION", "99")
+    runner.run(study, checkpoint=tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2 * before

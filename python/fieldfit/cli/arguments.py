@@ -4,7 +4,8 @@ import argparse
 import re
 from typing import Any, NoReturn
 
-from fieldfit import __version__
+from fieldfit._support.version import VERSION
+from fieldfit.models import Matern, parameters
 
 _EXAMPLES = {
     "fit": [
@@ -78,16 +79,8 @@ def _add_model(parser: Any, fitting: bool) -> None:
     note = "A number holds a parameter fixed, and 'free' estimates it." if fitting else None
     add = parser.add_argument_group("model", note).add_argument
     add("--family", choices=["matern", "spherical"], help="default: matern")
-    described = {
-        "nu": "smoothness (default: 0.5)",
-        "variance": "without the nugget",
-        "range": "in the coordinates' units; km for degrees, days for dates",
-        "nugget": "the variance of the noise",
-        "ratio": "of anisotropy (default: 1)",
-        "angle": "of the long axis, in degrees from x towards y",
-    }
-    for name, text in described.items():
-        add(f"--{name}", type=_number_or_free, metavar="X", help=text)
+    for name in Matern().parameters:
+        add(f"--{name}", type=_number_or_free, metavar="X", help=parameters.ALL[name].meaning)
     add("--model", metavar="FILE", help="a saved model; the options above override it")
     if not fitting:
         return
@@ -126,7 +119,7 @@ def make_parser() -> argparse.ArgumentParser:
         epilog=examples([lines[0] for lines in _EXAMPLES.values()])
         + "\n\nexit status: 2 for bad input, 1 for a failed fit",
     )
-    parser.add_argument("--version", action="version", version=f"fieldfit {__version__}")
+    parser.add_argument("--version", action="version", version=f"fieldfit {VERSION}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
     def command(name: str, text: str) -> Any:

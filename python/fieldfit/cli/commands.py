@@ -9,7 +9,10 @@ import numpy as np
 
 import fieldfit as ff
 from fieldfit import io
-from fieldfit.checks import generator, positive, whole
+from fieldfit._support.checks import generator, positive, whole
+from fieldfit._support.extras import require
+from fieldfit._support.text import table
+from fieldfit._support.threads import running
 from fieldfit.cli.demo import demo
 from fieldfit.cli.options import (
     executor_of,
@@ -21,15 +24,12 @@ from fieldfit.cli.options import (
 )
 from fieldfit.cli.pictures import check_picture, save_picture
 from fieldfit.errors import InputError
-from fieldfit.extras import require
-from fieldfit.filling import wanted_sites
+from fieldfit.filling.field import wanted_sites
 from fieldfit.inputs import Field, as_field
 from fieldfit.inputs.dataarray import stack_dims
 from fieldfit.io.files import check_destination, check_size, format_by_suffix
 from fieldfit.io.models import describe, save_model, to_json
 from fieldfit.prediction.validation import cross_validate, make_folds
-from fieldfit.report import brief, parameter_units, table
-from fieldfit.solvers import running
 
 
 def run(arguments: Namespace) -> None:
@@ -62,7 +62,7 @@ def _described(result: ff.Fit) -> dict[str, Any]:
         "stderr": result.stderr,
         "method": result.method,
         "n": result.n,
-        "units": {name: units for name, units in parameter_units(result).items() if units},
+        "units": {name: units for name, units in result.units.items() if units},
         "approximate": result.approximate,
         "notes": result.notes,
     }
@@ -74,7 +74,7 @@ def _fitted(arguments: Namespace) -> tuple[ff.Fit, Any]:
     model, trend = model_of(arguments, field.labels.length_units)
     mask = read_mask(arguments)
     result = ff.fit(field, model, trend=trend or "constant", **fit_options(arguments))
-    source = result._observations.source
+    source = result.observations.source
     return result, wanted_sites(source, field, mask, arguments.max_distance) & ~source.mask
 
 
@@ -90,16 +90,16 @@ def fit(arguments: Namespace) -> None:
 def validate(arguments: Namespace) -> None:
     result, gaps = _fitted(arguments)
     folds = make_folds(
-        result._observations, arguments.scheme, arguments.folds, generator(arguments.seed), gaps
+        result.observations, arguments.scheme, arguments.folds, generator(arguments.seed), gaps
     )
-    scores = cross_validate(result._observations, result._system, *folds)
+    scores = cross_validate(result.observations, result.system, *folds)
     if arguments.json:
         print(
             to_json(scores.as_dict() | {"scheme": scores.scheme, "model": describe(result.model)})
         )
     else:
         how = "shifted copies of the gaps" if scores.scheme == "gaps" else "random folds"
-        print(f"{brief(result.model)}\n{scores.n:,} values hidden by {how}\n")
+        print(f"{result.model.brief()}\n{scores.n:,} values hidden by {how}\n")
         names = {
             "mae": "MAE",
             "rmse": "RMSE",

@@ -7,8 +7,8 @@ from argparse import Namespace
 import numpy as np
 
 import fieldfit as ff
+from fieldfit._support.text import table
 from fieldfit.cli.pictures import check_picture, save_picture
-from fieldfit.report import table
 
 PICTURE = "fieldfit-demo.png"
 

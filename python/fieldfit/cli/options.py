@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from fieldfit import io
-from fieldfit.checks import positive, whole
+from fieldfit._support.checks import positive, whole
+from fieldfit._support.extras import require
 from fieldfit.errors import InputError
 from fieldfit.estimators import Tapered
-from fieldfit.extras import require
 from fieldfit.inputs import Field
 from fieldfit.inputs.placement import Placement
 from fieldfit.io.files import check_size

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.extras import require
 from fieldfit.io.files import replacing
 
 

@@ -1,7 +1,6 @@
 """The Bayesian fit of Tang 2021, section 3.5, sampled with emcee."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,15 +8,16 @@ from typing import Any
 import numpy as np
 import scipy
 
-from fieldfit.checks import Array, positive, whole
-from fieldfit.errors import ConvergenceError, FieldfitWarning, InputError
-from fieldfit.estimators.likelihood import first_guess
+from fieldfit._support.checks import Array, positive, whole
+from fieldfit._support.extras import require
+from fieldfit._support.notices import warn
+from fieldfit._support.progress import steps
+from fieldfit.errors import ConvergenceError, InputError
 from fieldfit.estimators.method import Method
 from fieldfit.estimators.problem import Outcome, Problem
+from fieldfit.estimators.start import first_guess
 from fieldfit.estimators.uncertainty import inverse_root, quantities
-from fieldfit.extras import require
 from fieldfit.models import Model
-from fieldfit.progress import steps
 from fieldfit.solvers.spectral import SpectralSolver
 from fieldfit.solvers.terms import Probing
 
@@ -90,19 +90,17 @@ class Bayes(Method):
         whole("draws", self.draws, 20)
         whole("burn_in", self.burn_in, 0)
 
-    def _priors(self, problem: Problem) -> Array:
-        """Shapes and scales. A gamma prior on the decay is an inverse gamma one on the range."""
-        design, model = problem.observations.design, problem.model
+    def check(self, model: Model) -> None:
         if other := set(model.free) - {"variance", "range", "nugget"}:
             raise InputError(
                 f"the Bayesian fit has no prior for {', '.join(sorted(other))}; give a value"
             )
-        typical = (
-            0.3
-            * design.diameter
-            / math.sqrt(design.dimension)
-            / model.replace(range=1).practical_range
-        )
+
+    def _priors(self, problem: Problem) -> Array:
+        """Shapes and scales. A gamma prior on the decay is an inverse gamma one on the range."""
+        design, model = problem.observations.design, problem.model
+        side = design.squeezed(model.known("stretch")).diameter / math.sqrt(design.dimension)
+        typical = 0.3 * side / model.replace(range=1).practical_range
         priors = {
             "variance": self.variance,
             "nugget": self.nugget,
@@ -110,14 +108,10 @@ class Bayes(Method):
         }
         total = problem.empirical_variance()
         if model.variance is None and not 1 / 30 < self.variance[1] / total < 30:
-            warnings.warn(
+            warn(
                 f"the prior of the variance has scale {self.variance[1]:g}, and the data a "
-                "variance "
-                f"of {total:.3g}; pass priors in the data's units, as in Bayes(variance=(2, "
-                f"{total:.2g}), "
-                f"nugget=(2, {total / 2:.2g}))",
-                FieldfitWarning,
-                stacklevel=5,
+                f"variance of {total:.3g}; pass priors in the data's units, as in "
+                f"Bayes(variance=(2, {total:.2g}), nugget=(2, {total / 2:.2g}))"
             )
         return np.array([priors[name] for name in model.free]).T
 
@@ -183,11 +177,7 @@ class Bayes(Method):
             for name, one in logs.items()
         }
         if max(r_hat.values()) > 1.05:
-            warnings.warn(
-                f"the chains disagree (R-hat {max(r_hat.values()):.2f}); raise draws",
-                FieldfitWarning,
-                stacklevel=4,
-            )
+            warn(f"the chains disagree (R-hat {max(r_hat.values()):.2f}); raise draws")
         return Outcome(model, {"draws": draws, "r_hat": r_hat, "effective_sample_size": sizes})
 
     def stderr(self, problem: Problem, outcome: Outcome) -> dict[str, float]:

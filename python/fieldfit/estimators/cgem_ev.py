@@ -14,10 +14,11 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fieldfit.checks import Array, one_of, positive, whole
+from fieldfit._support.checks import Array, one_of, positive, whole
 from fieldfit.errors import InputError, NoRootError
 from fieldfit.estimators.cgem_search import Equations, search
 from fieldfit.estimators.method import Method
+from fieldfit.estimators.prober import Prober
 from fieldfit.estimators.problem import Outcome, Problem
 from fieldfit.estimators.uncertainty import sandwich_stderr
 from fieldfit.estimators.weights import site_weights
@@ -70,21 +71,23 @@ class CgemEv(Method):
     def can_estimate(model: Model) -> bool:
         return model.range is None and set(model.free) <= {"variance", "range", "nugget"}
 
-    def equations(self, problem: Problem) -> Equations:
-        model, y = problem.model, problem.observations.residuals
+    def check(self, model: Model) -> None:
         if not self.can_estimate(model):
             raise InputError(
                 "CGEM-EV estimates the range, and with it the variance and the nugget, but this "
                 f'model leaves {", ".join(model.free) or "nothing"} free; use method="ml"'
             )
+
+    def equations(self, problem: Problem) -> Equations:
+        model, y = problem.model, problem.observations.residuals
         total = problem.empirical_variance(site_weights(problem.observations, self.weights))
         if model.nugget is None and self.nugget == "variogram":
-            nugget = problem.short_variogram.nugget(model, total, problem.own_noise)
+            nugget = problem.short_variogram(model).nugget(model, total, problem.own_noise)
             model = model.replace(nugget=max(nugget, problem.least_nugget))
         exact = self.probes == "exact"
         count = self.probes if isinstance(self.probes, int | np.integer) else None
-        probing = Probing(
-            problem.seed, count, exact, self.sampling, self.control_variate, self.tolerance
+        prober = Prober(
+            Probing(problem.seed, count, exact, self.sampling, self.control_variate, self.tolerance)
         )
 
         def model_at(log_range: float, nugget: float) -> Model:
@@ -92,7 +95,7 @@ class CgemEv(Method):
             return model.replace(variance=variance, range=math.exp(log_range), nugget=nugget)
 
         def residuals(solver: Solver, trial: Model) -> tuple[Array, Balance]:
-            sides = solver.at(trial).balance(y, probing, model.nugget is None)
+            sides = prober.balance(solver.at(trial), y, model.nugget is None)
             if not min(sides.signal, sides.expected_signal) > 0:
                 raise NoRootError(
                     "the data show no spatial correlation: the noise hides any signal"
@@ -102,7 +105,7 @@ class CgemEv(Method):
             white = sides.expected_white - sides.white * len(y) / sides.energy
             return np.array([energy, white / sides.white_spread]), sides
 
-        return Equations(model, total, probing, model_at, residuals)
+        return Equations(model, total, prober, model_at, residuals)
 
     def estimate(self, problem: Problem) -> Outcome:
         return search(problem, self.equations(problem))

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fieldfit.checks import Array
+from fieldfit._support.checks import Array
+from fieldfit._support.progress import steps
 from fieldfit.errors import ConvergenceError, NoRootError
+from fieldfit.estimators.prober import Prober
 from fieldfit.estimators.problem import Outcome, Problem
 from fieldfit.estimators.root import Root, rising_root
 from fieldfit.models import Model
-from fieldfit.progress import steps
 from fieldfit.solvers import Solver
-from fieldfit.solvers.terms import Balance, Probing
+from fieldfit.solvers.terms import Balance
 
 SMALL = 5000
 """Up to this many sites, the exact equation is searched too before a root is ruled out."""
@@ -27,7 +28,7 @@ class Equations:
     model: Model
     total: float
     """variance + nugget"""
-    probing: Probing
+    prober: Prober
     model_at: Callable[[float, float], Model]
     residuals: Callable[[Solver, Model], tuple[Array, Balance]]
 
@@ -37,7 +38,10 @@ class _Search:
         self, problem: Problem, equations: Equations, advance: Callable[[], object]
     ) -> None:
         self.problem, self.equations, self.advance = problem, equations, advance
-        design, model = problem.observations.design, equations.model
+        model = equations.model
+        self.design = design = problem.observations.design.squeezed(model.known("stretch"))
+        self.short = problem.short_variogram(model)
+        # Far wider than the likelihood's: without noise the root may lie at any range.
         self.limits = math.log(design.spacing / 300), math.log(design.diameter * 1e8)
         self.nugget_free = model.nugget is None
         self.slope = 2 * min(model.smoothness, 1.5)
@@ -57,14 +61,14 @@ class _Search:
 
     def guess(self, nugget: float) -> float:
         trial = self.equations.model_at(0, nugget)
-        return self.problem.short_variogram.log_range(trial, self.problem.own_noise)
+        return self.short.log_range(trial, self.problem.own_noise)
 
     def range_root(
         self, solver: Solver, nugget: float, start: float, tolerance: float, scan: bool
     ) -> float:
         def energy(log_range: float) -> float:
             value = self.evaluate(solver, log_range, nugget)[0]
-            nearest = self.problem.observations.design.spacing / 4
+            nearest = self.design.spacing / 4
             if (
                 abs(value) < 1e-9
                 and self.equations.model_at(log_range, nugget).correlation(nearest) < 0.5
@@ -86,7 +90,7 @@ class _Search:
 
     def highest_crossing(self, energy: Callable[[float], float], error: Exception) -> float:
         """Scan down for a rise through zero. Removing a trend adds a fall, at huge ranges."""
-        design, positive = self.problem.observations.design, False
+        design, positive = self.design, False
         top, middle = math.log(100 * design.diameter), math.log(4 * design.spacing)
         for log_range in [*np.arange(top, middle, -1.0), *np.arange(middle, middle - 5, -0.3)]:
             with contextlib.suppress(ConvergenceError, NoRootError):
@@ -137,9 +141,7 @@ class _Search:
         total, least = self.equations.total, self.problem.least_nugget
         nugget = max(
             least,
-            self.problem.short_variogram.nugget(
-                self.equations.model, total, self.problem.own_noise
-            ),
+            self.short.nugget(self.equations.model, total, self.problem.own_noise),
         )
         for attempt, start in enumerate([nugget, nugget / 2 + least, least]):
             try:
@@ -196,8 +198,9 @@ class _Search:
         raise ConvergenceError("the corrections did not settle")
 
     def run(self) -> Array:
-        solver, probing = self.problem.solver, self.equations.probing
+        solver, probing = self.problem.solver, self.equations.prober.probing
         rough = solver.approximation
+        # On few sites an evaluation takes milliseconds, so the root is found to many digits.
         tight = solver.name == "dense" and solver.design.n <= 1200
         final = min(probing.tolerance, 1e-7 if tight else 0.1)
         if rough is not solver:
@@ -217,7 +220,6 @@ def search(problem: Problem, equations: Equations) -> Outcome:
     with steps("CGEM-EV") as advance:
         searcher = _Search(problem, equations, advance)
         log_range, nugget = searcher.run()
-    probing = equations.probing
-    diagnostics = {"evaluations": searcher.evaluations, **probing.report()}
+    diagnostics = {"evaluations": searcher.evaluations, **equations.prober.report()}
     at_bounds = ["nugget"] if searcher.nugget_free and nugget <= problem.least_nugget else []
     return Outcome(equations.model_at(log_range, nugget), diagnostics, at_bounds)

@@ -1,16 +1,17 @@
 """The empirical variogram: by FFT on a lattice, and from pairs of points elsewhere."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from fieldfit.checks import Array, number, positive, real_array, whole
+from fieldfit._support.checks import Array, Mask, positive, real_array, whole
+from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
-from fieldfit.memory import reserve
+from fieldfit.models import Model
 from fieldfit.sites import Design, Grid
 
 MOST_POINTS = 4000
@@ -64,34 +65,59 @@ def _point_lags(coords: Array, y: Array) -> Iterator[tuple[Array, Array, Array]]
         yield coords[first] - coords[second], np.ones(len(first)), (y[first] - y[second]) ** 2
 
 
-def empirical_variogram(
-    design: Design,
-    y: Array,
-    bins: ArrayLike = 20,
-    max_distance: float | None = None,
-    direction: float | None = None,
-    tolerance: float = 22.5,
-) -> Variogram:
-    if np.ndim(bins):
-        edges = real_array("bins", bins)
-        if (
-            edges.ndim != 1
-            or len(edges) < 2
-            or not (np.diff(edges) > 0).all()
-            or not np.isfinite(edges).all()
-        ):
-            raise InputError("bins must be a number, or at least two rising edges")
-    else:
+@dataclass(frozen=True)
+class Sector:
+    """The directions of the pairs that count, within `tolerance` degrees. By default all."""
+
+    angle: float | None = None
+    """In the plane of the first two coordinates."""
+    upright: bool | None = None
+    """With three coordinates: along the third, or else in that plane."""
+    tolerance: float = 15.0
+
+    def holds(self, lags: Array) -> Mask:
+        inside, tolerance = np.ones(len(lags), bool), self.tolerance + 1e-9
+        if self.angle is not None:
+            angles = np.degrees(np.arctan2(lags[:, 1], lags[:, 0]))
+            inside &= abs((angles - self.angle + 90) % 180 - 90) <= tolerance
+        if self.upright is not None:
+            dips = np.degrees(np.arctan2(abs(lags[:, 2]), np.hypot(lags[:, 0], lags[:, 1])))
+            inside &= (90 - dips if self.upright else dips) <= tolerance
+        return inside
+
+    def lags(self, distances: Array, stretch: float) -> Array:
+        """Along its middle, for distances in a design that was squeezed by `stretch`."""
+        if self.upright:
+            return np.outer(distances, [0, 0, stretch])
+        angle = math.radians(self.angle or 0)
+        return np.outer(distances, [math.cos(angle), math.sin(angle), 0])
+
+
+def sectors(model: Model, dimension: int, angles: Sequence[float]) -> list[Sector]:
+    """Those that tell a model's ranges apart, with these `angles` if it has a ratio."""
+    upright = False if dimension == 3 and not model.isotropic else None
+    turned: Sequence[float | None] = [None] if model.ratio == 1 else angles
+    level = [Sector(angle, upright) for angle in turned]
+    return level if upright is None else [*level, Sector(upright=True)]
+
+
+def _edges(design: Design, bins: ArrayLike, max_distance: float | None) -> Array:
+    if not np.ndim(bins):
         reach = (
             design.diameter / 2 if max_distance is None else positive("max_distance", max_distance)
         )
-        edges = np.linspace(0, reach, whole("bins", bins) + 1)
-    if direction is not None:
-        direction = number("direction", direction)
-        number("tolerance", tolerance, 0, 90)
-        if design.dimension != 2:
-            raise InputError(f"a direction needs sites with 2 coordinates, not {design.dimension}")
-    edges = edges * (1 + 1e-12)  # a lattice's distances often fall on an edge
+        return np.linspace(0, reach, whole("bins", bins) + 1)
+    edges = real_array("bins", bins)
+    rising = edges.ndim == 1 and len(edges) > 1 and (np.diff(edges) > 0).all()
+    if not (rising and np.isfinite(edges).all()):
+        raise InputError("bins must be a number, or at least two rising edges")
+    return edges
+
+
+def empirical_variogram(
+    design: Design, y: Array, bins: ArrayLike, max_distance: float | None, sector: Sector
+) -> Variogram:
+    edges = _edges(design, bins, max_distance) * (1 + 1e-12)  # a lattice's lags often fall on one
     if isinstance(design.sites, Grid):
         batches = _lattice_lags(design.sites, design.spread(y), edges[-1])
     else:
@@ -99,12 +125,9 @@ def empirical_variogram(
     totals = np.zeros((3, len(edges) + 1))
     for lags, pairs, squares in batches:
         distances = np.linalg.norm(lags, axis=1)
-        classes = np.searchsorted(edges, distances)
-        if direction is not None:
-            angles = np.degrees(np.arctan2(lags[:, 1], lags[:, 0]))
-            classes[abs((angles - direction + 90) % 180 - 90) > tolerance + 1e-9] = 0
+        classes = np.searchsorted(edges, distances) * sector.holds(lags)
         totals += [
             np.bincount(classes, w, len(edges) + 1) for w in (pairs, pairs * distances, squares)
         ]
     pairs, distances, squares = totals[:, 1:-1][:, totals[0, 1:-1] > 0]
-    return Variogram(distances / pairs, squares / pairs / 2, pairs, direction)
+    return Variogram(distances / pairs, squares / pairs / 2, pairs, sector.angle)

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from fieldfit.checks import positive
+from fieldfit._support.checks import positive
 from fieldfit.errors import InputError
 from fieldfit.estimators.method import Method
 from fieldfit.estimators.problem import Outcome, Problem
 from fieldfit.estimators.uncertainty import variance_of_mean_square
+from fieldfit.models import Model
 
 
 @dataclass(frozen=True)
@@ -19,13 +20,15 @@ class KnownMicroergodic(Method):
     def __post_init__(self) -> None:
         positive("microergodic", self.microergodic)
 
-    def estimate(self, problem: Problem) -> Outcome:
-        model = problem.model
+    def check(self, model: Model) -> None:
         if set(model.free) != {"variance", "range"}:
             raise InputError(
                 "with a known microergodic parameter the variance and the range are estimated, and "
                 f"the rest must be given; this model leaves {', '.join(model.free)} free"
             )
+
+    def estimate(self, problem: Problem) -> Outcome:
+        model = problem.model
         variance = problem.empirical_variance() - model.known("nugget")
         length = (variance / self.microergodic) ** (0.5 / model.smoothness)
         return Outcome(model.replace(variance=variance, range=length))

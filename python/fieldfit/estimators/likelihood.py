@@ -7,11 +7,13 @@ from typing import Literal
 
 import numpy as np
 
-from fieldfit.checks import positive, whole
+from fieldfit._support.checks import positive, whole
 from fieldfit.errors import ConvergenceError, InputError
 from fieldfit.estimators.method import Method
+from fieldfit.estimators.prober import Prober
 from fieldfit.estimators.problem import Outcome, Problem
 from fieldfit.estimators.scoring import maximise
+from fieldfit.estimators.start import first_guess
 from fieldfit.estimators.uncertainty import fisher_stderr
 from fieldfit.models import Model, Spherical
 from fieldfit.sites import Design
@@ -20,35 +22,15 @@ from fieldfit.solvers.choice import DENSE_POINTS_IF_EXACT
 from fieldfit.solvers.terms import Probing
 
 
-def first_guess(problem: Problem) -> Model:
-    """A complete model, from the empirical variance and the variogram at short distances."""
-    template, short, own = problem.model, problem.short_variogram, problem.own_noise
-    defaults = {"nu": 0.7, "ratio": 1.1, "angle": 30.0}
-    if near := problem.near:
-        if template.replace(**{name: near.known(name) for name in template.free}) == near:
-            return near.replace(nugget=max(near.known("nugget"), problem.least_nugget))
-        defaults |= {"ratio": max(near.known("ratio"), 1.1), "angle": near.known("angle")}
-    model = template.replace(**{name: defaults[name] for name in template.free if name in defaults})
-    total = problem.empirical_variance()
-    if model.nugget is None:  # too much nugget is the safer error: the matrix stays regular
-        nugget = max(short.nugget(model, total, own), 0.01 * min(short.values[0], total))
-        model = model.replace(nugget=max(nugget, problem.least_nugget))
-    if model.variance is None:
-        model = model.replace(variance=total - model.known("nugget"))
-    if model.range is None:
-        longest = math.log(10 * problem.observations.design.diameter)
-        model = model.replace(range=math.exp(min(short.log_range(model, own), longest)))
-    return model
-
-
 def climb(
-    problem: Problem, solver: Solver, start: Model, tolerance: float, probing: Probing
+    problem: Problem, solver: Solver, start: Model, tolerance: float, prober: Prober | None = None
 ) -> Outcome:
     """Maximise one solver's likelihood."""
+    prober = prober or Prober(Probing(problem.seed))
     return maximise(
         problem,
         start,
-        lambda model, changes: solver.at(model).likelihood(problem.vectors, changes, probing),
+        lambda model, changes: prober.likelihood(solver.at(model), problem.vectors, changes),
         tolerance,
         exact_values=not solver.iterative,
     )
@@ -74,14 +56,16 @@ def vecchia_maximum(problem: Problem, tolerance: float) -> Outcome:
     solver, start = problem.solver.approximation, first_guess(problem)
     solver.orient(start)
     rugged = isinstance(start, Spherical) and problem.model.range is None
-    # A rough climb first, where the neighbours or the local maximum may have to be chosen anew.
-    if rugged or (problem.model.ratio is None and problem.near is None):
-        start = climb(
-            problem, solver, start, max(1, 0.03 * math.sqrt(solver.design.n)), Probing()
-        ).model
-        start = _best_range(problem, solver, start) if rugged else start
-        solver.orient(start)
-    return climb(problem, solver, start, tolerance, Probing())
+    turning = any(start.PARAMETERS[name].orients for name in problem.model.free)
+    # Rough climbs first, where the neighbours or the local maximum may have to be chosen anew.
+    if rugged or (turning and problem.near is None):
+        rough = max(1, 0.03 * math.sqrt(solver.design.n))  # about 4% of each parameter
+        for _ in range(3 if solver.design.dimension == 3 else 1):  # a stretch may move far
+            start = climb(problem, solver, start, rough).model
+            start = _best_range(problem, solver, start) if rugged else start
+            if not solver.orient(start):
+                break
+    return climb(problem, solver, start, tolerance)
 
 
 def exact_maximum(problem: Problem, probing: Probing) -> Outcome:
@@ -96,8 +80,9 @@ def exact_maximum(problem: Problem, probing: Probing) -> Outcome:
         start = _best_range(problem, solver, start)
     # On a lattice the last step, which is not checked, leaves about a tenth of what it corrects.
     tolerance = probing.tolerance * (2 if solver.iterative else 0.003)
-    outcome = climb(problem, solver, start, tolerance, probing)
-    outcome.diagnostics |= probing.report()
+    prober = Prober(probing)
+    outcome = climb(problem, solver, start, tolerance, prober)
+    outcome.diagnostics |= prober.report()
     return outcome
 
 
@@ -161,6 +146,7 @@ class Vecchia(Method):
         )
 
     def estimate(self, problem: Problem) -> Outcome:
+        # In standard errors. On few sites another step costs nothing.
         outcome = vecchia_maximum(problem, 0.05 if problem.observations.n > 5000 else 3e-4)
         outcome.diagnostics |= {"approximate": True, "neighbours": problem.solver.neighbours}
         return outcome

@@ -16,6 +16,9 @@ class Method(ABC):
         """The solver to estimate and to predict with."""
         return choose_solver(design, name, neighbours)
 
+    def check(self, model: Model) -> None:  # noqa: B027  (most methods take any model)
+        """Raise `InputError` if this cannot estimate what `model` leaves free."""
+
     @abstractmethod
     def estimate(self, problem: Problem) -> Outcome: ...
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array
+from fieldfit._support.algebra import dot
+from fieldfit._support.checks import Array
 from fieldfit.errors import InputError
-from fieldfit.estimators.start import ShortVariogram
+from fieldfit.estimators.short_variogram import ShortVariogram
 from fieldfit.inputs import Observations
 from fieldfit.models import Model
 from fieldfit.solvers import Solver
-from fieldfit.solvers.terms import dot
 
 
 @dataclass
@@ -32,8 +32,17 @@ class Problem:
         return self.observations.vectors()
 
     @cached_property
-    def short_variogram(self) -> ShortVariogram:
-        return ShortVariogram.of(self.observations.design, self.observations.residuals)
+    def _short_variograms(self) -> dict[float, ShortVariogram]:
+        return {}
+
+    def short_variogram(self, model: Model) -> ShortVariogram:
+        """Of the pairs that are nearest under this model."""
+        data, stretch = self.observations, model.known("stretch")
+        if stretch not in self._short_variograms:
+            self._short_variograms[stretch] = ShortVariogram.of(
+                data.design, data.residuals, stretch
+            )
+        return self._short_variograms[stretch]
 
     @cached_property
     def own_noise(self) -> float:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fieldfit.checks import one_of, whole
+from fieldfit._support.algebra import dot
+from fieldfit._support.checks import one_of, whole
 from fieldfit.errors import ConvergenceError, NoRootError
 from fieldfit.estimators.cgem_ev import SAMPLINGS
 from fieldfit.estimators.likelihood import vecchia_maximum
@@ -16,7 +17,7 @@ from fieldfit.estimators.scoring import maximise
 from fieldfit.estimators.uncertainty import fisher_stderr, quantities
 from fieldfit.models import Model
 from fieldfit.models.covariance import Covariance
-from fieldfit.solvers.terms import Estimate, Likelihood, Probing, dot
+from fieldfit.solvers.terms import Estimate, Likelihood, Probing
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,10 @@ class Scores(Method):
             for probes in solver.probe_batches(probing, 0, self.probes):
                 solved = system.solve(probes, tolerance).ravel()
                 traces += [dot(solved, solver.apply(change, probes).ravel()) for change in changes]
-            return system.with_data(
-                problem.vectors, changes, tolerance, Estimate(math.nan), traces / self.probes
-            )
+            determinant = Estimate(math.nan), traces / self.probes
+            solved = system.solve(problem.vectors, tolerance)
+            information = system.rough_information(changes) if changes else np.empty((0, 0))
+            return system.with_data(problem.vectors, solved, changes, determinant, information)
 
         return maximise(problem, start, likelihood, 0.03, exact_values=False, max_steps=25)
 

@@ -8,17 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from fieldfit.checks import Array
+from fieldfit._support.checks import Array
+from fieldfit._support.progress import steps
 from fieldfit.errors import ConvergenceError
-from fieldfit.estimators.parameters import Parameters
+from fieldfit.estimators.coordinates import Coordinates
 from fieldfit.estimators.problem import Outcome, Problem
 from fieldfit.models import Model
 from fieldfit.models.covariance import Covariance
-from fieldfit.progress import steps
 from fieldfit.solvers.terms import Likelihood
 
-LONGEST_STEP = 1.0  # in any coordinate that is a logarithm
-MAX_STEPS = 150
+MAX_STEPS = 150  # a sound problem needs about ten
 
 
 @dataclass
@@ -74,12 +73,11 @@ def _curvature(point: _Point, history: list[_Point]) -> Array:
     return np.asarray(matrix)
 
 
-def _step(point: _Point, curvature: Array, low: Array, high: Array, limited: Array) -> Array:
+def _step(point: _Point, curvature: Array, low: Array, high: Array, reach: Array) -> Array:
     """The maximum of the quadratic model within the bounds, damped to a safe length."""
     spread = np.sqrt(abs(curvature.diagonal())) + 1e-150
     values, vectors = np.linalg.eigh(curvature / np.outer(spread, spread))
     root = np.sqrt(np.maximum(values, 1e-13))
-    reach = np.where(limited, LONGEST_STEP, np.inf)
     bounds = np.maximum(low - point.x, -reach), np.minimum(high - point.x, reach)
     target = vectors.T @ (point.gradient / spread) / root
     step = vectors @ (target / root) / spread
@@ -108,17 +106,18 @@ def maximise(
     Without `exact_values`, steps are judged by the gradients at their ends.
     """
     n = problem.observations.n
-    parameters = Parameters(problem.model, start, problem.observations.design, profile=True)
-    low, high = parameters.bounds(problem.least_nugget)
-    limited = np.array([name != "nugget" for name in parameters.names])
+    coordinates = Coordinates(problem.model, start, problem.observations.design, profile=True)
+    low, high = coordinates.bounds(problem.least_nugget)
+    reach = np.array([one.longest_step for one in coordinates.parameters])
+    limited = np.isfinite(reach)
     evaluations = 0
 
     def evaluate(x: Array) -> _Point:
         nonlocal evaluations
         evaluations += 1
         advance()
-        terms = likelihood(parameters.model(x), parameters.changes(x))
-        return _Point.of(x, terms, n, parameters.profiled)
+        terms = likelihood(coordinates.model(x), coordinates.changes(x))
+        return _Point.of(x, terms, n, coordinates.profiled)
 
     def climb(point: _Point, step: Array) -> _Point | None:
         slope, length, failure = float(point.gradient @ step), 1.0, None
@@ -144,10 +143,10 @@ def maximise(
     failures: list[ConvergenceError] = []
     history: list[_Point] = []
     with steps("Likelihood") as advance:
-        point = evaluate(np.clip(parameters.coordinates(start), low, high))
+        point = evaluate(np.clip(coordinates.of(start), low, high))
         step = 0 * point.x
         while len(step):
-            step = _step(point, _curvature(point, history), low, high, limited)
+            step = _step(point, _curvature(point, history), low, high, reach)
             remaining = math.sqrt(max(float(point.gradient @ step), 0))
             if remaining < tolerance:
                 # A long last step runs along a flat ridge: it gains nothing, and was not checked.
@@ -160,7 +159,7 @@ def maximise(
             if higher is None:
                 raise ConvergenceError(
                     f"the likelihood's maximum was not reached: {remaining:.2g} standard errors "
-                    f"remain at {parameters.model(point.x)}. Fix some parameters, or add a nugget."
+                    f"remain at {coordinates.model(point.x)}. Fix some parameters, or add a nugget."
                 )
             history.append(point)
             point = higher
@@ -168,16 +167,12 @@ def maximise(
     x = np.clip(point.x + step, low, high)
     near = 1e-9 * limited + 1e-6 * abs(step)
     x = np.where(x - low <= near, low, np.where(high - x <= near, high, x))
-    model = parameters.model(x)
-    if parameters.profiled:
+    model = coordinates.model(x)
+    if coordinates.profiled:
         scale = point.scale * math.exp(point.scale_gradient @ (x - point.x))
         model = model.replace(
             variance=scale * model.known("variance"), nugget=scale * model.known("nugget")
         )
-    ends = (x == low) | (x == high)
-    at_bounds = {
-        "ratio" if name == "angle" else name
-        for name, end in zip(parameters.names, ends, strict=True)
-        if end
-    }
-    return Outcome(model, {"evaluations": evaluations}, sorted(at_bounds))
+    return Outcome(
+        model, {"evaluations": evaluations}, coordinates.at_bounds((x == low) | (x == high))
+    )

@@ -1,9 +1,9 @@
 """The likelihood of a tapered covariance (Du 2009; Tang 2021, section 2.4)."""
 
-import warnings
 from dataclasses import dataclass
 
-from fieldfit.errors import FieldfitWarning, InputError
+from fieldfit._support.notices import warn
+from fieldfit.errors import InputError
 from fieldfit.estimators.likelihood import exact_maximum
 from fieldfit.estimators.method import Method
 from fieldfit.estimators.problem import Outcome, Problem
@@ -35,7 +35,7 @@ class Tapered(Method):
     def __post_init__(self) -> None:
         Taper(self.radius, self.taper or "wendland1")
 
-    def _taper(self, model: Model, design: Design) -> Taper:
+    def taper_for(self, model: Model, design: Design) -> Taper:
         if self.taper:
             return Taper(self.radius, self.taper)
         rough = Taper(self.radius)
@@ -47,30 +47,26 @@ class Tapered(Method):
 
     def solver(self, design: Design, model: Model, name: str, neighbours: int | None) -> Solver:
         if name == "dense":
-            return DenseSolver(design, neighbours or NEIGHBOURS, self._taper(model, design))
+            return DenseSolver(design, neighbours or NEIGHBOURS, self.taper_for(model, design))
         if name != "auto":
             raise InputError(
                 f'a tapered fit has its own solver; use solver="auto" or "dense", not {name!r}'
             )
-        return TaperedSolver(design, self._taper(model, design), neighbours or NEIGHBOURS)
+        return TaperedSolver(design, self.taper_for(model, design), neighbours or NEIGHBOURS)
 
     def estimate(self, problem: Problem) -> Outcome:
         design = problem.observations.design
-        spacing, taper = design.spacing, self._taper(problem.model, design)
+        spacing, taper = design.spacing, self.taper_for(problem.model, design)
         if self.radius <= spacing:
             raise InputError(
                 f"a radius of {self.radius:g} does not reach the nearest sites, {spacing:.3g} away"
             )
         outcome = exact_maximum(problem, Probing())
-        if not taper.suits(outcome.model.smoothness, design.dimension):
-            warnings.warn(
-                f"the {taper.shape} taper is not smooth enough for "
-                f"nu={outcome.model.smoothness:.3g}, so "
-                "the microergodic parameter may be biased however dense the data; use a smoother "
-                "taper "
-                'or method="vecchia"',
-                FieldfitWarning,
-                stacklevel=4,
+        if not taper.suits(nu := outcome.model.smoothness, design.dimension):
+            warn(
+                f"the {taper.shape} taper is not smooth enough for nu={nu:.3g}, so the "
+                "microergodic parameter may be biased however dense the data; "
+                'use a smoother taper, or method="vecchia"'
             )
         outcome.diagnostics |= {"approximate": True, "taper": taper}
         return outcome

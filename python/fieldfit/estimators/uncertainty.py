@@ -5,46 +5,42 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fieldfit.checks import Array
-from fieldfit.estimators.parameters import Parameters
+from fieldfit._support.algebra import dot
+from fieldfit._support.checks import Array
+from fieldfit.estimators.coordinates import Coordinates
 from fieldfit.estimators.problem import Problem
 from fieldfit.models import Model
+from fieldfit.models.base import log_interval
 from fieldfit.models.covariance import Covariance
 from fieldfit.solvers import Solver
-from fieldfit.solvers.terms import Probing, dot
+from fieldfit.solvers.terms import Probing
 
 
 def quantities(models: Sequence[Model], template: Model, centre: Model) -> dict[str, Array]:
     """The free parameters and the microergodic one of each model; angles near `centre`'s."""
     values = {
-        name: np.array([getattr(model, name) for model in models])
-        for name in (*template.free, "microergodic")
-    }
-    if "angle" in values:
-        values["angle"] = (
-            (values["angle"] - centre.known("angle") + 90) % 180 - 90 + centre.known("angle")
+        name: template.PARAMETERS[name].nearest(
+            np.array([model.known(name) for model in models]), centre.known(name)
         )
-    return values
+        for name in template.free
+    }
+    return values | {"microergodic": np.array([model.microergodic for model in models])}
 
 
-def delta_method(parameters: Parameters, model: Model, root: Array) -> dict[str, float]:
+def delta_method(coordinates: Coordinates, model: Model, root: Array) -> dict[str, float]:
     """Standard errors, from a matrix `root` with `root @ root.T` the coordinates' covariance."""
-    after, before, steps = zip(*parameters.neighbours(parameters.coordinates(model)), strict=True)
-    high, low = (quantities(side, parameters.template, model) for side in (after, before))
+    after, before, steps = zip(*coordinates.neighbours(coordinates.of(model)), strict=True)
+    high, low = (quantities(side, coordinates.template, model) for side in (after, before))
     errors = {}
     for name in high:
         value = getattr(model, name)
-        if not math.isfinite(value) or (value == 0 and name == "microergodic"):
+        if name in model.PARAMETERS and not model.PARAMETERS[name].logarithmic:
+            errors[name] = float(np.linalg.norm((high[name] - low[name]) / steps @ root))
+        elif 0 < value < math.inf:
+            change = np.log(high[name] / low[name])
+            errors[name] = value * float(np.linalg.norm(change / steps @ root))
+        else:  # a microergodic parameter beyond the range of a double
             errors[name] = math.inf
-            continue
-        change = (
-            high[name] - low[name]
-            if name in ("nugget", "angle")
-            else np.log(high[name] / low[name])
-        )
-        errors[name] = float(np.linalg.norm(change / steps @ root)) * (
-            1 if name in ("nugget", "angle") else value
-        )
     return errors
 
 
@@ -56,10 +52,10 @@ def inverse_root(information: Array) -> Array:
 
 
 def fisher_stderr(problem: Problem, model: Model) -> dict[str, float]:
-    parameters = Parameters(problem.model, model, problem.observations.design)
-    changes = parameters.changes(parameters.coordinates(model))
+    coordinates = Coordinates(problem.model, model, problem.observations.design)
+    changes = coordinates.changes(coordinates.of(model))
     information = problem.solver.at(model).information(changes, Probing(problem.seed))
-    return delta_method(parameters, model, inverse_root(information))
+    return delta_method(coordinates, model, inverse_root(information))
 
 
 def variance_of_mean_square(solver: Solver, model: Model, weights: Array | None) -> float:
@@ -76,21 +72,21 @@ def sandwich_stderr(problem: Problem, model: Model, weights: Array | None) -> di
     and their slopes tr(Q dC). For Q = C^-1 S C^-1 and Q = C^-2 these are Fisher informations.
     """
     template = problem.model
-    parameters = Parameters(template, model, problem.observations.design)
-    x = parameters.coordinates(model)
-    scores = [Covariance.signal(model)] + [Covariance(nugget=model.known("variance"))] * (
-        template.nugget is None
-    )
+    coordinates = Coordinates(template, model, problem.observations.design)
+    x = coordinates.of(model)
+    scores = [Covariance.signal(model)]
+    if template.nugget is None:
+        scores.append(Covariance(nugget=model.known("variance")))
     count = len(scores)
     information = problem.solver.at(model).information(
-        [*scores, *parameters.changes(x)], Probing(problem.seed)
+        [*scores, *coordinates.changes(x)], Probing(problem.seed)
     )
     slopes, covariance = 2 * information[:count, count:], 4 * information[:count, :count]
     if template.variance is None:  # the mean square, in units of the variance
         unit = model.known("variance")
         totals = [
             sum(after.known(name) - before.known(name) for name in ("variance", "nugget")) / step
-            for after, before, step in parameters.neighbours(x)
+            for after, before, step in coordinates.neighbours(x)
         ]
         slopes = np.vstack([slopes, np.array(totals) / unit])
         covariance = np.pad(covariance, (0, 1), constant_values=2.0)
@@ -100,18 +96,13 @@ def sandwich_stderr(problem: Problem, model: Model, weights: Array | None) -> di
     slopes = slopes / spread[:, None]
     lengths = np.linalg.norm(slopes, axis=0) + 1e-15
     left, singular, right = np.linalg.svd(slopes / lengths)
-    inverse = (
-        right.T / np.maximum(singular, 1e-12) @ left.T / lengths[:, None]
-    )  # huge if undetermined
+    # What the equations do not determine gets a huge error.
+    inverse = right.T / np.maximum(singular, 1e-12) @ left.T / lengths[:, None]
     root = inverse @ vectors * np.sqrt(np.maximum(values, 0))
-    return delta_method(parameters, model, root)
+    return delta_method(coordinates, model, root)
 
 
-def wald_interval(name: str, value: float, margin: float) -> tuple[float, float]:
-    """Symmetric in the logarithm, but for an angle and for a nugget that may well be zero."""
-    if name == "angle":
-        return value - min(margin, 90), value + min(margin, 90)
-    if name == "nugget" and margin > value / 4:
-        return max(value - margin, 0.0), value + margin
-    factor = math.exp(min(margin / value, 700)) if 0 < value < math.inf else 1.0
-    return max(value / factor, 1.0 if name == "ratio" else 0.0), value * factor
+def wald_interval(model: Model, name: str, margin: float) -> tuple[float, float]:
+    """Of a parameter, or of "microergodic"."""
+    interval = model.PARAMETERS[name].interval if name in model.PARAMETERS else log_interval
+    return interval(getattr(model, name), margin)

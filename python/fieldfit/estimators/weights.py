@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array, one_of
+from fieldfit._support.checks import Array, one_of
 from fieldfit.errors import InputError
 from fieldfit.inputs import Observations
 from fieldfit.sites.weights import area_weights

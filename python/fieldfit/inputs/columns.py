@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array, real_array
+from fieldfit._support.checks import Array, real_array
+from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.extras import require
 from fieldfit.inputs.field import Field, Labels
 from fieldfit.inputs.frames import Coordinate, role_of
 from fieldfit.inputs.placement import Placement

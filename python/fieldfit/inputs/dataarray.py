@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array, real_array
+from fieldfit._support.checks import Array, real_array
+from fieldfit._support.extras import require
+from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
-from fieldfit.extras import require
 from fieldfit.inputs.field import Field, Labels
 from fieldfit.inputs.frames import Coordinate, role_of
 from fieldfit.inputs.placement import Placement
-from fieldfit.memory import reserve
 
 _PACKING = ("scale_factor", "add_offset")
 _GAPS = ("_FillValue", "missing_value", "nodata")

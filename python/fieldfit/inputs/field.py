@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array, real_array
+from fieldfit._support.checks import Array, real_array
+from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
-from fieldfit.memory import reserve
 from fieldfit.sites import Grid, Sites, check_sites
 
 

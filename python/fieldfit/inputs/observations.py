@@ -1,19 +1,19 @@
 """The observed values of a field, checked, with the trend taken out."""
 
 import dataclasses
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy
 
-from fieldfit.checks import Array, Indices, Mask, one_of
-from fieldfit.errors import FieldfitWarning, InputError
+from fieldfit._support.algebra import mix
+from fieldfit._support.checks import Array, Indices, Mask, one_of
+from fieldfit._support.notices import warn
+from fieldfit.errors import InputError
 from fieldfit.inputs.field import Field, Labels
 from fieldfit.inputs.trend import KINDS, Trend, read_covariates
 from fieldfit.sites import Design, Grid, Points
-from fieldfit.solvers.terms import mix
 
 _FILL_VALUES = (
     -99.0,
@@ -134,11 +134,9 @@ def _warn_of_fill_value(y: Array, extreme: float) -> None:
         and abs(rest - extreme).min() > 0.5 * np.ptp(rest)
         and (count > 1 or abs(extreme) > 999)
     ):
-        warnings.warn(
+        warn(
             f"{count:,} values equal {extreme:.7g}, far from the rest. If that marks missing data, "
-            "set them to NaN (or give --nodata); they are being used as data",
-            FieldfitWarning,
-            stacklevel=4,
+            "set them to NaN (or give --nodata); they are being used as data"
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array, Indices, real_array
+from fieldfit._support.checks import Array, Indices, real_array
 from fieldfit.errors import InputError
 from fieldfit.inputs.field import Field, Labels, as_field, is_labelled
 from fieldfit.inputs.frames import Coordinate, Frame

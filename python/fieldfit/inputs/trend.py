@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array
+from fieldfit._support.algebra import inner, mix
+from fieldfit._support.checks import Array
 from fieldfit.errors import InputError
 from fieldfit.inputs.field import Labels
-from fieldfit.solvers.terms import inner, mix
 
 KINDS = ("zero", "constant", "linear")
 

@@ -4,9 +4,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from fieldfit.checks import number
+from fieldfit._support.checks import number
+from fieldfit._support.extras import require
 from fieldfit.errors import FieldfitError, InputError
-from fieldfit.extras import require
 from fieldfit.inputs.field import library_of
 from fieldfit.io import arrays, delimited, gdal, netcdf
 from fieldfit.io.files import PathLike, format_by_suffix, identify, replacing

@@ -6,8 +6,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.extras import require
 from fieldfit.inputs.frames import role_of
 from fieldfit.io.files import check_size
 from fieldfit.io.raster import Raster, choose_variable

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array
+from fieldfit._support.checks import Array
+from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.extras import require
 
 MISSING = frozenset(
     [

@@ -9,12 +9,12 @@ import re
 from pathlib import Path
 from typing import Any
 
+from fieldfit._support.extras import require
+from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
-from fieldfit.extras import require
 from fieldfit.inputs.frames import role_of
 from fieldfit.io.cells import looks_numeric
 from fieldfit.io.files import MAX_ROWS
-from fieldfit.memory import reserve
 
 _GSLIB_SUFFIXES = (".gslib", ".eas")
 _SAMPLE_LINES = 300

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
 
+from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
-from fieldfit.memory import reserve
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

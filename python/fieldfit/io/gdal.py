@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.extras import require
 from fieldfit.inputs.dataarray import (
     coordinate_names,
     coordinate_role,

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from fieldfit.errors import InputError
+from fieldfit.fitting.result import Fit
 from fieldfit.io.files import PathLike, replacing
 from fieldfit.models import Model
 from fieldfit.models.families import FAMILIES
-from fieldfit.result import Fit
 
 FORMAT_VERSION = 1
 
@@ -17,7 +17,10 @@ def describe(model: Model) -> dict[str, Any]:
     """The family and the parameters by name, with "microergodic" if they give it."""
     known = not {"nu", "variance", "range"} & set(model.free)
     extra = {"microergodic": model.microergodic} if known else {}
-    return {"family": type(model).__name__.lower(), **model.parameters, **extra}
+    parameters = model.parameters
+    if model.stretch == 1:  # without it, the first release can open the file too
+        del parameters["stretch"]
+    return {"family": type(model).__name__.lower(), **parameters, **extra}
 
 
 def from_description(description: Any) -> Model:
@@ -41,7 +44,7 @@ def save_model(path: PathLike, model: Model | Fit) -> None:
     """Write a model, or that of a fit with its trend and units."""
     document: dict[str, Any] = {"format_version": FORMAT_VERSION}
     if isinstance(model, Fit):
-        data = model._observations
+        data = model.observations
         document |= {
             "trend": data.trend.kind,
             "length_units": data.labels.length_units,

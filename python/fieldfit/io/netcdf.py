@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy
 
+from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.extras import require
 from fieldfit.inputs.dataarray import crs_of
 from fieldfit.inputs.frames import role_of
 from fieldfit.io.files import check_size

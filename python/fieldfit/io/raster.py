@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array
+from fieldfit._support.checks import Array
 from fieldfit.errors import InputError
 from fieldfit.inputs.columns import find_column
 from fieldfit.inputs.dataarray import array_field, choices, crs_of, decoded, like, stack_dims

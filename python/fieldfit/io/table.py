@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array
+from fieldfit._support.checks import Array
+from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.extras import require
 from fieldfit.inputs.columns import coordinate_columns, find_column, series_field, value_column
 from fieldfit.inputs.field import Field, Labels
 from fieldfit.inputs.frames import role_of

@@ -1,7 +1,8 @@
 """Covariance families and tapers."""
 
+from fieldfit.models.base import Model
 from fieldfit.models.convert import from_gstools, from_sklearn, to_gstools, to_sklearn
-from fieldfit.models.families import Matern, Model, Spherical
+from fieldfit.models.families import Matern, Spherical
 from fieldfit.models.tapers import Taper
 
 __all__ = [

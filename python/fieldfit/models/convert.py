@@ -1,27 +1,49 @@
 """Models to and from GSTools and scikit-learn, whose length scales differ from `range`."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fieldfit.errors import InputError, MissingExtraError
-from fieldfit.extras import require
-from fieldfit.models.families import Matern, Model, Spherical, check_model
+from fieldfit._support.checks import whole
+from fieldfit._support.extras import require
+from fieldfit.errors import InputError
+from fieldfit.models.base import Model
+from fieldfit.models.families import Matern, Spherical, check_model
+
+
+def _checked_dimension(model: Model, dimension: int) -> int:
+    stretched = check_model(model, None, complete=True).stretch != 1
+    dimension = max(whole("dimension", dimension), 3 * stretched)
+    check_model(model, dimension)
+    return dimension
+
+
+def _from_ranges(ranges: Sequence[float], angle: float) -> dict[str, float]:
+    """Our geometry, from the ranges along an axis at `angle`, across it, and upwards."""
+    if min(ranges) == max(ranges):
+        return {"range": ranges[0]}
+    if len(ranges) > 3:
+        raise InputError(f"anisotropy converts in 2 or 3 dimensions, not {len(ranges)}")
+    along, across = ranges[:2]
+    longest = max(along, across)
+    return {
+        "range": longest,
+        "ratio": longest / min(along, across),
+        "angle": angle + 90 * (across > along),
+        "stretch": ranges[2] / longest if len(ranges) == 3 else 1,
+    }
 
 
 def to_gstools(model: Model, dimension: int = 2) -> Any:
-    """The same covariance as a `gstools.CovModel`."""
-    check_model(model, dimension, complete=True)
-    try:
-        import gstools
-    except ImportError as error:
-        raise MissingExtraError(
-            "this needs GSTools. Install it with: pip install gstools"
-        ) from error
-    options = {"dim": dimension, "var": model.variance, "nugget": model.nugget}
-    if model.ratio != 1:
-        options |= {"anis": 1 / model.known("ratio"), "angles": math.radians(model.known("angle"))}
+    """The same covariance as a `gstools.CovModel`. A model with a stretch has 3 dimensions."""
+    dimension = _checked_dimension(model, dimension)
+    gstools = require("gstools", None)
+    options: dict[str, Any] = {"dim": dimension, "var": model.variance, "nugget": model.nugget}
+    if not model.isotropic:
+        shares = [1 / model.known("ratio"), model.known("stretch")][: dimension - 1]
+        options |= {"anis": shares, "angles": math.radians(model.known("angle"))}
     if isinstance(model, Spherical):
         return gstools.Spherical(len_scale=model.range, **options)
     nu = model.smoothness
@@ -43,29 +65,30 @@ def from_gstools(other: Any) -> Model:
         raise InputError(f"GSTools replaces a Matérn model with nu={other.nu:g} by a Gaussian one")
     nu = other.nu if name == "Matern" else 0.5
     length = other.len_rescaled / (math.sqrt(nu) if name == "Matern" else 1)
-    ratio, angle = 1.0, 0.0
-    if not other.is_isotropic:
-        if other.dim != 2:
-            raise InputError(f"anisotropy converts in 2 dimensions only, not {other.dim}")
-        ratio, angle = 1 / other.anis[0], math.degrees(other.angles[0])
-        if ratio < 1:
-            length, ratio, angle = length / ratio, 1 / ratio, angle + 90
-    parameters = (other.var, length, other.nugget, ratio, angle)
-    return Spherical(*parameters) if name == "Spherical" else Matern(nu, *parameters)
+    if not other.is_isotropic and np.any(other.angles[1:]):
+        raise InputError("a GSTools model converts only if it is turned about the third axis alone")
+    angle = math.degrees(other.angles[0]) if other.dim > 1 else 0.0
+    geometry = _from_ranges([length, *(length * other.anis)], angle)
+    family = Spherical() if name == "Spherical" else Matern(nu)
+    return family.replace(variance=other.var, nugget=other.nugget, **geometry)
 
 
-def to_sklearn(model: Model) -> Any:
-    """The same covariance as a scikit-learn kernel: constant times Matérn, plus white noise."""
-    check_model(model, 2, complete=True)
+def to_sklearn(model: Model, dimension: int = 2) -> Any:
+    """The same covariance as a scikit-learn kernel: constant times Matérn, plus white noise.
+
+    `dimension` matters only with anisotropy. A model with a stretch has 3.
+    """
+    dimension = _checked_dimension(model, dimension)
     kernels = require("sklearn.gaussian_process.kernels", "sklearn")
     if not isinstance(model, Matern):
         raise InputError("scikit-learn has no spherical kernel")
     length: Any = model.known("range") * math.sqrt(2 * model.smoothness)
-    if model.ratio != 1:
-        angle = model.known("angle")
+    if not model.isotropic:
+        angle = model.known("angle") if model.ratio != 1 else 0
         if angle % 90:
             raise InputError(f"scikit-learn's anisotropy follows the axes, and angle is {angle:g}")
-        length = [length, length / model.ratio][:: -1 if angle % 180 else 1]
+        plane = [length, length / model.known("ratio")][:: -1 if angle % 180 else 1]
+        length = [*plane, length * model.known("stretch")][:dimension]
     kernel = kernels.ConstantKernel(model.variance) * kernels.Matern(length, nu=model.nu)
     return kernel + kernels.WhiteKernel(model.nugget) if model.nugget else kernel
 
@@ -89,9 +112,4 @@ def from_sklearn(kernel: Any) -> Matern:
             f"only kernels of the form Constant * Matern + White convert, not {kernel!r}"
         )
     lengths = np.atleast_1d(rest.length_scale) / math.sqrt(2 * rest.nu)
-    if np.ptp(lengths) and len(lengths) != 2:
-        raise InputError(f"anisotropy converts in 2 dimensions only, not {len(lengths)}")
-    longest = lengths.max()
-    return Matern(
-        rest.nu, variance, longest, nugget, longest / lengths.min(), 90 * lengths.argmax()
-    )
+    return Matern(rest.nu, variance, nugget=nugget, **_from_ranges(lengths.tolist(), 0))

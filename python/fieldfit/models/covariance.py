@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from fieldfit import _core
-from fieldfit.models.families import Model
+from fieldfit.models.base import Model
 from fieldfit.models.tapers import Taper
 
 _Shape: TypeAlias = tuple[_core.Correlation, tuple[float, float, float, float, float]]
@@ -23,7 +23,7 @@ class Covariance:
 
     @classmethod
     def signal(cls, model: Model) -> "Covariance":
-        return cls((((model._curve(), model._metric()), model.known("variance")),))
+        return cls((((model.curve(), model.metric()), model.known("variance")),))
 
     @classmethod
     def of(cls, model: Model) -> "Covariance":
@@ -42,10 +42,10 @@ class Covariance:
     def compiled(self, taper: Taper | None = None) -> _core.Covariance:
         terms = [_core.Term(*shape, weight) for shape, weight in self.terms]
         return _core.Covariance(
-            terms, taper._term() if taper else None, self.nugget, self.noise_weight
+            terms, taper.term() if taper else None, self.nugget, self.noise_weight
         )
 
 
 def squared_correlation(model: Model) -> _core.Covariance:
-    term = _core.Term(model._curve(), model._metric(), 1)
+    term = _core.Term(model.curve(), model.metric(), 1)
     return _core.Covariance([term], term, 0, 0)

@@ -6,8 +6,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fieldfit import _core
-from fieldfit.checks import one_of, positive, real_array
-from fieldfit.models.families import SPHERICAL_CURVE, evaluate
+from fieldfit._support.checks import one_of, positive, real_array
+from fieldfit.models.base import evaluate
+from fieldfit.models.families import SPHERICAL_CURVE
 
 # Each with the `nu` of the Matérn model whose spectrum decays as fast as its own.
 _SHAPES = {
@@ -37,6 +38,6 @@ class Taper:
     def correlation(self, distance: ArrayLike) -> Any:
         return evaluate(_SHAPES[self.shape][0], real_array("distance", distance) / self.radius)[()]
 
-    def _term(self) -> _core.Term:
+    def term(self) -> _core.Term:
         scale = 1 / self.radius
         return _core.Term(_SHAPES[self.shape][0], (scale, 0, 0, scale, scale), 1)

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array, Indices
+from fieldfit._support.algebra import mix
+from fieldfit._support.checks import Array, Indices
+from fieldfit._support.memory import reserve
+from fieldfit._support.progress import steps
 from fieldfit.errors import InputError
 from fieldfit.inputs import Observations
-from fieldfit.memory import reserve
-from fieldfit.progress import steps
 from fieldfit.sites import Design, Points
 from fieldfit.solvers import System
 from fieldfit.solvers.sampling import Sampler
-from fieldfit.solvers.terms import mix
 
 
 @dataclass(frozen=True, eq=False)

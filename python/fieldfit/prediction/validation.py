@@ -8,11 +8,11 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from fieldfit.checks import Array, Mask, one_of, real_array, whole
+from fieldfit._support.checks import Array, Mask, one_of, real_array, whole
+from fieldfit._support.progress import steps
 from fieldfit.errors import InputError
 from fieldfit.inputs import Observations
 from fieldfit.prediction.kriging import Kriging
-from fieldfit.progress import steps
 from fieldfit.sites import Design, Grid
 from fieldfit.solvers import System
 

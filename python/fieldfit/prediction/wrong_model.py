@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fieldfit.checks import Array
+from fieldfit._support.checks import Array
+from fieldfit._support.threads import running
 from fieldfit.errors import InputError
 from fieldfit.models import Model
 from fieldfit.models.covariance import Covariance
 from fieldfit.models.families import check_model
 from fieldfit.sites import Design, Sites, check_sites
-from fieldfit.solvers import choose_solver, running
+from fieldfit.solvers import choose_solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ def prediction_error(
         raise InputError(
             f"the targets have {targets.dimension} coordinates, and the sites {design.dimension}"
         )
-    models = [check_model(model, design.dimension, complete=True) for model in (true, assumed)]
+    models = [check_model(model, design.sites, complete=True) for model in (true, assumed)]
     coords, places, parts = design.coords, targets.coords, []
     with running(threads):
         solver = choose_solver(design, exact=True)

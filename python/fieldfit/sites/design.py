@@ -8,12 +8,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy
 
-from fieldfit.checks import Array, Indices, Mask
+from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.errors import InputError
 from fieldfit.sites.grid import Grid, common_lattice
 from fieldfit.sites.points import Points, find_lattice
 
 Sites: TypeAlias = Grid | Points
+_SAMPLED_SITES = 8000  # their pairs give a variogram to about 2%, which is plenty for a start
+_MOST_PADDING = 64  # a common lattice this much larger than its two grids is slower than sums
 
 
 def check_sites(sites: Any, name: str = "sites") -> Sites:
@@ -63,7 +65,7 @@ class Design:
         """Some sites, the nearest few to each of them, and their distances."""
         coords = self.coords
         tree = scipy.spatial.KDTree(coords, balanced_tree=False, compact_nodes=False)
-        some = np.arange(0, self.n, max(1, self.n // 8000))
+        some = np.arange(0, self.n, max(1, self.n // _SAMPLED_SITES))
         distances, others = tree.query(coords[some], list(range(2, min(self.n, 9) + 1)))
         return some, others, distances
 
@@ -80,6 +82,25 @@ class Design:
         if np.isfinite(apart).any():
             return float(np.median(apart[np.isfinite(apart)]))
         return float(self.diameter / self.n ** (1 / self.dimension)) or 1.0
+
+    def squeezed(self, stretch: float) -> "Design":
+        """With the third coordinate divided by `stretch`, so that distances are comparable."""
+        if stretch == 1:
+            return self
+        sites, factors = self.sites, np.array([1, 1, stretch])
+        if isinstance(sites, Grid):
+            sites = Grid(sites.shape, sites.spacing / factors, sites.origin / factors)
+        else:
+            sites = Points(sites.coords / factors)
+        return Design(sites, self.mask, self.noise)
+
+    def along(self, axes: slice) -> "Design":
+        """The distinct places that the sites have on some of their axes."""
+        if isinstance(self.sites, Points):
+            return Design.whole(Points(np.unique(self.coords[:, axes], axis=0)))
+        grid, others = self.sites, set(range(self.dimension)) - set(range(self.dimension)[axes])
+        flat = Grid(grid.shape[axes], grid.spacing[axes], grid.origin[axes])
+        return Design(flat, np.asarray(self.mask.any(axis=tuple(others))))
 
     def on_lattice(self) -> "tuple[Design, Indices] | None":
         """The same sites as a lattice's, if they are points on one, and their order on it."""
@@ -98,7 +119,7 @@ class Design:
         if (found := common_lattice(self.sites, other.sites)) is None:
             return None
         grid, *places = found
-        if grid.size > 64 * (self.sites.size + other.sites.size):
+        if grid.size > _MOST_PADDING * (self.sites.size + other.sites.size):
             return None
         masks = np.zeros((2, *grid.shape), bool)
         for mask, design, place in zip(masks, (self, other), places, strict=True):

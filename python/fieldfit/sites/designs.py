@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fieldfit.checks import Array, Mask, Seed, generator, whole
+from fieldfit._support.checks import Array, Mask, Seed, generator, whole
 from fieldfit.errors import InputError
 from fieldfit.sites.grid import Grid
 from fieldfit.sites.points import Points

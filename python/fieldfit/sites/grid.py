@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fieldfit.checks import Array, Indices, Mask, number, positive, whole
+from fieldfit._support.checks import Array, Indices, Mask, number, positive, whole
 from fieldfit.errors import InputError
 
 

@@ -5,15 +5,20 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fieldfit.checks import Array, Indices, Mask, real_array
+from fieldfit._support.checks import Array, Indices, Mask, real_array
 from fieldfit.errors import InputError
 from fieldfit.sites.grid import Grid
 
 EARTH_RADIUS = 6371.0088  # kilometres
+SPARSEST_LATTICE = 8
+"""Cells for each site. On an emptier lattice the transforms are mostly of holes."""
 
 
 class Points:
     """Scattered sites: `coords` has shape `(n, d)`, or `(n,)` on a line."""
+
+    on_sphere: bool = False
+    """Whether the coordinates are those of places on a globe, in which no axis is special."""
 
     def __init__(self, coords: ArrayLike) -> None:
         array = real_array("coordinates", coords).copy()
@@ -40,7 +45,9 @@ class Points:
                 )
         east, north = np.radians(east % 360), np.radians(north)
         unit = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-        return cls(EARTH_RADIUS * np.column_stack(unit))
+        points = cls(EARTH_RADIUS * np.column_stack(unit))
+        points.on_sphere = True
+        return points
 
     @property
     def dimension(self) -> int:
@@ -88,10 +95,7 @@ def regular_axis(values: Array, precision: float = 0.0) -> tuple[float, float, I
 
 
 def find_lattice(coords: Array, precision: ArrayLike = 0.0) -> tuple[Grid, Indices] | None:
-    """A lattice on which the points lie, each in its own cell, and their flat indices on it.
-
-    A lattice of which they fill under an eighth is no help, and is not reported.
-    """
+    """A lattice on which the points lie, each in its own cell, and their flat indices on it."""
     if coords.shape[1] > 3:
         return None
     axes = []
@@ -103,7 +107,7 @@ def find_lattice(coords: Array, precision: ArrayLike = 0.0) -> tuple[Grid, Indic
         axes.append(axis)
     origin, spacing, indices = zip(*axes, strict=True)
     grid = Grid([int(index.max()) + 1 for index in indices], spacing, origin)
-    if grid.size > 8 * len(coords):
+    if grid.size > SPARSEST_LATTICE * len(coords):
         return None
     cells = np.asarray(np.ravel_multi_index(indices, grid.shape))
     return (grid, cells) if np.bincount(cells).max() == 1 else None

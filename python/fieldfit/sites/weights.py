@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import scipy
 
-from fieldfit.checks import Array
+from fieldfit._support.checks import Array
 from fieldfit.errors import InputError
 from fieldfit.sites.design import Design
 from fieldfit.sites.grid import Grid

@@ -1,10 +1,10 @@
 """One interface to the algebra of a covariance matrix, and its forms."""
 
+from fieldfit._support.threads import running
 from fieldfit.solvers.base import Solver, System
 from fieldfit.solvers.choice import choose_solver
 from fieldfit.solvers.dense import DenseSolver
 from fieldfit.solvers.lattice import LatticeSolver
-from fieldfit.solvers.runtime import running
 from fieldfit.solvers.sparse import SparseSolver
 from fieldfit.solvers.tapered import TaperedSolver
 

@@ -9,25 +9,17 @@ from typing import ClassVar
 import numpy as np
 
 from fieldfit import _core
-from fieldfit.checks import Array
+from fieldfit._support.algebra import dot, inner, mix
+from fieldfit._support.checks import Array
 from fieldfit.models import Model, Taper
 from fieldfit.models.covariance import Covariance, squared_correlation
 from fieldfit.sites import Design, Grid
-from fieldfit.solvers.terms import (
-    Balance,
-    Estimate,
-    Kriged,
-    Likelihood,
-    Probing,
-    dot,
-    gls_contrast,
-    inner,
-    mix,
-)
+from fieldfit.solvers.terms import Balance, Estimate, Kriged, Likelihood, Probing, gls_contrast
 
 NEIGHBOURS = 30
-SINGULAR = 1e-13
-"""A conditional variance below this share of the variance is mostly rounding error."""
+"""More gain little in Vecchia's likelihood, and save fewer iterations than they cost."""
+_PROBE_VALUES = 2**22  # in one batch of probes: 32 MB
+_MOST_PAIRS = 10**8  # of sites, summed in about a second
 
 
 def make_layout(design: Design) -> _core.Layout:
@@ -64,16 +56,10 @@ class Solver(ABC):
     def layout(self) -> _core.Layout:
         return make_layout(self.design)
 
-    @cached_property
+    @property
+    @abstractmethod
     def approximation(self) -> "Solver":
-        """The sparse solver on the same sites, which gives searches their start and slopes."""
-        from fieldfit.solvers.sparse import SparseSolver
-
-        if self.design.dimension > 3:
-            return self
-        sparse = SparseSolver(self.design, self.neighbours, self.taper)
-        sparse.layout = self.layout
-        return sparse
+        """A cheaper solver on the same sites, which gives searches their start and slopes."""
 
     def orient(self, model: Model) -> bool:
         """Measure nearness by this model's anisotropy. Returns whether anything changed."""
@@ -84,13 +70,13 @@ class Solver(ABC):
         if probing.exact:
             out[:] = np.eye(len(out), self.design.n, first) * math.sqrt(self.design.n)
         else:
-            self.layout.draw_probes(
-                getattr(_core.Sampling, probing.sampling), probing.seed, first, out
+            _core.draw_probes(
+                self.layout, getattr(_core.Sampling, probing.sampling), probing.seed, first, out
             )
         return out
 
     def probe_batches(self, probing: Probing, first: int, last: int) -> Iterator[Array]:
-        size = min(64, max(2, 2 ** int(math.log2(1 + 2**22 / self.design.n))))
+        size = min(64, max(2, 2 ** int(math.log2(1 + _PROBE_VALUES / self.design.n))))
         for start in range(first, last, size):
             yield self.draw_probes(
                 probing, start, np.empty((min(size, last - start), self.design.n))
@@ -111,7 +97,7 @@ class Solver(ABC):
 
     def mean_squared_correlation(self, model: Model, weights: Array) -> float:
         """w'(R∘R)w, for weights that sum to 1. Beyond 10,000 points, from a sample of rows."""
-        coords, some = self.design.coords, slice(None, None, 1 + self.design.n**2 // 10**8)
+        coords, some = self.design.coords, slice(None, None, 1 + self.design.n**2 // _MOST_PAIRS)
         rows = squared_correlation(model).product(coords[some], coords, weights[None])[0]
         return dot(rows, weights[some]) / float(weights[some].sum())
 
@@ -137,12 +123,6 @@ class System(ABC):
         """Turn standard white noise into vectors with covariance C."""
 
     @abstractmethod
-    def determinant(
-        self, changes: Sequence[Covariance], probing: Probing
-    ) -> tuple[Estimate, Array]:
-        """log det C, and its derivative tr(C^-1 dC) along each change."""
-
-    @abstractmethod
     def krige(
         self, vectors: Array, targets: Design, variance: bool, tolerance: float = 1e-7
     ) -> Kriged:
@@ -156,38 +136,37 @@ class System(ABC):
         """The information of the sparse approximation."""
         return self.solver.approximation.at(self.model).information(changes, Probing())
 
+    @abstractmethod
     def likelihood(
         self, vectors: Array, changes: Sequence[Covariance], probing: Probing
     ) -> Likelihood:
         """For the data in `vectors[0]`, with the trend's basis in the other rows."""
-        tolerance = 0.2 * probing.tolerance / math.sqrt(self.design.n)
-        return self.with_data(vectors, changes, tolerance, *self.determinant(changes, probing))
 
     def with_data(
         self,
         vectors: Array,
+        solved: Array,
         changes: Sequence[Covariance],
-        tolerance: float,
-        log_determinant: Estimate,
-        traces: Array,
+        determinant: tuple[Estimate, Array],
+        information: Array,
     ) -> Likelihood:
-        """Complete the likelihood's terms with those that depend on the data."""
-        solved = self.solve(vectors, tolerance)
+        """Complete the likelihood's terms with those of the data, given C^-1 `vectors`."""
         gram = inner(vectors, solved)
         contrast = gls_contrast(gram)
         a = mix(contrast, solved)
         quadratics = [dot(a, self.solver.apply(change, a[None])[0]) for change in changes]
-        information = self.rough_information(changes) if changes else np.empty((0, 0))
         return Likelihood(
-            float(contrast @ gram @ contrast),
-            log_determinant,
-            np.array(quadratics),
-            traces,
-            information,
-            gram[1:, 1:],
+            energy=float(contrast @ gram @ contrast),
+            log_determinant=determinant[0],
+            quadratics=np.array(quadratics),
+            traces=determinant[1],
+            information=information,
+            trend_gram=gram[1:, 1:],
         )
 
-    def balance(self, y: Array, probing: Probing, nugget_free: bool) -> Balance:
+    def balance(
+        self, y: Array, probing: Probing, nugget_free: bool, start: Array | None = None
+    ) -> Balance:
         """The terms of CGEM-EV. Those for the nugget are reliable only if `nugget_free`."""
         terms = self.likelihood(y[None], self.noise_changes, probing)
         return self.assemble(terms.energy, terms.quadratics, terms.traces, terms.information)
@@ -224,12 +203,32 @@ class System(ABC):
 
     def local_kriging(self, vectors: Array, targets: Design) -> tuple[Array, Array]:
         """Means and variances from near sites one by one and far ones in clusters."""
-        design = self.design
-        budget = max(8 * self.solver.neighbours, 256 if design.dimension < 3 else 384)
-        budget *= (
-            1 + (self.model.smoothness > 1) * (design.dimension == 3) + (self.model.smoothness > 2)
+        design, covariance = self.design, self.covariance.compiled(self.solver.taper)
+        budget = min(self._kriging_budget(), design.n + 1)
+        return _core.krige_locally(
+            covariance, design.coords, design.noise, vectors, targets.coords, budget
         )
-        covariance = self.covariance.compiled(self.solver.taper)
-        return covariance.krige_locally(
-            design.coords, design.noise, vectors, targets.coords, min(budget, design.n + 1)
-        )
+
+    def _kriging_budget(self) -> int:
+        """The observations for each tile of targets that keep standard deviations within 10%.
+
+        A volume has more near sites than a plane, and a smooth field screens the far ones less.
+        """
+        volume, smoothness = self.design.dimension == 3, self.model.smoothness
+        least = max(8 * self.solver.neighbours, 384 if volume else 256)
+        return least * (1 + (volume and smoothness > 1) + (smoothness > 2))
+
+
+class FactoredSystem(System):
+    """One with a Cholesky factor, so that its determinant needs no probes."""
+
+    @abstractmethod
+    def determinant(self, changes: Sequence[Covariance]) -> tuple[Estimate, Array]:
+        """log det C, and its derivative tr(C^-1 dC) along each change."""
+
+    def likelihood(
+        self, vectors: Array, changes: Sequence[Covariance], probing: Probing
+    ) -> Likelihood:
+        solved = self.solve(vectors)
+        information = self.rough_information(changes) if changes else np.empty((0, 0))
+        return self.with_data(vectors, solved, changes, self.determinant(changes), information)

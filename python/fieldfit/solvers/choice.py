@@ -1,6 +1,6 @@
 """Which solver serves which sites."""
 
-from fieldfit.checks import one_of, whole
+from fieldfit._support.checks import one_of, whole
 from fieldfit.errors import InputError
 from fieldfit.sites import Design, Grid
 from fieldfit.solvers.base import NEIGHBOURS, Solver
@@ -8,6 +8,7 @@ from fieldfit.solvers.dense import DenseSolver
 from fieldfit.solvers.lattice import LatticeSolver
 from fieldfit.solvers.sparse import SparseSolver
 
+# Up to these sizes a dense factorisation is about as quick as the alternative, or worth the wait.
 DENSE_CELLS = 1000
 DENSE_POINTS = 2500
 DENSE_POINTS_IF_EXACT = 10_000

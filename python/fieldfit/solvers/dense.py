@@ -7,17 +7,23 @@ import numpy as np
 import scipy
 
 from fieldfit import _core
-from fieldfit.checks import Array
-from fieldfit.memory import reserve
+from fieldfit._support.algebra import dot
+from fieldfit._support.checks import Array
+from fieldfit._support.memory import reserve
 from fieldfit.models import Model
 from fieldfit.models.covariance import Covariance
 from fieldfit.sites import Design
-from fieldfit.solvers.base import SINGULAR, Solver, System
-from fieldfit.solvers.runtime import ill_conditioned
-from fieldfit.solvers.terms import Balance, Estimate, Kriged, Probing, dot
+from fieldfit.solvers.base import FactoredSystem
+from fieldfit.solvers.failures import SINGULAR, ill_conditioned
+from fieldfit.solvers.sparse import SteeredSolver
+from fieldfit.solvers.terms import Balance, Estimate, Kriged, Probing
+
+_QUICK_INFORMATION = 200  # sites, up to which the exact information costs less than the rough one
+_MOST_KRIGING_WORK = 3e11  # multiplications for exact variances: several seconds
+_BLOCK_VALUES = 2**21  # covariances with targets held at once: 16 MB
 
 
-class DenseSolver(Solver):
+class DenseSolver(SteeredSolver):
     name = "dense"
 
     def at(self, model: Model) -> "DenseSystem":
@@ -26,7 +32,7 @@ class DenseSolver(Solver):
         return DenseSystem(self, model)
 
 
-class DenseSystem(System):
+class DenseSystem(FactoredSystem):
     def matrix(self, covariance: Covariance) -> Array:
         coords, noise = self.design.coords, self.design.noise
         matrix = covariance.compiled(self.solver.taper).matrix(coords, coords)
@@ -68,9 +74,7 @@ class DenseSystem(System):
             diagonal, matrix.diagonal()
         )
 
-    def determinant(
-        self, changes: Sequence[Covariance], probing: Probing
-    ) -> tuple[Estimate, Array]:
+    def determinant(self, changes: Sequence[Covariance]) -> tuple[Estimate, Array]:
         value = 2 * float(np.log(self.factor.diagonal()).sum())
         return Estimate(value), np.array([self.trace(change) for change in changes])
 
@@ -91,11 +95,13 @@ class DenseSystem(System):
         )
 
     def rough_information(self, changes: Sequence[Covariance]) -> Array:
-        if self.design.n <= 200 or self.solver.approximation is self.solver:
+        if self.design.n <= _QUICK_INFORMATION or self.solver.approximation is self.solver:
             return self.information(changes, Probing())
         return super().rough_information(changes)
 
-    def balance(self, y: Array, probing: Probing, nugget_free: bool) -> Balance:
+    def balance(
+        self, y: Array, probing: Probing, nugget_free: bool, start: Array | None = None
+    ) -> Balance:
         if probing.count is None or probing.exact:
             return super().balance(y, probing, nugget_free)
         trace = _core.InverseTrace(self.solver.layout)
@@ -113,10 +119,14 @@ class DenseSystem(System):
         signal = self.covariance.compiled(self.solver.taper)
         coords, places, solved = self.design.coords, targets.coords, self.solve(vectors)
         variances = None
-        if variance and self.design.n**2 * targets.n > 3e11 and self.design.dimension <= 3:
+        if (
+            variance
+            and self.design.n**2 * targets.n > _MOST_KRIGING_WORK
+            and self.design.dimension <= 3
+        ):
             variances = self.local_kriging(vectors[:0], targets)[1]
         elif variance:
-            variances, size = np.empty(targets.n), 1 + 2**21 // self.design.n
+            variances, size = np.empty(targets.n), 1 + _BLOCK_VALUES // self.design.n
             for start in range(0, targets.n, size):
                 whitened = self.whiten(signal.matrix(places[start : start + size], coords))
                 variances[start : start + size] = np.einsum("tn,tn->t", whitened, whitened)

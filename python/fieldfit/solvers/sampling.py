@@ -2,16 +2,17 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy
 
-from fieldfit.checks import Array, Seed, generator, whole
-from fieldfit.errors import ConvergenceError, FieldfitWarning
-from fieldfit.memory import reserve
+from fieldfit._support.checks import Array, Seed, generator, whole
+from fieldfit._support.memory import reserve
+from fieldfit._support.notices import warn
+from fieldfit._support.threads import running
+from fieldfit.errors import ConvergenceError
 from fieldfit.models import Model, Taper
 from fieldfit.models.covariance import Covariance
 from fieldfit.models.families import check_model
@@ -20,10 +21,11 @@ from fieldfit.solvers.base import NEIGHBOURS, Solver, System
 from fieldfit.solvers.choice import DENSE_POINTS, choose_solver
 from fieldfit.solvers.dense import DenseSystem
 from fieldfit.solvers.lattice import LatticeSystem, reserve_lattice
-from fieldfit.solvers.runtime import running
 from fieldfit.solvers.sparse import SparseSystem
 
-SIMULATION_NEIGHBOURS = 60
+SIMULATION_NEIGHBOURS = 60  # a draw is made once, and others are judged against it
+_LARGEST_TORUS = 2**25  # cells; its lags and transforms take about 2 GB
+_PADDED_TORUS = 2**23  # cells, whose transforms take as long as Lanczos on a smooth field
 NOISE_FLOOR = 1e-8
 """The nugget, as a share of the variance, that makes any matrix regular enough to iterate on."""
 
@@ -39,12 +41,12 @@ def _by_embedding(signal: Model, taper: Taper | None, design: Design, grid: Grid
     smooth = signal.smoothness > 2
     distances = signal.known("range") * np.geomspace(0.5, 200, 60)
     reach = distances[np.argmax(signal.correlation(distances) < (1e-14 if smooth else 1e-3))]
+    cells = 2 * reach * signal.axis_factors(grid.dimension) / grid.spacing
     least = [2 * size - 1 for size in grid.shape]
     lengths = [
-        max(n, math.ceil(2 * reach / step)) if n > 1 else 1
-        for n, step in zip(least, grid.spacing, strict=True)
+        max(n, math.ceil(wide)) if n > 1 else 1 for n, wide in zip(least, cells, strict=True)
     ]
-    if math.prod(lengths) > min(2**25, max(math.prod(least), 2**23 * smooth)):
+    if math.prod(lengths) > min(_LARGEST_TORUS, max(math.prod(least), _PADDED_TORUS * smooth)):
         return None
     shape = [scipy.fft.next_fast_len(length, real=True) for length in lengths]
     steps = [np.fft.fftfreq(n, 1 / n) * step for n, step in zip(shape, grid.spacing, strict=True)]
@@ -128,11 +130,9 @@ class Sampler:
                 return system
         floor = NOISE_FLOOR * signal.known("variance")
         if self.nugget < floor:
-            warnings.warn(
+            warn(
                 "the model is too smooth to simulate at this spacing in double precision without a "
-                f"nugget, so one of {NOISE_FLOOR:g} times the variance was added",
-                FieldfitWarning,
-                stacklevel=5,
+                f"nugget, so one of {NOISE_FLOOR:g} times the variance was added"
             )
         self.nugget = max(self.nugget - floor, 0)
         return solver.at(signal.replace(nugget=floor))
@@ -177,8 +177,8 @@ def simulate(
     (3, 4, 6)
     """
     sites = check_sites(sites)
-    model = check_model(model, sites.dimension)
-    model = check_model(model.replace(nugget=model.nugget or 0), sites.dimension, complete=True)
+    model = check_model(model, sites)
+    model = check_model(model.replace(nugget=model.nugget or 0), sites, complete=True)
     count, rng = 1 if n is None else whole("n", n), generator(seed)
     reserve(24 * count * sites.size, f"simulating {count:,} x {sites.size:,} values")
     with running(threads):

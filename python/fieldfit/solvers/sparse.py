@@ -7,14 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from fieldfit import _core
-from fieldfit.checks import Array
-from fieldfit.memory import reserve
-from fieldfit.models import Matern, Model
+from fieldfit._support.checks import Array
+from fieldfit._support.memory import reserve
+from fieldfit.models import Model
+from fieldfit.models.base import Metric, metric_matrix
 from fieldfit.models.covariance import Covariance
 from fieldfit.sites import Design, Points
-from fieldfit.solvers.base import SINGULAR, Solver, System
-from fieldfit.solvers.runtime import ill_conditioned
+from fieldfit.solvers.base import Solver, System
+from fieldfit.solvers.failures import SINGULAR, ill_conditioned
 from fieldfit.solvers.terms import Estimate, Kriged, Likelihood, Probing, gls_contrast
+
+_SAME_NEIGHBOURS = 1.5  # distances distorted by less than this pick neighbours that are as good
+_SAME_FACTOR = 0.02  # a relative change of the parameters that costs no iteration
 
 
 def check_pivots(totals: _core.RowTotals) -> None:
@@ -29,7 +33,7 @@ def information_of(totals: _core.RowTotals) -> Array:
 class SparseSolver(Solver):
     name = "sparse"
     approximate = True
-    _orientation: Model = Matern(range=1)
+    _metric: Metric = (1, 0, 0, 1, 1)
     latest: tuple[Model, list[Covariance], _core.Factor] | None = None
     """The factor of the last pass over a lattice, with its model and its changes."""
 
@@ -47,23 +51,24 @@ class SparseSolver(Solver):
         own_rows = n if isinstance(self.design.sites, Points) else 0
         size = own_rows * (150 + 12 * neighbours) + 400 * neighbours**2
         reserve(size, f"a sparse factor with {neighbours} neighbours for {n:,} sites")
-        return _core.Pattern(self.layout, self._orientation._metric(), neighbours)
+        return _core.Pattern(self.layout, self._metric, neighbours)
 
     def orient(self, model: Model) -> bool:
-        wanted = Matern(range=1, ratio=model.ratio, angle=model.angle)
-        old, new = (np.reshape(one._metric()[:4], (2, 2)) for one in (self._orientation, wanted))
-        if "pattern" in vars(self) and np.linalg.cond(new @ np.linalg.inv(old)) < 1.5:
+        wanted = model.replace(range=1).metric()
+        old, new = (metric_matrix(one, self.design.dimension) for one in (self._metric, wanted))
+        if "pattern" in vars(self) and np.linalg.cond(new @ np.linalg.inv(old)) < _SAME_NEIGHBOURS:
             return False
-        self._orientation = wanted
+        self._metric = wanted
         vars(self).pop("pattern", None)
         return True
 
     def factor_near(self, model: Model, changes: list[Covariance]) -> _core.Factor:
-        """The model's factor, or the last one if its parameters are within 2%."""
+        """The model's factor, or the last one if its parameters are nearly the same."""
         if self.latest and self.latest[1] == changes:
             last, names = self.latest[0], model.parameters
             if all(
-                math.isclose(last.known(name), model.known(name), rel_tol=0.02) for name in names
+                math.isclose(last.known(name), model.known(name), rel_tol=_SAME_FACTOR)
+                for name in names
             ):
                 return self.latest[2]
         return self.factor([Covariance.of(model), *changes])
@@ -79,6 +84,18 @@ class SparseSolver(Solver):
         factor = _core.Factor(self.pattern, self.compile(covariances))
         check_pivots(factor.totals)
         return factor
+
+
+class SteeredSolver(Solver):
+    """One whose searches the sparse solver steers, in the dimensions where that exists."""
+
+    @cached_property
+    def approximation(self) -> Solver:
+        if self.design.dimension > 3:
+            return self
+        sparse = SparseSolver(self.design, self.neighbours, self.taper)
+        sparse.layout = self.layout
+        return sparse
 
 
 class SparseSystem(System):
@@ -107,12 +124,6 @@ class SparseSystem(System):
 
     def sample(self, noise: Array) -> Array:
         return self.factor.solve(noise)
-
-    def determinant(
-        self, changes: Sequence[Covariance], probing: Probing
-    ) -> tuple[Estimate, Array]:
-        totals = self.totals(changes)
-        return Estimate(totals.log_determinant), np.array(totals.traces)
 
     def information(self, changes: Sequence[Covariance], probing: Probing) -> Array:
         return information_of(self.totals(changes))

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from fieldfit.checks import Array
+from fieldfit._support.checks import Array
 from fieldfit.models import Model
 from fieldfit.models.covariance import Covariance
-from fieldfit.solvers.base import SINGULAR
 from fieldfit.solvers.dense import DenseSolver, DenseSystem
-from fieldfit.solvers.runtime import ill_conditioned
-from fieldfit.solvers.terms import Estimate, Probing
+from fieldfit.solvers.failures import SINGULAR, ill_conditioned
+from fieldfit.solvers.terms import Estimate
 
 
 class SpectralSolver(DenseSolver):
@@ -45,8 +44,6 @@ class SpectralSystem(DenseSystem):
     def solve(self, vectors: Array, tolerance: float = 1e-8) -> Array:
         return vectors @ self.vectors / self.values @ self.vectors.T
 
-    def determinant(
-        self, changes: Sequence[Covariance], probing: Probing
-    ) -> tuple[Estimate, Array]:
+    def determinant(self, changes: Sequence[Covariance]) -> tuple[Estimate, Array]:
         traces = np.array([self.trace(change) for change in changes])
         return Estimate(float(np.log(self.values).sum())), traces

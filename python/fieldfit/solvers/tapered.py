@@ -8,18 +8,24 @@ import numpy as np
 import scipy
 
 from fieldfit import _core
-from fieldfit.checks import Array
+from fieldfit._support.algebra import inner
+from fieldfit._support.checks import Array
+from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
-from fieldfit.memory import reserve
 from fieldfit.models import Model, Taper
 from fieldfit.models.covariance import Covariance
 from fieldfit.sites import Design
-from fieldfit.solvers.base import NEIGHBOURS, Solver, System
-from fieldfit.solvers.runtime import converging
-from fieldfit.solvers.terms import Estimate, Kriged, Probing, inner
+from fieldfit.solvers.base import NEIGHBOURS, FactoredSystem
+from fieldfit.solvers.failures import converging
+from fieldfit.solvers.sparse import SteeredSolver
+from fieldfit.solvers.terms import Estimate, Kriged
+
+_MOST_PAIRS = 1e8  # their factorisation would take hours
+_BLOCK_PAIRS = 4e6  # of a site and a target, held at once: about 300 MB
+_EXACT_VARIANCE_PAIRS = 10**7  # exact variances take a solve for each target
 
 
-class TaperedSolver(Solver):
+class TaperedSolver(SteeredSolver):
     name = "tapered"
     approximate = True
     taper: Taper
@@ -30,15 +36,18 @@ class TaperedSolver(Solver):
             raise InputError(f"the tapers are valid in up to 3 dimensions, not {design.dimension}")
         coords = design.coords
         self.tree = scipy.spatial.KDTree(coords)
-        some = coords[:: 1 + design.n // 500]
+        some = coords[:: 1 + design.n // 500]  # enough to count the pairs to a few per cent
         pairs = (
             design.n * self.tree.query_ball_point(some, taper.radius, return_length=True).mean() / 2
         )
         work = f"a taper that keeps {pairs:,.0f} pairs of sites"
         reserve(400 * pairs, work, "Use a smaller radius")  # with room for the factor's fill
-        if pairs > 1e8:
+        if pairs > _MOST_PAIRS:
             raise InputError(f"{work} is beyond the limit of 100 million; use a smaller radius")
         self._cholesky = _core.SparseCholesky(coords, taper.radius, design.noise)
+        self.pairs, entries = self._cholesky.pairs, self._cholesky.entries
+        # Each entry has a value and an index, in the factor and in its selected inverse.
+        reserve(32 * entries, f"a tapered factor of {entries:,} entries", "Use a smaller radius")
         self._held: tuple[Covariance, float] | None = None
         self._lock = threading.Lock()
 
@@ -59,7 +68,7 @@ class TaperedSolver(Solver):
         return self._cholesky.multiply(covariance, vectors)
 
 
-class TaperedSystem(System):
+class TaperedSystem(FactoredSystem):
     solver: TaperedSolver
 
     def solve(self, vectors: Array, tolerance: float = 1e-8) -> Array:
@@ -70,9 +79,7 @@ class TaperedSystem(System):
         with self.solver.factored(self.covariance) as (cholesky, _):
             return cholesky.colour_noise(noise)
 
-    def determinant(
-        self, changes: Sequence[Covariance], probing: Probing
-    ) -> tuple[Estimate, Array]:
+    def determinant(self, changes: Sequence[Covariance]) -> tuple[Estimate, Array]:
         compiled = [change.compiled(self.solver.taper) for change in changes]
         with self.solver.factored(self.covariance) as (cholesky, value):
             return Estimate(value), np.array(cholesky.traces(compiled) if changes else [])
@@ -83,7 +90,7 @@ class TaperedSystem(System):
         taper, coords, places = self.solver.taper, self.design.coords, targets.coords
         signal, solved = self.covariance.compiled(taper), self.solve(vectors)
         means = np.empty((len(vectors), targets.n))
-        size = max(256, int(4e6 * self.design.n / self.solver._cholesky.pairs))
+        size = max(256, int(_BLOCK_PAIRS * self.design.n / self.solver.pairs))
         for start in range(0, targets.n, size):
             part = places[start : start + size]
             near = scipy.spatial.KDTree(part).sparse_distance_matrix(
@@ -96,7 +103,7 @@ class TaperedSystem(System):
             )
             means[:, start : start + size] = (between @ solved.T).T
         variances = None
-        if variance and self.design.n * targets.n <= 10**7:
+        if variance and self.design.n * targets.n <= _EXACT_VARIANCE_PAIRS:
             rows = signal.matrix(places, coords)
             explained = np.einsum("tn,tn->t", rows, self.solve(rows))
             variances = np.maximum(self.model.known("variance") - explained, 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fieldfit.checks import Array
+from fieldfit._support.checks import Array
 
 
 class Estimate(NamedTuple):
@@ -15,33 +15,29 @@ class Estimate(NamedTuple):
     error: float = 0.0
 
 
-@dataclass
+@dataclass(frozen=True)
 class Probing:
-    """How traces are estimated. It lasts through a search, so that the probes stay the same."""
+    """How traces are estimated."""
 
     seed: int = 0
     count: int | None = None
-    """Of probes. `None` leaves it to the solver, which writes its choice here."""
+    """Of probes. `None` leaves it to the solver."""
     exact: bool = False
     sampling: str = "hadamard"
     control_variate: bool = True
     tolerance: float = 0.1
     """For numerical error, as a share of the statistical error."""
-    error: float = 0.0
-    """That of the last traces, in the same unit."""
-    iterations: int = 0
-    """Of conjugate gradients, the most in one solve."""
-    start: Array | None = field(default=None, repr=False)
-    """The last solutions, for a warm start."""
 
-    def report(self) -> dict[str, float]:
-        """Diagnostics, of whatever was used."""
-        used = {
-            "probes": self.count,
-            "probe_error": float(self.error),
-            "iterations": self.iterations,
-        }
-        return {name: value for name, value in used.items() if value}
+
+@dataclass(frozen=True)
+class Effort:
+    """What an iterative solver spent on some terms. Zero stands for none."""
+
+    probes: int = 0
+    probe_error: float = 0.0
+    """As a share of the statistical error."""
+    iterations: int = 0
+    """Of conjugate gradients, in the longest solve."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +58,9 @@ class Balance:
     """The standard deviation of a'a for a given y'a."""
     energy: float
     """y'a"""
+    effort: Effort = Effort()
+    solutions: Array | None = field(default=None, repr=False)
+    """Of an iterative solver: a warm start for the next model."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +78,7 @@ class Likelihood:
     """tr(C^-1 dC_j C^-1 dC_k) / 2, well enough to steer a search."""
     trend_gram: Array
     """X C^-1 X'"""
+    effort: Effort = Effort()
 
     def value(self, n: int) -> float:
         return float(-(n * np.log(2 * np.pi) + self.log_determinant.value + self.energy) / 2)
@@ -92,20 +92,6 @@ class Kriged(NamedTuple):
     variances: Array | None
     gram: Array
     """Z C^-1 Z'"""
-
-
-def inner(a: Array, b: Array) -> Array:
-    """`a @ b.T` for long rows. BLAS would leave its threads spinning against the core's."""
-    return np.asarray(np.einsum("in,jn->ij", a, b))
-
-
-def dot(a: Array, b: Array) -> float:
-    return float(np.einsum("n,n->", a, b))
-
-
-def mix(weights: Array, rows: Array) -> Array:
-    """`weights @ rows`, also without BLAS."""
-    return np.asarray(np.einsum("...i,in->...n", weights, rows))
 
 
 def gls_contrast(gram: Array) -> Array:

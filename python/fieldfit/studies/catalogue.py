@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fieldfit.checks import one_of
+from fieldfit._support.checks import one_of
 from fieldfit.estimators import Bayes, CgemEv, Scores, Tapered
 from fieldfit.models import Matern, Model, Spherical
 from fieldfit.sites import Grid, Points, Sites, designs

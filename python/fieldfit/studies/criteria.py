@@ -9,7 +9,7 @@ import math
 import numpy as np
 import scipy
 
-from fieldfit.checks import Array
+from fieldfit._support.checks import Array
 from fieldfit.errors import ConvergenceError
 from fieldfit.estimators import CgemEv
 from fieldfit.models import Model

@@ -2,18 +2,18 @@
 
 import math
 import time
-import warnings
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from fieldfit.errors import FieldfitError, FieldfitWarning
+from fieldfit._support.notices import holding
+from fieldfit.errors import FieldfitError
 from fieldfit.estimators.problem import Outcome
-from fieldfit.fitting import fit
+from fieldfit.fitting.fits import fit
+from fieldfit.fitting.result import Fit
 from fieldfit.inputs import as_field, observe
 from fieldfit.models import Model
-from fieldfit.result import Fit
 from fieldfit.studies.specification import BLOCK, Setting
 
 Record: TypeAlias = dict[str, Any]
@@ -56,8 +56,7 @@ def fit_block(
     for name, replicate in wanted:
         estimator, start = setting.estimators[name], time.perf_counter()
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FieldfitWarning)
+            with holding():
                 probes = np.random.SeedSequence([*seed, replicate, 1])
                 result = fit(
                     fields[replicate % BLOCK],

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array
-from fieldfit.report import table
+from fieldfit._support.checks import Array
+from fieldfit._support.text import table
 from fieldfit.studies.replicates import Record, record_of
 from fieldfit.studies.specification import Setting, Study
 

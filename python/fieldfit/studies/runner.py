@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import whole
+from fieldfit._support.checks import whole
+from fieldfit._support.executors import run_tasks
+from fieldfit._support.threads import running
+from fieldfit._support.version import VERSION
 from fieldfit.errors import InputError
-from fieldfit.executors import run_tasks
 from fieldfit.io.files import PathLike, replacing
 from fieldfit.prediction.wrong_model import prediction_error
 from fieldfit.sites import Points
-from fieldfit.solvers import running
 from fieldfit.studies import shared
 from fieldfit.studies.catalogue import named
 from fieldfit.studies.replicates import Record, add_intervals, fit_block
@@ -54,7 +55,10 @@ class _Tasks:
         self, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], description: str
     ) -> list[Any]:
         paths = (
-            [self.folder / f"{fingerprint([function.__name__, task])}.npz" for task in tasks]
+            [
+                self.folder / f"{fingerprint([VERSION, function.__name__, task])}.npz"
+                for task in tasks
+            ]
             if self.folder
             else []
         )

@@ -13,10 +13,10 @@ from typing import TypeAlias
 import numpy as np
 import scipy
 
-from fieldfit.checks import Array
+from fieldfit._support.checks import Array
 from fieldfit.errors import ConvergenceError
-from fieldfit.estimation import Recipe
 from fieldfit.estimators import CgemEv, MaximumLikelihood, Scores, Tapered
+from fieldfit.fitting.estimation import Recipe
 from fieldfit.models import Model, Spherical, Taper
 from fieldfit.sites import Design
 from fieldfit.solvers import DenseSolver
@@ -52,7 +52,7 @@ def shape_of(setting: Setting, recipe: Recipe) -> Shape | None:
         or not set(model.free) <= {"variance", "range", "nugget"}
     ):
         return None
-    taper = method._taper(model, design) if isinstance(method, Tapered) else None
+    taper = method.taper_for(model, design) if isinstance(method, Tapered) else None
     return model.replace(variance=1, nugget=0), taper
 
 

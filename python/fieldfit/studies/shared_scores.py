@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from fieldfit.checks import Array
+from fieldfit._support.checks import Array
 from fieldfit.estimators import Scores
 from fieldfit.models import Model
 from fieldfit.models.covariance import Covariance

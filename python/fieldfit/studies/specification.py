@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array, Mask, one_of, whole
+from fieldfit._support.checks import Array, Mask, one_of, whole
 from fieldfit.errors import InputError
-from fieldfit.estimation import Recipe, choose_methods
 from fieldfit.estimators import Method
+from fieldfit.fitting.estimation import Recipe, choose_methods
 from fieldfit.io.files import PathLike
 from fieldfit.io.models import from_description
-from fieldfit.models import Model
+from fieldfit.models import Matern, Model
 from fieldfit.models.families import check_model
 from fieldfit.sites import Design, Grid, Points, Sites, check_sites
 from fieldfit.solvers.sampling import Sampler
@@ -136,7 +136,7 @@ class Study:
             raise InputError(f"a study needs settings with different labels, not {labels}")
 
 
-PARAMETERS = ("nu", "variance", "range", "nugget", "ratio", "angle", "microergodic")
+PARAMETERS = (*Matern().parameters, "microergodic")
 
 
 def load_study(path: PathLike) -> Study:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fieldfit.checks import Array, positive, whole
+from fieldfit._support.checks import Array, positive, whole
+from fieldfit._support.threads import running
 from fieldfit.errors import InputError
 from fieldfit.models import Model, Taper
 from fieldfit.sites import Design, Sites, check_sites
-from fieldfit.solvers import running
 from fieldfit.solvers.spectral import SpectralSolver
 from fieldfit.theory.spectra import matern_only
 

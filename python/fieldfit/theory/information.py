@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit.checks import Array, one_of, whole
+from fieldfit._support.checks import Array, one_of, whole
+from fieldfit._support.threads import running
 from fieldfit.errors import InputError
 from fieldfit.estimators.uncertainty import inverse_root
 from fieldfit.models import Model
 from fieldfit.models.covariance import Covariance
 from fieldfit.models.families import check_model
 from fieldfit.sites import Design, Sites, check_sites
-from fieldfit.solvers import choose_solver, running
+from fieldfit.solvers import choose_solver
 from fieldfit.solvers.terms import Probing
 
 _STEP = 1e-3
@@ -49,7 +50,7 @@ def fisher_information(
     sparse factor for many points. `missing` is true at sites without data.
     """
     sites = check_sites(sites)
-    model = check_model(model, sites.dimension, complete=True)
+    model = check_model(model, sites, complete=True)
     for name in parameters:
         one_of("each parameter", name, [*model.parameters, "microergodic"])
         if (name, getattr(model, name)) in (("nugget", 0), ("ratio", 1)):

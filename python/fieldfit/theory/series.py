@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fieldfit.checks import Array, one_of, positive, real_array
+from fieldfit._support.checks import Array, one_of, positive, real_array
 from fieldfit.models import Model
 from fieldfit.theory.spectra import aliased_density, matern_only, signal_filter, unit_aliased
 

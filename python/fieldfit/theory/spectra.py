@@ -6,13 +6,13 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from fieldfit.checks import Array, positive, real_array, whole
+from fieldfit._support.checks import Array, positive, real_array, whole
 from fieldfit.errors import InputError
 from fieldfit.models import Matern, Model
 
 
 def matern_only(model: Model) -> Matern:
-    if not isinstance(model, Matern) or model.ratio != 1:
+    if not isinstance(model, Matern) or not model.isotropic:
         raise InputError(f"this theory is for the isotropic Matérn model, not {model!r}")
     return model
 

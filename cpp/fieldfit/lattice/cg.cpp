@@ -1,0 +1,110 @@
+#include "fieldfit/lattice/cg.hpp"
+
+#include <cmath>
+#include <cstdio>
+#include <optional>
+
+namespace fieldfit {
+namespace {
+
+[[noreturn]] void fail(double residual, double tolerance, int iterations) {
+  char text[160];
+  std::snprintf(text, sizeof text,
+                "conjugate gradients reached a residual of %.1e, not %.1e, in %d iterations",
+                residual, tolerance, iterations);
+  throw NotConverged(text);
+}
+
+}  // namespace
+
+std::vector<Step> iterate(const Operator& multiply, const Operator& precondition, Block& x,
+                          Block& r, const std::function<PerColumn(const PerColumn&)>& goals,
+                          int max_iterations, const std::function<void(const Block&)>& observe) {
+  Block direction(x.cells, x.width), scratch(x.cells, x.width);
+  direction.values.fill(0);
+  std::vector<Step> steps;
+  PerColumn goal{};
+  while (int(steps.size()) < max_iterations) {
+    if (precondition) precondition(r, scratch);
+    const Block& z = precondition ? scratch : r;
+    Step step{dots(r, z), {}};
+    if (steps.empty()) goal = goals(step.squared_residual);
+    PerColumn keep{}, active{};
+    for (int k = 0; k < x.width; ++k) {
+      active[k] = step.squared_residual[k] > goal[k] && (steps.empty() || steps.back().length[k]);
+      if (active[k] && !steps.empty())
+        keep[k] = step.squared_residual[k] / steps.back().squared_residual[k];
+    }
+    if (active == PerColumn{}) break;
+    if (observe) observe(r);
+    combine(direction, keep, z, active);
+    multiply(direction, scratch);
+    const PerColumn curvature = dots(direction, scratch);
+    PerColumn back{};
+    for (int k = 0; k < x.width; ++k) {
+      if (!active[k]) continue;
+      if (!(curvature[k] > 0))
+        throw NotConverged("the covariance matrix is not positive definite in double precision");
+      step.length[k] = step.squared_residual[k] / curvature[k];
+      back[k] = -step.length[k];
+    }
+    combine(x, all(1), direction, step.length);
+    combine(r, all(1), scratch, back);
+    steps.push_back(step);
+  }
+  return steps;
+}
+
+Solution conjugate_gradients(const Operator& multiply, const Operator& precondition,
+                             const std::function<void(Block&)>& reload, Block& r, Block& x,
+                             bool warm, const Accuracy& accuracy) {
+  const auto squared_norms = [&](const Block& v) {
+    if (!precondition) return dots(v, v);
+    Block z(v.cells, v.width);
+    precondition(v, z);
+    return dots(v, z);
+  };
+  Solution solution;
+  const auto refresh = [&] {  // r is b on entry
+    Block product(x.cells, x.width);
+    multiply(x, product);
+    solution.energy = dots(x, r);
+    combine(r, all(1), product, all(-1));
+    const PerColumn correction = dots(x, r);
+    for (int k = 0; k < x.width; ++k) solution.energy[k] += correction[k];
+  };
+  std::optional<PerColumn> scale;  // of b
+  if (warm) {
+    scale = squared_norms(r);
+    refresh();
+  } else {
+    x.values.fill(0);
+  }
+  const auto goals = [&](const PerColumn& first) {
+    if (!scale) scale = first;
+    PerColumn goal = *scale;  // a little under the tolerance, for the recurrence's drift
+    for (double& value : goal)
+      value = value ? value * 0.9 * accuracy.tolerance * accuracy.tolerance : INFINITY;
+    return goal;
+  };
+  for (double previous = INFINITY;; previous = solution.residual) {
+    const auto steps =
+        iterate(multiply, precondition, x, r, goals, accuracy.max_iterations - solution.iterations);
+    if (!solution.iterations) solution.steps = steps;
+    solution.iterations += int(steps.size());
+    reload(r);
+    refresh();
+    const PerColumn left = squared_norms(r);
+    solution.residual = 0;
+    for (int k = 0; scale && k < x.width; ++k) {
+      if (!std::isfinite(left[k])) throw NotConverged("conjugate gradients overflowed");
+      if ((*scale)[k] > 0)
+        solution.residual = std::max(solution.residual, std::sqrt(left[k] / (*scale)[k]));
+    }
+    if (scale && solution.residual <= accuracy.tolerance) return solution;
+    if (solution.iterations >= accuracy.max_iterations || solution.residual > previous / 2)
+      fail(solution.residual, accuracy.tolerance, solution.iterations);
+  }
+}
+
+}  // namespace fieldfit

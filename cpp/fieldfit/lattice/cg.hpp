@@ -1,0 +1,43 @@
+// Preconditioned conjugate gradients on the columns of a block, each with its own coefficients.
+#pragma once
+
+#include "fieldfit/runtime/block.hpp"
+#include "fieldfit/runtime/errors.hpp"
+
+namespace fieldfit {
+
+using Operator = std::function<void(const Block& in, Block& out)>;
+
+struct Accuracy {
+  // On the residual relative to the right-hand side, both in the preconditioner's norm. With a good
+  // preconditioner this is the solution's relative error in the energy norm.
+  double tolerance;
+  int max_iterations = 1000;
+};
+
+struct Step {
+  PerColumn squared_residual, length;  // before the step; length is 0 in a finished column
+};
+
+// Iterates from x and its residual r until each column's squared residual is under its goal, which
+// `goals` gives from the first squared residuals. An empty `precondition` is the identity.
+// `observe` sees each step with the residual that it starts from.
+std::vector<Step> iterate(const Operator& multiply, const Operator& precondition, Block& x,
+                          Block& r, const std::function<PerColumn(const PerColumn&)>& goals,
+                          int max_iterations,
+                          const std::function<void(const Block&)>& observe = {});
+
+struct Solution {
+  std::vector<Step> steps;  // up to the first check of the true residual
+  int iterations = 0;
+  double residual = 0;  // the largest true one
+  PerColumn energy{};   // b' A^-1 b, with an error of second order in the residual
+};
+
+// Solves A x = b, from x if `warm`. On entry r is b; `reload` writes b again, which spares a block.
+// Throws NotConverged unless the true residual, computed afresh, meets the tolerance.
+Solution conjugate_gradients(const Operator& multiply, const Operator& precondition,
+                             const std::function<void(Block&)>& reload, Block& r, Block& x,
+                             bool warm, const Accuracy& accuracy);
+
+}  // namespace fieldfit

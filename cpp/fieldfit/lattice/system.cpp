@@ -1,0 +1,144 @@
+#include "fieldfit/lattice/system.hpp"
+
+#include <Eigen/Eigenvalues>
+#include <cmath>
+
+namespace fieldfit {
+namespace {
+
+// f(T) e_1, where T is the Lanczos matrix that conjugate gradients built for one column.
+Eigen::VectorXd lanczos_function(const std::vector<Step>& steps, int column, double (*f)(double)) {
+  const Index size =
+      std::ranges::count_if(steps, [&](const Step& step) { return step.length[column] > 0; });
+  if (!size) return {};
+  Eigen::VectorXd diagonal = Eigen::VectorXd::Zero(size), beside(size - 1);
+  for (Index i = 0; i < size; ++i) {
+    const double length = steps[i].length[column];
+    diagonal[i] += 1 / length;
+    if (i + 1 == size) break;
+    const double ratio = steps[i + 1].squared_residual[column] / steps[i].squared_residual[column];
+    diagonal[i + 1] = ratio / length;
+    beside[i] = -std::sqrt(ratio) / length;  // the basis is the normalised residuals
+  }
+  Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> eigen;
+  eigen.computeFromTridiagonal(diagonal, beside);
+  if (eigen.info() != Eigen::Success || eigen.eigenvalues()[0] <= 0)
+    throw NotConverged("the covariance matrix is not positive definite in double precision");
+  const Eigen::VectorXd values = eigen.eigenvalues().unaryExpr(f);
+  return eigen.eigenvectors() * values.cwiseProduct(eigen.eigenvectors().row(0).transpose());
+}
+
+Operator whitened(const Toeplitz& toeplitz, const Factor& factor, Toeplitz::Workspace& work,
+                  Block& scratch) {
+  return [&](const Block& in, Block& out) {
+    factor.multiply_transposed(in, scratch);
+    toeplitz.multiply(scratch, scratch, work);
+    factor.multiply(scratch, out);
+  };
+}
+
+void record(Report& report, const Solution& solution) {
+  report.iterations = std::max(report.iterations, solution.iterations);
+  report.residual = std::max(report.residual, solution.residual);
+}
+
+// body(right-hand sides, a way to reload them, x, first, used) for each block; x goes to `out`.
+template <class Body>
+void each_block(const Layout& layout, const double* vectors, Index count, double* out, Body body) {
+  layout.in_blocks(vectors, count, [&](Index first, int used, Block& b) {
+    Block x(b.cells, b.width);
+    const std::function<void(Block&)> reload = [&](Block& to) {
+      layout.pack(vectors + first * layout.sites(), used, to);
+    };
+    body(b, reload, x, first, used);
+    layout.unpack(x, used, out + first * layout.sites());
+  });
+}
+
+}  // namespace
+
+void multiply(const Toeplitz& toeplitz, const double* vectors, Index count, double* out) {
+  const Layout& layout = toeplitz.layout();
+  Toeplitz::Workspace work;
+  layout.in_blocks(vectors, count, [&](Index first, int used, Block& block) {
+    toeplitz.multiply(block, block, work);
+    layout.unpack(block, used, out + first * layout.sites());
+  });
+}
+
+Report solve(const Toeplitz& toeplitz, const Factor& factor, const double* vectors, Index count,
+             const double* start, const Accuracy& accuracy, double* out) {
+  const Layout& layout = toeplitz.layout();
+  Toeplitz::Workspace work;
+  const Operator product = [&](const Block& in, Block& to) { toeplitz.multiply(in, to, work); };
+  const Operator inverse = [&](const Block& in, Block& to) { factor.precondition(in, to); };
+  Report report;
+  each_block(layout, vectors, count, out,
+             [&](Block& b, const auto& reload, Block& x, Index first, int used) {
+               if (start) layout.pack(start + first * layout.sites(), used, x);
+               const Solution solution =
+                   conjugate_gradients(product, inverse, reload, b, x, start, accuracy);
+               record(report, solution);
+               report.forms.insert(report.forms.end(), solution.energy.begin(),
+                                   solution.energy.begin() + used);
+             });
+  return report;
+}
+
+Report solve_whitened(const Toeplitz& toeplitz, const Factor& factor, const double* vectors,
+                      Index count, const Accuracy& accuracy, double* out) {
+  Toeplitz::Workspace work;
+  Report report;
+  each_block(toeplitz.layout(), vectors, count, out,
+             [&](Block& b, const auto& reload, Block& x, Index, int used) {
+               Block scratch(b.cells, b.width);
+               const Solution solution = conjugate_gradients(
+                   whitened(toeplitz, factor, work, scratch), {}, reload, b, x, false, accuracy);
+               record(report, solution);
+               for (int k = 0; k < used; ++k) {
+                 const auto weights = lanczos_function(
+                     solution.steps, k, [](double value) { return std::log(value); });
+                 report.forms.push_back(
+                     weights.size() ? weights[0] * solution.steps[0].squared_residual[k] : 0);
+               }
+             });
+  return report;
+}
+
+// Two identical runs, the first for the Lanczos matrix and the second to sum its basis, so that the
+// basis is never stored. The square root converges at least as fast as the solve.
+Report colour_noise(const Toeplitz& toeplitz, const Factor& factor, const double* vectors,
+                    Index count, const Accuracy& accuracy, double* out) {
+  Toeplitz::Workspace work;
+  Report report;
+  each_block(
+      toeplitz.layout(), vectors, count, out,
+      [&](Block& b, const auto& reload, Block& sum, Index, int used) {
+        Block scratch(b.cells, b.width), x(b.cells, b.width);
+        const Operator product = whitened(toeplitz, factor, work, scratch);
+        const Solution solution = conjugate_gradients(product, {}, reload, b, x, false, accuracy);
+        record(report, solution);
+        const auto& steps = solution.steps;
+        std::vector<PerColumn> weights(steps.size());
+        PerColumn goal = all(INFINITY);
+        for (int k = 0; k < used; ++k) {
+          const auto root =
+              lanczos_function(steps, k, [](double value) { return std::sqrt(value); });
+          for (Index i = 0; i < root.size(); ++i) {
+            weights[i][k] =
+                root[i] * std::sqrt(steps[0].squared_residual[k] / steps[i].squared_residual[k]);
+            goal[k] = std::min(goal[k], std::nextafter(steps[i].squared_residual[k], 0.0));
+          }
+        }
+        reload(b);
+        sum.values.fill(0);
+        Index step = 0;
+        iterate(
+            product, {}, x, b, [&](const PerColumn&) { return goal; }, int(steps.size()),
+            [&](const Block& residual) { combine(sum, all(1), residual, weights[step++]); });
+        factor.solve(sum);
+      });
+  return report;
+}
+
+}  // namespace fieldfit

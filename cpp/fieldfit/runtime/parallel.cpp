@@ -1,0 +1,178 @@
+#include "fieldfit/runtime/parallel.hpp"
+
+#include <unistd.h>
+
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <exception>
+#include <memory>
+#include <mutex>
+#include <system_error>
+#include <thread>
+
+#ifdef __GLIBCXX__
+#include <cxxabi.h>
+#endif
+
+namespace fieldfit {
+namespace {
+
+using Clock = std::chrono::steady_clock;
+
+// Ctrl-C feels immediate, and taking the interpreter's lock this seldom costs nothing.
+constexpr std::chrono::milliseconds kPollInterval{50};
+
+thread_local int thread_count = 1;
+thread_local bool inside_task = false;
+thread_local void (*poll_function)() = nullptr;
+thread_local Clock::time_point last_poll;
+
+template <class Action>
+struct AtExit {
+  Action action;
+  ~AtExit() { action(); }
+};
+template <class Action>
+AtExit(Action) -> AtExit<Action>;
+
+struct Job {
+  const std::function<void(Index)>& task;
+  Index count;
+  std::atomic<Index> next{0};
+  std::atomic<bool> failed{false};
+  std::exception_ptr error{};
+
+  void work() {
+    inside_task = true;
+    const AtExit leave{[] { inside_task = false; }};
+    try {
+      for (Index i; !failed && (i = next++) < count;) {
+        task(i);
+        poll_now_and_then();
+      }
+#ifdef __GLIBCXX__
+    } catch (abi::__forced_unwind&) {  // the thread is being ended; to swallow this aborts
+      failed = true;
+      throw;
+#endif
+    } catch (...) {
+      if (!failed.exchange(true)) error = std::current_exception();
+    }
+  }
+};
+
+class Pool {
+ public:
+  // Results do not depend on the number of threads, so it makes do with those that can be started.
+  explicit Pool(int helpers) : asked_(helpers) {
+    workers_.reserve(helpers);
+    try {
+      for (int i = 0; i < helpers; ++i) workers_.emplace_back([this] { serve(); });
+    } catch (const std::system_error&) {
+    } catch (const std::bad_alloc&) {
+    }
+  }
+  ~Pool() {
+    {
+      std::lock_guard lock(mutex_);
+      closing_ = true;
+      ++generation_;
+    }
+    wake_.notify_all();
+    for (auto& worker : workers_) worker.join();
+  }
+
+  int asked() const { return asked_; }
+  bool inherited() const { return owner_ != getpid(); }
+
+  void run(Job& job) {
+    {
+      std::lock_guard lock(mutex_);
+      job_ = &job;
+      ++generation_;
+    }
+    wake_.notify_all();
+    const AtExit finish{[this] { withdraw_job(); }};
+    job.work();
+  }
+
+ private:
+  void withdraw_job() {
+    {
+      std::lock_guard lock(mutex_);
+      job_ = nullptr;  // a worker that wakes late finds nothing, so nobody waits for it
+    }
+    while (busy_) std::this_thread::yield();
+  }
+
+  void serve() {
+    for (unsigned seen = 0;;) {
+      // The loops of one solve follow each other faster than a sleeping thread wakes.
+      const auto patience = Clock::now() + std::chrono::microseconds(300);
+      while (generation_ == seen && Clock::now() < patience) std::this_thread::yield();
+      std::unique_lock lock(mutex_);
+      wake_.wait(lock, [&] { return generation_ != seen; });
+      if (closing_) return;
+      seen = generation_;
+      if (Job* job = job_) {
+        ++busy_;
+        lock.unlock();
+        job->work();
+        --busy_;
+      }
+    }
+  }
+
+  const int asked_;
+  const pid_t owner_ = getpid();
+  std::mutex mutex_;
+  std::condition_variable wake_;
+  std::atomic<unsigned> generation_{0};
+  std::atomic<int> busy_{0};
+  Job* job_ = nullptr;
+  bool closing_ = false;
+  std::vector<std::thread> workers_;
+};
+
+// A child of fork has the pool's memory without its threads: it must neither use nor join it.
+struct AbandonIfInherited {
+  void operator()(Pool* pool) const {
+    if (!pool->inherited()) delete pool;
+  }
+};
+
+Pool& pool() {
+  thread_local std::unique_ptr<Pool, AbandonIfInherited> own;
+  if (!own || own->inherited() || own->asked() != thread_count - 1)
+    own.reset(new Pool(thread_count - 1));
+  return *own;
+}
+
+}  // namespace
+
+void set_threads(int count) { thread_count = std::max(1, count); }
+void set_poll(void (*poll)()) { poll_function = poll; }
+
+void poll_now_and_then() {
+  if (!poll_function) return;
+  const auto now = Clock::now();
+  if (now - last_poll < kPollInterval) return;
+  last_poll = now;
+  poll_function();
+}
+
+void run_tasks(Index count, const std::function<void(Index)>& task) {
+  if (inside_task) {
+    for (Index i = 0; i < count; ++i) task(i);
+    return;
+  }
+  Job job{task, count};
+  if (count > 1 && thread_count > 1)
+    pool().run(job);
+  else
+    job.work();
+  if (job.error) std::rethrow_exception(job.error);
+}
+
+}  // namespace fieldfit

@@ -1,0 +1,61 @@
+#include "fieldfit/vecchia/pattern.hpp"
+
+#include <cstdlib>
+#include <numeric>
+#include <stdexcept>
+
+namespace fieldfit {
+
+Pattern::Pattern(std::shared_ptr<const Layout> sites, const Metric& metric, int most)
+    : layout(std::move(sites)), row_of(layout->cells()) {
+  if (most < 1 || layout->sites() < 1) throw std::invalid_argument("no neighbours or no sites");
+  neighbours = int(std::clamp<Index>(layout->sites() - 1, 1, most));
+  row_of.fill(-1);
+  // On a nearly empty lattice the nearest sites lie beyond any short list of offsets.
+  if (layout->lattice && layout->sites() * 8 >= layout->cells())
+    search_lattice(*this, metric);
+  else
+    search_points(*this, metric);
+  plan_slabs();
+}
+
+void Pattern::plan_slabs() {
+  std::vector<std::pair<std::int32_t, std::int32_t>> reaches(size());  // and their rows
+  parallel_for(size(), 1024, [&](Index first, Index last) {
+    for (Index row = first; row < last; ++row) {
+      std::int32_t reach = 0;
+      for (int k = 0; k < neighbours; ++k)
+        reach = std::max(reach, std::abs(offsets[row * neighbours + k]));
+      reaches[row] = {reach, std::int32_t(row)};
+    }
+  });
+  // The most slabs, in whole rounds of four, that leave under a tenth of the cells to one thread.
+  const auto far_uses = [&](Index slabs) {
+    const Index limit = chunk_count(layout->cells(), slabs) / 2;
+    Index uses = 0;
+    for (const auto& [reach, row] : reaches) uses += reach > limit ? rows[row].uses : 0;
+    return uses;
+  };
+  Index slabs = 2;  // one at a time: any reach is safe
+  while (2 * slabs * kCellsPerTask <= layout->cells() && slabs < 256 &&
+         far_uses(2 * slabs) * (slabs < 16 ? 10 : 50) < layout->sites())
+    slabs *= 2;
+  slab = chunk_count(layout->cells(), slabs);
+  is_far.resize(size());
+  if (slabs == 2) return;
+  for (const auto& [reach, row] : reaches) is_far[row] = reach > slab / 2;
+  for (Index cell = 0; cell < layout->cells(); ++cell)
+    if (row_of[cell] >= 0 && is_far[row_of[cell]]) far_cells.push_back(std::int32_t(cell));
+}
+
+std::vector<std::int32_t> Pattern::order() const {
+  std::vector<std::int32_t> start(std::ranges::max(rows, {}, &Row::stage).stage + 2);
+  for (const Row& row : rows) start[row.stage + 1] += row.uses;
+  std::partial_sum(start.begin(), start.end(), start.begin());
+  std::vector<std::int32_t> cells(layout->sites());
+  for (Index cell = 0; cell < layout->cells(); ++cell)
+    if (row_of[cell] >= 0) cells[start[rows[row_of[cell]].stage]++] = std::int32_t(cell);
+  return cells;
+}
+
+}  // namespace fieldfit

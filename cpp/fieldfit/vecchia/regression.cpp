@@ -1,0 +1,236 @@
+#include "fieldfit/vecchia/regression.hpp"
+
+#include <Eigen/Core>
+#include <bit>
+#include <cmath>
+
+namespace fieldfit {
+
+using simd::kLanes;
+
+void RowTotals::add(const RowTotals& other) {
+  log_determinant += other.log_determinant;
+  squared_norm += other.squared_norm;
+  least_pivot = std::min(least_pivot, other.least_pivot);
+  for (std::size_t j = 0; j < traces.size(); ++j) traces[j] += other.traces[j];
+  for (std::size_t j = 0; j < information.size(); ++j) information[j] += other.information[j];
+}
+
+// kLanes rows, each with its neighbours first and its own site last. Arrays are [entry][lane].
+struct Regression::Batch {
+  explicit Batch(int size)
+      : size(size),
+        entries(Index(size) * (size + 1) / 2 * kLanes),
+        positions(3 * size * kLanes),
+        noise(size * kLanes),
+        lags(3 * entries),
+        codes(4 * size * kLanes) {
+    std::fill_n(noise.data(), noise.size(), 0.0);
+  }
+
+  int size;
+  Index entries;
+  Index rows[kLanes];
+  int level = 0;
+  bool tabulated = false, has_lags = false;
+  Buffer<double> positions, noise, lags;
+  Buffer<std::int32_t> codes;  // places in the tables, then the lags along each axis
+};
+
+Regression::Regression(const Pattern& pattern, std::span<const Covariance> covariances)
+    : pattern_(pattern), covariances_(covariances) {
+  if (!pattern.layout->lattice) return;
+  box_ = *pattern.layout->lattice;
+  const auto axes = std::ranges::count_if(box_.shape, [](Index size) { return size > 1; });
+  const Index side = axes <= 1 ? 1024 : axes == 2 ? 20 : 6;
+  for (int k = 0; k < 3; ++k) {
+    radius_[k] = std::min(side, box_.shape[k] - 1);
+    box_.shape[k] = 4 * radius_[k] + 1;  // differences of two lags
+  }
+  levels_ = 1;
+  for (int k = 0; k < 3; ++k)
+    while (radius_[k] << (levels_ - 1) < pattern.layout->lattice->shape[k] - 1) ++levels_;
+  const Index count = covariances.size(), centre = box_.cells() / 2;
+  tables_.resize(levels_ * count);
+  run_tasks(levels_, [&](Index level) {
+    std::vector<double> lags(3 * (centre + 1));
+    for (Index cell = 0; cell <= centre; ++cell) {
+      Triple index = box_.indices(cell);
+      for (int k = 0; k < 3; ++k) index[k] = (index[k] - 2 * radius_[k]) * (1 << level);
+      const Position lag = box_.displacement(index);
+      for (int k = 0; k < 3; ++k) lags[k * (centre + 1) + cell] = lag[k];
+    }
+    for (Index which = 0; which < count; ++which) {
+      if (covariances[which].terms.empty()) continue;
+      auto& table = tables_[level * count + which];
+      table.resize(box_.cells());
+      covariances[which].evaluate({&lags[0], &lags[centre + 1], &lags[2 * centre + 2], centre + 1},
+                                  table.data());
+      std::reverse_copy(table.begin(), table.begin() + centre, table.begin() + centre + 1);
+    }
+  });
+}
+
+// Finds the batch's level and its places in that level's tables, if every lag is short enough.
+bool Regression::tabulate(Batch& batch) const {
+  const Lattice& lattice = *pattern_.layout->lattice;
+  const int neighbours = pattern_.neighbours, count = batch.size * kLanes;
+  // Multiplying by these reciprocals divides exactly.
+  const double per_line = 1.0 / double(lattice.shape[2]),
+               per_plane = 1.0 / double(lattice.shape[1]);
+  const int width = int(lattice.shape[2]), height = int(lattice.shape[1]);
+  std::int32_t *codes = batch.codes.data(), *a = codes + count, *b = a + count, *c = b + count;
+  for (int lane = 0; lane < kLanes; ++lane) {
+    const int anchor = pattern_.rows[batch.rows[lane]].anchor;
+    const std::int32_t* offsets = &pattern_.offsets[batch.rows[lane] * neighbours];
+    for (int i = 0; i < neighbours; ++i) codes[i * kLanes + lane] = anchor + offsets[i];
+    codes[neighbours * kLanes + lane] = anchor;
+  }
+  for (int at = 0; at < count; ++at) {
+    const int line = int((codes[at] + 0.5) * per_line);
+    a[at] = int((line + 0.5) * per_plane), b[at] = line - a[at] * height,
+    c[at] = codes[at] - line * width;
+  }
+  unsigned bits = 1u << (levels_ - 1);
+  for (std::int32_t* axis : {a, b, c}) {
+    std::int32_t origin[kLanes];
+    std::copy_n(axis + count - kLanes, kLanes, origin);
+    for (int at = 0; at < count; at += kLanes)
+      for (int lane = 0; lane < kLanes; ++lane) bits |= axis[at + lane] -= origin[lane];
+  }
+  const int level = batch.level = std::countr_zero(bits);
+  int too_far = 0;
+  for (int k = 0; k < 3; ++k)
+    for (int at = 0, radius = int(radius_[k]); at < count; ++at)
+      too_far |= std::abs(a[k * count + at] >>= level) > radius;
+  if (too_far) return false;
+  const int box_width = int(box_.shape[2]), box_height = int(box_.shape[1]);
+  for (int at = 0; at < count; ++at) codes[at] = (a[at] * box_height + b[at]) * box_width + c[at];
+  return true;
+}
+
+void Regression::locate(Batch& batch) const {
+  const Layout& layout = *pattern_.layout;
+  const int neighbours = pattern_.neighbours;
+  batch.tabulated = layout.lattice && tabulate(batch);
+  batch.has_lags = false;
+  if (batch.tabulated && layout.noise.empty()) return;
+  for (int lane = 0; lane < kLanes; ++lane) {
+    const Index anchor = pattern_.rows[batch.rows[lane]].anchor;
+    const std::int32_t* offsets = &pattern_.offsets[batch.rows[lane] * neighbours];
+    const Triple origin = layout.lattice ? layout.lattice->indices(anchor) : Triple{};
+    for (int i = 0; i <= neighbours; ++i) {
+      const Index cell = anchor + (i < neighbours ? offsets[i] : 0), at = i * kLanes + lane;
+      Position position;
+      if (layout.lattice) {  // from the anchor, which keeps short lags exact on a long lattice
+        const Triple index = layout.lattice->indices(cell);
+        position =
+            box_.displacement({index[0] - origin[0], index[1] - origin[1], index[2] - origin[2]});
+      } else {
+        position = layout.points[cell];
+      }
+      for (int k = 0; k < 3; ++k) batch.positions[k * batch.size * kLanes + at] = position[k];
+      if (!layout.noise.empty()) batch.noise[at] = layout.noise[cell];
+    }
+  }
+}
+
+void Regression::fill(Batch& batch, Index which, double* matrix) const {
+  const Covariance& covariance = covariances_[which];
+  const int size = batch.size;
+  if (batch.tabulated && !covariance.terms.empty()) {
+    const auto& table = tables_[batch.level * covariances_.size() + which];
+    simd::active().look_up_differences(&table[box_.cells() / 2], batch.codes.data(), size, matrix);
+  } else {
+    double* lags = batch.lags.data();
+    for (int k = 0; k < 3 && !batch.has_lags; ++k)
+      simd::active().differences(&batch.positions[k * size * kLanes], size,
+                                 lags + k * batch.entries);
+    batch.has_lags = true;
+    covariance.evaluate({lags, lags + batch.entries, lags + 2 * batch.entries, batch.entries},
+                        matrix);
+  }
+  const auto entry = [&](Index i, Index j, int lane) -> double& {
+    return matrix[(i * (i + 1) / 2 + j) * kLanes + lane];
+  };
+  for (int lane = 0; lane < kLanes; ++lane) {
+    for (int i = 0; i < size; ++i)
+      entry(i, i, lane) +=
+          covariance.nugget + covariance.noise_weight * batch.noise[i * kLanes + lane];
+    // Places without a neighbour become independent variables, which get no weight.
+    for (int i = pattern_.rows[batch.rows[lane]].count; i < size - 1; ++i) {
+      for (int j = 0; j < i; ++j) entry(i, j, lane) = 0;
+      entry(i, i, lane) = 1;
+      entry(size - 1, i, lane) = 0;
+    }
+  }
+}
+
+RowTotals Regression::solve(Index first, Index last, double* weights, Index stride) const {
+  const simd::Kernels& kernels = simd::active();
+  const int size = pattern_.neighbours + 1;
+  const Index changes = Index(covariances_.size()) - 1, span = size * kLanes;
+  Batch batch(size);
+  Buffer<double> factor(batch.entries), change(batch.entries);
+  Buffer<double> rows((changes + 1) * span), whitened((changes + 1) * span);
+  RowTotals totals(changes);
+
+  for (Index start = first; start < last; start += kLanes) {
+    for (int lane = 0; lane < kLanes; ++lane) batch.rows[lane] = std::min(start + lane, last - 1);
+    locate(batch);
+    fill(batch, 0, factor.data());
+    double pivots[kLanes];
+    kernels.factor_lanes(factor.data(), size, rows.data(), pivots);
+    for (Index j = 0; j < changes; ++j) {
+      const Covariance& changed = covariances_[j + 1];
+      double* pushed = &whitened[j * span];  // the change times the row
+      if (changed.terms.empty()) {
+        for (Index at = 0; at < span; ++at)
+          pushed[at] = (changed.nugget + changed.noise_weight * batch.noise[at]) * rows[at];
+      } else {
+        fill(batch, j + 1, change.data());
+        kernels.multiply_lanes(change.data(), rows.data(), size, pushed);
+      }
+      kernels.differentiate_lanes(factor.data(), size, pushed, &rows[(j + 1) * span]);
+    }
+    double uses[kLanes] = {};
+    const Index own = span - kLanes;
+    for (int lane = 0; lane < kLanes && start + lane < last; ++lane) {
+      uses[lane] = pattern_.rows[start + lane].uses;
+      double* to = weights + (start + lane - first) * size;
+      for (Index j = 0; j <= changes; ++j)
+        for (int i = 0; i < size; ++i) to[j * stride + i] = rows[j * span + i * kLanes + lane];
+      totals.log_determinant -= 2 * uses[lane] * std::log(rows[own + lane]);
+      totals.least_pivot = std::min(totals.least_pivot, pivots[lane]);
+      for (Index j = 0; j < changes; ++j)
+        totals.traces[j] += uses[lane] * whitened[j * span + own + lane];
+    }
+    // The sum over the batch's sites of a'b, in which each site's own entry counts `share` times.
+    const auto total = [&](const double* a, const double* b, double share) {
+      using Lanes = Eigen::Array<double, kLanes, 1>;
+      Lanes sums = share * Lanes::Map(a + own) * Lanes::Map(b + own);
+      for (Index at = 0; at < own; at += kLanes) sums += Lanes::Map(a + at) * Lanes::Map(b + at);
+      return (sums * Lanes::Map(uses)).sum();
+    };
+    totals.squared_norm += total(rows.data(), rows.data(), 1);
+    for (Index j = 0; j < changes; ++j)
+      for (Index k = 0; k <= j; ++k)
+        totals.information[k * changes + j] = totals.information[j * changes + k] +=
+            total(&whitened[j * span], &whitened[k * span], 0.5);
+  }
+  return totals;
+}
+
+RowTotals Regression::solve_all(double* weights) const {
+  const Index size = pattern_.neighbours + 1;
+  std::vector<RowTotals> parts(chunk_count(pattern_.size(), kRowsPerTask));
+  parallel_for(pattern_.size(), kRowsPerTask, [&](Index first, Index last) {
+    parts[first / kRowsPerTask] =
+        solve(first, last, weights + first * size, pattern_.size() * size);
+  });
+  RowTotals totals(covariances_.size() - 1);
+  for (const RowTotals& part : parts) totals.add(part);
+  return totals;
+}
+
+}  // namespace fieldfit

@@ -1,0 +1,126 @@
+// Max-min order for scattered points, and their nearest earlier neighbours, in O(n log n).
+#include <cmath>
+
+#include "fieldfit/geometry/tree.hpp"
+#include "fieldfit/vecchia/pattern.hpp"
+
+namespace fieldfit {
+namespace {
+
+// Takes, again and again, the point farthest from those taken. Each node knows its farthest point,
+// and taking one at distance r changes only points within r of it, about n/k at step k.
+class MaxMin {
+ public:
+  explicit MaxMin(const Tree& tree)
+      : tree_(tree),
+        gap_(tree.items.size(), INFINITY),
+        farthest_(tree.nodes.size(), {INFINITY, 0}) {}
+
+  std::vector<std::int32_t> ranks() {
+    std::vector<std::int32_t> rank(gap_.size());
+    std::int32_t next = std::int32_t(gap_.size() / 2);
+    for (std::int32_t k = 0; k < std::int32_t(rank.size()); ++k, next = farthest_[0].second) {
+      rank[next] = k;
+      gap_[next] = -1;
+      update(0, next);
+      if (k % 1024 == 0) poll_now_and_then();
+    }
+    return rank;
+  }
+
+ private:
+  void update(int at, std::int32_t taken) {
+    const Tree::Node& node = tree_.nodes[at];
+    const Position& centre = tree_.items[taken].position;
+    const bool holds = node.first <= taken && taken < node.last;
+    if (!holds && node.box.squared_distance({centre, centre}) >= farthest_[at].first) return;
+    if (node.left) {
+      update(node.left, taken);
+      update(node.left + 1, taken);
+      farthest_[at] = std::max(farthest_[node.left], farthest_[node.left + 1]);
+      return;
+    }
+    farthest_[at] = {-1, 0};
+    for (std::int32_t i = node.first; i < node.last; ++i) {
+      gap_[i] = std::min(gap_[i], squared_norm(difference(tree_.items[i].position, centre)));
+      if (gap_[i] > farthest_[at].first) farthest_[at] = {gap_[i], i};
+    }
+  }
+
+  const Tree& tree_;
+  std::vector<double> gap_;  // squared distance to the points taken; -1 once taken
+  std::vector<std::pair<double, std::int32_t>> farthest_;
+};
+
+struct EarlierNeighbours {
+  const Tree& tree;
+  const std::vector<std::int32_t>&rank, &earliest;  // per item, and the least in each node
+  std::size_t wanted;
+  std::vector<std::pair<double, std::int32_t>> found{};  // nearest first
+
+  double limit() const { return found.size() < wanted ? INFINITY : found.back().first; }
+
+  void search(int at, std::int32_t item) {
+    const Tree::Node& node = tree.nodes[at];
+    const Position& centre = tree.items[item].position;
+    if (node.left) {
+      double distance[2];
+      for (int side = 0; side < 2; ++side)
+        distance[side] = tree.nodes[node.left + side].box.squared_distance({centre, centre});
+      const int nearer = distance[1] < distance[0];
+      for (int side : {nearer, 1 - nearer})
+        if (earliest[node.left + side] < rank[item] && distance[side] < limit())
+          search(node.left + side, item);
+      return;
+    }
+    for (std::int32_t i = node.first; i < node.last; ++i) {
+      if (rank[i] >= rank[item]) continue;
+      const double squared = squared_norm(difference(tree.items[i].position, centre));
+      if (squared >= limit()) continue;
+      if (found.size() < wanted) found.emplace_back();
+      std::size_t slot = found.size() - 1;
+      for (; slot && found[slot - 1].first > squared; --slot) found[slot] = found[slot - 1];
+      found[slot] = {squared, i};
+    }
+  }
+};
+
+}  // namespace
+
+void search_points(Pattern& pattern, const Metric& metric) {
+  const Layout& layout = *pattern.layout;
+  std::vector<std::int32_t> cells;
+  std::vector<Position> positions;
+  for (Index cell = 0; cell < layout.cells(); ++cell) {
+    if (!layout.present[cell]) continue;
+    pattern.row_of[cell] = std::int32_t(cells.size());
+    cells.push_back(std::int32_t(cell));
+    positions.push_back(layout.position(cell));
+  }
+  const Tree tree(positions, metric, 24);
+  const auto rank = MaxMin(tree).ranks();
+  std::vector<std::int32_t> earliest(tree.nodes.size());
+  for (Index at = Index(earliest.size()) - 1; at >= 0; --at) {
+    const Tree::Node& node = tree.nodes[at];
+    earliest[at] = node.left
+                       ? std::min(earliest[node.left], earliest[node.left + 1])
+                       : *std::min_element(rank.begin() + node.first, rank.begin() + node.last);
+  }
+
+  pattern.rows.resize(cells.size());
+  pattern.offsets.resize(cells.size() * pattern.neighbours);
+  parallel_for(cells.size(), 256, [&](Index first, Index last) {
+    EarlierNeighbours nearest{tree, rank, earliest, std::size_t(pattern.neighbours)};
+    for (Index item = first; item < last; ++item) {
+      nearest.found.clear();
+      nearest.search(0, std::int32_t(item));
+      const Index row = tree.items[item].index;
+      pattern.rows[row] = {cells[row], std::int32_t(nearest.found.size()), rank[item], 1};
+      std::int32_t* offset = &pattern.offsets[row * pattern.neighbours];
+      for (const auto& [squared, other] : nearest.found)
+        *offset++ = cells[tree.items[other].index] - cells[row];
+    }
+  });
+}
+
+}  // namespace fieldfit

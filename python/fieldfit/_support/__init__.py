@@ -1,0 +1,1 @@
+"""What every other part needs of Python and of the machine."""

@@ -1,0 +1,73 @@
+"""Independent tasks, here or on any executor: `concurrent.futures` or `dask.distributed`."""
+
+import concurrent.futures
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from fieldfit._support.notices import holding, warn
+from fieldfit._support.progress import steps
+from fieldfit._support.threads import one_blas_thread, running
+from fieldfit.errors import InputError
+
+Result = TypeVar("Result")
+_MOST_PENDING = 256  # keeps a cluster busy, without holding every task's arguments at once
+
+
+def on_one_core(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[str]]:
+    """A task's result and its warnings. Workers share the cores, so it takes only one."""
+    with one_blas_thread, running(1, False), holding() as warnings:
+        return function(*arguments), warnings
+
+
+def _submitted(
+    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], executor: Any
+) -> Iterator[tuple[int, Result]]:
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise InputError(
+            f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
+        )
+    waiting = enumerate(tasks)
+    pending: dict[concurrent.futures.Future[tuple[Result, list[str]]], int] = {}
+    try:
+        while True:
+            for number, task in itertools.islice(waiting, _MOST_PENDING - len(pending)):
+                pending[executor.submit(on_one_core, function, *task)] = number
+            if not pending:
+                return
+            for future in concurrent.futures.wait(pending, return_when="FIRST_COMPLETED").done:
+                result, warnings = future.result()
+                for message in warnings:
+                    warn(message)
+                yield pending.pop(future), result
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _in_turn(
+    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]]
+) -> Iterator[tuple[int, Result]]:
+    for number, task in enumerate(tasks):
+        with running():
+            result = function(*task)
+        yield number, result
+
+
+def run_tasks(
+    function: Callable[..., Result],
+    tasks: Sequence[tuple[Any, ...]],
+    executor: Any,
+    description: str,
+) -> Iterator[tuple[int, Result]]:
+    """Yield each task's number and result as it ends, and give its warnings here.
+
+    No result depends on the executor. BLAS's last bits follow its threads, so it always has one.
+    """
+    ended = _in_turn(function, tasks) if executor is None else _submitted(function, tasks, executor)
+    with one_blas_thread, steps(description, len(tasks)) as advance:
+        for number, result in ended:
+            yield number, result
+            advance()

@@ -1,0 +1,19 @@
+"""Optional dependencies, imported on first use."""
+
+import importlib
+from typing import Any
+
+from fieldfit.errors import MissingExtraError
+
+
+def require(module: str, extra: str | None) -> Any:
+    """`extra` is ours that installs the module, if one does."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        library = module.partition(".")[0]
+        package = f'"fieldfit[{extra}]"' if extra else library
+        raise MissingExtraError(
+            f"this needs {library}, which could not be imported ({error}). "
+            f"Install it with: pip install {package}"
+        ) from error

@@ -1,0 +1,35 @@
+"""Warnings that can be held back and passed on. `warnings.catch_warnings` is not for threads."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+from fieldfit.errors import FieldfitWarning
+
+_PACKAGE = str(Path(__file__).parents[1])
+_held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
+
+
+def warn(message: str) -> None:
+    """Give a `FieldfitWarning` at the caller's own line, unless warnings are being held."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, FieldfitWarning, stacklevel=level)
+
+
+@contextmanager
+def holding() -> Iterator[list[str]]:
+    """Keep this thread's warnings in a list, instead of giving them."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)

@@ -1,0 +1,44 @@
+"""What a search remembers of its random probes."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from fieldfit._support.checks import Array
+from fieldfit.models.covariance import Covariance
+from fieldfit.solvers import System
+from fieldfit.solvers.terms import Balance, Effort, Likelihood, Probing
+
+
+class Prober:
+    """Keeps the number of probes that the first model needed, so that the function searched is
+    smooth, and starts each solve from the last.
+    """
+
+    def __init__(self, probing: Probing) -> None:
+        self.probing = probing
+        self._effort = Effort(probing.count or 0)
+        self._solutions: Array | None = None
+
+    def _record(self, effort: Effort) -> None:
+        iterations = max(effort.iterations, self._effort.iterations)
+        latest = effort if effort.probes else self._effort
+        self._effort = dataclasses.replace(latest, iterations=iterations)
+        self.probing = dataclasses.replace(self.probing, count=latest.probes or None)
+
+    def balance(self, system: System, y: Array, nugget_free: bool) -> Balance:
+        sides = system.balance(y, self.probing, nugget_free, self._solutions)
+        self._record(sides.effort)
+        if sides.solutions is not None:
+            self._solutions = sides.solutions
+        return sides
+
+    def likelihood(
+        self, system: System, vectors: Array, changes: Sequence[Covariance]
+    ) -> Likelihood:
+        terms = system.likelihood(vectors, changes, self.probing)
+        self._record(terms.effort)
+        return terms
+
+    def report(self) -> dict[str, float]:
+        """Diagnostics, of whatever was used."""
+        return {name: value for name, value in dataclasses.asdict(self._effort).items() if value}

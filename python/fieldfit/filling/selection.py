@@ -1,0 +1,164 @@
+"""The choice of a model for `fill`, by how well it predicts hidden cells.
+
+Likelihood is decided at the shortest lags, and gaps are often tens of cells wide, so the model
+with the best likelihood can fill worst. Candidates are judged on the task itself instead.
+"""
+
+import dataclasses
+import math
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fieldfit._support.checks import Mask
+from fieldfit._support.notices import holding
+from fieldfit._support.progress import steps
+from fieldfit._support.text import table
+from fieldfit.errors import FieldfitError
+from fieldfit.estimators import MaximumLikelihood, Method, Vecchia
+from fieldfit.fitting.estimation import Options
+from fieldfit.fitting.fits import fit_observations
+from fieldfit.inputs import Observations
+from fieldfit.models import Matern, Model
+from fieldfit.prediction.validation import Validation, cross_validate, make_folds
+from fieldfit.sites import Grid
+from fieldfit.solvers import choose_solver
+
+MARGIN = 0.005
+"""The share by which a candidate must lower the CRPS to replace a simpler one."""
+_FEWEST = 30  # values, below which cross-validation is mostly chance
+_MOST_CELLS, _MOST_POINTS = 250_000, 20_000
+
+
+@dataclass(frozen=True)
+class Candidate:
+    nu: float = 0.5
+    anisotropic: bool = False
+    trend: str = "constant"
+
+    @property
+    def template(self) -> Model:
+        return Matern(self.nu, ratio=None, angle=None) if self.anisotropic else Matern(self.nu)
+
+    def __str__(self) -> str:
+        return f"nu {self.nu:g}, {'an' * self.anisotropic}isotropic, {self.trend} trend"
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    chosen: Candidate
+    scores: dict[Candidate, Validation | str]
+    """Of each candidate that was tried, or why it could not be fitted."""
+    method: Method
+    """For the final fit, to all the data."""
+    model: Model | None = None
+    """The chosen candidate's estimates in the comparison."""
+
+    def summary(self) -> str:
+        best = self.scores.get(self.chosen)
+        if not isinstance(best, Validation):
+            return f"Chose {self.chosen}: there are too few values to compare models."
+        rows = [["candidate", "CRPS", "RMSE", "coverage", ""]]
+        for candidate, one in self.scores.items():
+            cells = (
+                ["failed", "", ""]
+                if isinstance(one, str)
+                else [f"{one.crps:.4g}", f"{one.rmse:.4g}", f"{one.coverage:.3f}"]
+            )
+            rows.append([str(candidate), *cells, "chosen" * (candidate == self.chosen)])
+        how = "under shifted copies of the gaps" if best.scheme == "gaps" else "at random"
+        why = (
+            f"Chose {self.chosen}. It best predicted {best.n:,} observed values hidden {how}; a "
+            f"candidate had to lower the CRPS by {MARGIN:.1%} to replace a simpler one."
+        )
+        return f"{textwrap.fill(why, 88)}\n\n{table(rows)}"
+
+
+def climb(crps: Callable[[Candidate], float], planar: bool, trend: str | None) -> Candidate:
+    """From the exponential model, try anisotropy, then other smoothnesses, then a linear trend."""
+
+    def better(best: Candidate, rivals: list[Candidate]) -> Candidate:
+        to_beat = crps(best) * (1 - MARGIN)
+        return min((rival for rival in rivals if crps(rival) < to_beat), key=crps, default=best)
+
+    best = Candidate(trend=trend or "constant")
+    best = better(best, [dataclasses.replace(best, anisotropic=True)] * planar)
+    best = better(best, [dataclasses.replace(best, nu=nu) for nu in (1.0, 1.5, 0.25)])
+    return better(best, [dataclasses.replace(best, trend="linear")] * (trend is None))
+
+
+def _manageable(data: Observations, gaps: Mask | None) -> tuple[Observations, Mask | None]:
+    """Of a large lattice, the window with most of both data and gaps; of many points, a patch."""
+    sites, observed = data.source.sites, data.source.mask
+    if not isinstance(sites, Grid):
+        if data.n <= _MOST_POINTS:
+            return data, gaps
+        distances = np.linalg.norm(sites.coords - np.median(data.source.coords, axis=0), axis=1)
+        return data.restricted(distances <= np.sort(distances[observed])[_MOST_POINTS]), gaps
+    if sites.size <= _MOST_CELLS:
+        return data, gaps
+    sides, room = list(sites.shape), _MOST_CELLS
+    for rank, axis in enumerate(np.argsort(sides)):
+        sides[axis] = min(sides[axis], int(room ** (1 / (len(sides) - rank))))
+        room //= sides[axis]
+    starts = [
+        np.linspace(0, size - side, math.ceil(size / side)).astype(int)
+        for size, side in zip(sites.shape, sides, strict=True)
+    ]
+    windows = [
+        tuple(
+            slice(axis[k], axis[k] + side)
+            for axis, k, side in zip(starts, index, sides, strict=True)
+        )
+        for index in np.ndindex(*map(len, starts))
+    ]
+    window = max(
+        windows,
+        key=lambda one: (
+            observed[one].mean() ** 2 * (0.01 + (0 if gaps is None else gaps[one].mean()))
+        ),
+    )
+    return data.cropped(window), None if gaps is None else gaps[window]
+
+
+def select(
+    data: Observations, gaps: Mask | None, choose_trend: bool, options: Options
+) -> Selection:
+    """Compare candidates on the observed cells alone. `gaps` are the cells that will be filled."""
+    design = data.design
+    method = Vecchia() if choose_solver(design, options.solver).approximate else MaximumLikelihood()
+    trend = None if choose_trend else data.trend.kind
+    if data.n < _FEWEST + len(data.trend.coefficients):
+        return Selection(Candidate(trend=data.trend.kind), {}, method)
+    data, gaps = _manageable(data, gaps)
+    gaps = np.zeros_like(data.source.mask) if gaps is None else gaps
+    folds = make_folds(
+        data, "auto", 3 if gaps.any() else 5, np.random.default_rng(options.seed), gaps
+    )
+    scores: dict[Candidate, Validation | str] = {}
+    fitted: dict[Candidate, Model] = {}
+    quick = Vecchia() if design.dimension <= 3 else method
+
+    def crps(candidate: Candidate) -> float:
+        if candidate not in scores:
+            detrended = data.with_trend(candidate.trend)
+            try:
+                near = next((model for one, model in fitted.items() if one.anisotropic), None)
+                start = dataclasses.replace(options, near=near if candidate.anisotropic else None)
+                fit = fit_observations(detrended, candidate.template, quick, start)
+                fitted[candidate] = fit.model
+                scores[candidate] = cross_validate(detrended, fit.system, *folds)
+            except FieldfitError as error:
+                scores[candidate] = str(error)
+            advance()
+        score = scores[candidate]
+        return score.crps if isinstance(score, Validation) else math.inf
+
+    planar = design.dimension == 2 and (
+        not isinstance(design.sites, Grid) or min(design.sites.shape) > 1
+    )
+    with steps("Choosing a model", 4 + planar + choose_trend) as advance, holding():
+        chosen = climb(crps, planar, trend)  # the final fit gives any warnings that matter
+    return Selection(chosen, scores, method, fitted.get(chosen))

@@ -1,0 +1,98 @@
+"""The two curves to look at before fitting."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fieldfit._support.checks import Array, Seed, number, positive, real_array
+from fieldfit._support.threads import running
+from fieldfit.errors import InputError
+from fieldfit.estimators import CgemEv
+from fieldfit.estimators.empirical import Sector, Variogram, empirical_variogram
+from fieldfit.fitting.estimation import Options, Recipe, check_estimable, probe_seed
+from fieldfit.inputs import Observations, as_field, observe
+from fieldfit.models import Model
+from fieldfit.models.families import check_model
+from fieldfit.sites import Sites
+
+
+def energy_curve(observations: Observations, recipe: Recipe, ranges: ArrayLike) -> Array:
+    assert isinstance(recipe.method, CgemEv)
+    lengths, nugget = real_array("ranges", ranges), recipe.template.known("nugget")
+    recipe.method.check(recipe.template)
+    check_estimable(observations, recipe.template)
+    problem = recipe.problem(observations)
+    equations = recipe.method.equations(problem)
+    problem.solver.orient(recipe.template)
+    trials = (
+        equations.model_at(math.log(positive("each range", one)), nugget) for one in lengths.flat
+    )
+    return np.reshape(
+        [equations.residuals(problem.solver, trial)[0][0] for trial in trials], lengths.shape
+    )
+
+
+def estimating_function(
+    values: Any,
+    model: Model,
+    ranges: ArrayLike,
+    *,
+    sites: Sites | None = None,
+    method: CgemEv | None = None,
+    trend: Any = "constant",
+    seed: Seed = 0,
+    threads: int | None = None,
+    noise: Any = None,
+    solver: str = "auto",
+) -> Array:
+    """The log of the ratio of the two sides of CGEM-EV's equation, at each of `ranges`.
+
+    The estimate is where it rises through zero. `model` must give the nugget; the other arguments
+    are `fit`'s.
+    """
+    observations = observe(as_field(values, sites), trend, noise)
+    template = check_model(model, observations.design.sites).replace(range=None)
+    with running(threads):
+        return energy_curve(
+            observations,
+            Recipe(template, method or CgemEv(), Options(solver, None, probe_seed(seed))),
+            ranges,
+        )
+
+
+def variogram(
+    values: Any,
+    *,
+    sites: Sites | None = None,
+    bins: ArrayLike = 20,
+    max_distance: float | None = None,
+    direction: float | None = None,
+    tolerance: float = 22.5,
+    trend: Any = "constant",
+) -> Variogram:
+    """The empirical variogram of the residuals from `trend`.
+
+    Parameters
+    ----------
+    bins
+        The edges of the classes, or their number up to `max_distance`, which is by default half
+        the diagonal of the domain. A class includes its upper edge.
+    direction, tolerance
+        In two dimensions, keep only pairs within `tolerance` degrees of this angle.
+
+    Examples
+    --------
+    >>> variogram([0, 1, 3], bins=[0, 1, 2]).semivariance.round(2)
+    array([1.25, 4.5 ])
+    """
+    data = observe(as_field(values, sites), trend)
+    sector = Sector()
+    if direction is not None:
+        if data.design.dimension != 2:
+            raise InputError(
+                f"a direction needs sites with 2 coordinates, not {data.design.dimension}"
+            )
+        sector = Sector(number("direction", direction), None, number("tolerance", tolerance, 0, 90))
+    return empirical_variogram(data.design, data.residuals, bins, max_distance, sector)

@@ -1,0 +1,86 @@
+"""`fit`."""
+
+from typing import Any
+
+from fieldfit._support.checks import Seed
+from fieldfit._support.threads import running
+from fieldfit.estimators import Method
+from fieldfit.fitting.estimation import Options, estimate, probe_seed
+from fieldfit.fitting.result import Fit
+from fieldfit.inputs import Observations, as_field, observe
+from fieldfit.models import Matern, Model
+from fieldfit.models.families import check_model
+from fieldfit.sites import Sites
+
+
+def fit(
+    values: Any,
+    model: Model | None = None,
+    *,
+    sites: Sites | None = None,
+    method: str | Method = "auto",
+    trend: Any = "constant",
+    seed: Seed = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+    noise: Any = None,
+    solver: str = "auto",
+    neighbours: int | None = None,
+) -> Fit:
+    """Estimate the parameters that `model` leaves as `None`.
+
+    Parameters
+    ----------
+    values
+        An array with NaN or a mask in its gaps, a `DataArray`, a `Series`, or the result of `read`.
+    model
+        By default `Matern()`: exponential, with the variance, the range and the nugget free.
+    sites
+        A `Grid` or `Points`. By default the values' own coordinates, or else a grid of spacing 1.
+    method
+        "cgem-ev", "ml", "vecchia", "scores", "hybrid", "variogram", "bayes", or an object with
+        options, such as `CgemEv(...)` or `Tapered(radius)`. "auto" is CGEM-EV where that can
+        estimate what is free and has a root, and otherwise the likelihood.
+    trend
+        "zero", "constant", "linear", or covariates: an array like the values, or several in a list
+        or along a last axis. An intercept comes with them.
+    seed
+        Of the random probes. The same seed gives the same result for any `threads`.
+    threads
+        By default, the cores that the process may use.
+    progress
+        Whether to show a bar. By default, for long work on a terminal or in a notebook.
+    noise
+        Known measurement-error variances, one number or an array like the values. They add to the
+        nugget.
+    solver
+        "dense", "lattice" or "sparse". "auto" chooses by the sites.
+    neighbours
+        In each row of the sparse factor; 30 by default.
+
+    Examples
+    --------
+    >>> import fieldfit as ff
+    >>> truth = ff.Matern(variance=4, range=10, nugget=0.1)
+    >>> values = ff.simulate(truth, ff.Grid((100, 100)), seed=0)
+    >>> result = ff.fit(values, ff.Matern(nugget=0.1))
+    >>> result.method, round(result.model.microergodic, 1)
+    ('cgem-ev', 0.4)
+    """
+    observations = observe(as_field(values, sites), trend, noise)
+    options = Options(solver, neighbours, probe_seed(seed))
+    return fit_observations(observations, model, method, options, threads, progress)
+
+
+def fit_observations(
+    observations: Observations,
+    model: Model | None,
+    method: str | Method,
+    options: Options,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    model = check_model(Matern() if model is None else model, observations.design.sites)
+    with running(threads, progress):
+        recipe, solver, outcome, notes = estimate(observations, model, method, options)
+    return Fit(observations, recipe, solver, outcome, notes, threads, progress)

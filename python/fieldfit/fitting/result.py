@@ -1,0 +1,282 @@
+"""The result of a fit."""
+
+import math
+import statistics
+from contextlib import AbstractContextManager
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from fieldfit._support.algebra import inner
+from fieldfit._support.checks import Array, Mask, Seed, generator, number, one_of, whole
+from fieldfit._support.memory import reserve
+from fieldfit._support.notices import warn
+from fieldfit._support.threads import running
+from fieldfit.errors import InputError
+from fieldfit.estimators.problem import Outcome
+from fieldfit.estimators.uncertainty import wald_interval
+from fieldfit.fitting.bootstrap import Bootstrap, bootstrap, percentile_intervals
+from fieldfit.fitting.estimation import Recipe
+from fieldfit.fitting.report import Report, parameter_units
+from fieldfit.inputs import Observations
+from fieldfit.inputs.field import Labels
+from fieldfit.inputs.trend import read_covariates
+from fieldfit.models import Model
+from fieldfit.prediction.kriging import Kriging, Prediction
+from fieldfit.prediction.validation import Validation, cross_validate, make_folds
+from fieldfit.sites import Design, Sites
+from fieldfit.solvers import Solver, System
+from fieldfit.solvers.terms import Probing, gls_contrast
+
+
+class MonteCarloFloat(float):
+    """A number with the standard `error` of the random probes behind it; 0 if it is exact."""
+
+    error: float
+
+    def __new__(cls, value: float, error: float = 0.0) -> Self:
+        result = super().__new__(cls, value)
+        result.error = error
+        return result
+
+
+class Fit:
+    """A fitted model with its data. `fieldfit.fit` makes one; it can be pickled.
+
+    Attributes
+    ----------
+    model
+        Complete: the estimates, and what was held fixed.
+    method
+        The name of the method that was used, or "fixed" if none was named and nothing was free.
+    n
+        The number of observed values.
+    notes
+        What to know about the result, in words.
+    diagnostics
+        "solver", "approximate" and "notes", and what the method counted or drew.
+    observations, recipe
+        The data as they were fitted, and all that is needed to fit others in the same way.
+    """
+
+    def __init__(
+        self,
+        observations: Observations,
+        recipe: Recipe,
+        solver: Solver,
+        outcome: Outcome,
+        notes: list[str],
+        threads: int | None,
+        progress: bool | None,
+    ) -> None:
+        self.model: Model = outcome.model
+        self.method: str = recipe.method.name
+        self.n: int = observations.n
+        self.notes: list[str] = notes
+        self.diagnostics: dict[str, Any] = {
+            "solver": solver.name,
+            "approximate": solver.approximate,
+            **outcome.diagnostics,
+            "notes": notes,
+        }
+        self.observations, self.recipe, self._outcome = observations, recipe, outcome
+        self._settings = threads, progress
+
+    def running(self) -> AbstractContextManager[None]:
+        """A context with the `threads` and `progress` that the fit was given."""
+        return running(*self._settings)
+
+    def system(self, design: Design | None = None) -> System:
+        """The model's covariance matrix at the data's sites, or at those of `design`.
+
+        The search's solver is not kept. A fit is then small, and predicts the same after pickling.
+        """
+        solver = self.recipe.solver_for(design or self.observations.design)
+        solver.orient(self.model)
+        return solver.at(self.model)
+
+    @property
+    def sites(self) -> Sites:
+        return self.observations.source.sites
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The names of the parameters that were estimated."""
+        return self.recipe.template.free
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Of each parameter and of "microergodic"; empty where the data do not say."""
+        labels = self.observations.labels
+        return parameter_units(self.model, labels.units, labels.length_units)
+
+    @property
+    def approximate(self) -> bool:
+        """Whether a sparse factor or a taper stood in for the model's own covariance matrix."""
+        return bool(self.diagnostics["approximate"])
+
+    @cached_property
+    def stderr(self) -> dict[str, float]:
+        """Standard errors of the estimated parameters and of "microergodic", in their own units."""
+        if not self.free:
+            return {"microergodic": 0.0}
+        with self.running():
+            problem = self.recipe.problem(self.observations, self.system().solver)
+            errors = self.recipe.method.stderr(problem, self._outcome)
+        return (
+            self.bootstrap(100, seed=self.recipe.options.seed).stderr if errors is None else errors
+        )
+
+    def confint(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
+        """Confidence intervals by parameter; of a Bayesian fit, credible intervals.
+
+        "wald" uses `stderr` on the log scale. "infill" gives the interval of Du (2009, section
+        3.5) for the microergodic parameter alone, which holds for dense data without noise.
+        """
+        z = statistics.NormalDist().inv_cdf((1 + number("level", level, 1e-6, 1 - 1e-12)) / 2)
+        if one_of("method", method, ("wald", "infill")) == "infill":
+            value, margin = self.model.microergodic, z * math.sqrt(2 / self.n)
+            return {"microergodic": (value * (1 - margin), value * (1 + margin))}
+        if "draws" in self.diagnostics:
+            return percentile_intervals(self.diagnostics["draws"], level)
+        return {
+            name: wald_interval(self.model, name, z * error) for name, error in self.stderr.items()
+        }
+
+    def bootstrap(self, n: int = 200, *, seed: int = 0, executor: Any = None) -> Bootstrap:
+        """Simulate `n` data sets from the fitted model at the same sites, and fit each."""
+        with self.running():
+            return bootstrap(self.observations, self.recipe, self.model, n, seed, executor)
+
+    def loglik_at(self, model: Model) -> MonteCarloFloat:
+        """The log-likelihood of a complete model, with the trend that is best for it."""
+        with self.running():
+            solver = self.system().solver
+            solver = solver.approximation if self.method == "vecchia" else solver
+            terms = solver.at(model).likelihood(
+                self.observations.vectors(), [], Probing(self.recipe.options.seed, 8)
+            )
+        return MonteCarloFloat(terms.value(self.n), terms.log_determinant.error)
+
+    @cached_property
+    def loglik(self) -> MonteCarloFloat:
+        """The log-likelihood of the fitted model: a float, with its Monte Carlo `.error`."""
+        return self.loglik_at(self.model)
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """The trend by generalised least squares: the intercept, then any slopes."""
+        trend, vectors = self.observations.trend, self.observations.vectors()
+        with self.running():
+            contrast = gls_contrast(inner(vectors, self.system().solve(vectors, 1e-5)))
+        return trend.in_regressors(trend.coefficients - contrast[1:])
+
+    def _targets(
+        self, at: Any, covariates: Any, where: Mask | None = None
+    ) -> tuple[Kriging, Design, Labels]:
+        data = self.observations
+        sites, labels = (self.sites, data.labels) if at is None else data.labels.locate(at)
+        rows = data.covariates if at is None else None
+        if covariates is not None:
+            rows = read_covariates(covariates, sites.shape, labels)
+        given, needed = (0 if one is None else len(one) for one in (rows, data.covariates))
+        if given != needed:
+            raise InputError(
+                f"the trend has {needed} covariates and {given} were given; pass their values at "
+                "the targets as covariates="
+            )
+        reserve(50 * sites.size, f"predicting at {sites.size:,} sites", "Predict in parts")
+        mask = np.ones(sites.shape, bool) if where is None else where
+        targets = Design(sites, mask if rows is None else mask & ~np.isnan(rows).any(axis=0))
+        return Kriging(data, self.system(), targets, rows), targets, labels
+
+    def krige(
+        self, at: Any, std: bool, noise: bool, covariates: Any, where: Mask | None = None
+    ) -> tuple[Array, Array | None, Labels]:
+        """`predict` as plain arrays on the sites, and only `where` they are wanted."""
+        with self.running():
+            kriging, targets, labels = self._targets(at, covariates, where)
+            mean, variance = (
+                kriging.predict(std) if targets.n else (np.empty(0), np.empty(0) if std else None)
+            )
+        if variance is None:
+            return targets.spread(mean), None, labels
+        return (
+            targets.spread(mean),
+            targets.spread(np.sqrt(variance + noise * self.model.known("nugget"))),
+            labels,
+        )
+
+    def predict(
+        self, at: Any = None, *, std: bool = True, noise: bool = False, covariates: Any = None
+    ) -> Prediction:
+        """Krige the field, without its noise, from all the data.
+
+        Parameters
+        ----------
+        at
+            A `Grid`, `Points`, or a labelled object whose coordinates to use. By default the
+            data's own sites, gaps included.
+        std
+            Whether to compute `.std`, which includes the error of the trend.
+        noise
+            Add the nugget to the variance, for the error of a new observation.
+        covariates
+            Their values at the targets, if the trend has any. Where one is NaN, so is the result.
+        """
+        mean, deviation, labels = self.krige(at, std, noise, covariates)
+        return Prediction(labels.wrap(mean), None if deviation is None else labels.wrap(deviation))
+
+    def sample(
+        self,
+        n: int = 1,
+        seed: Seed = None,
+        *,
+        at: Any = None,
+        noise: bool = False,
+        covariates: Any = None,
+    ) -> Any:
+        """Draw `n` fields given the data, along a new first axis. The options are `predict`'s."""
+        count, rng = whole("n", n), generator(seed)
+        with self.running():
+            kriging, targets, labels = self._targets(at, covariates)
+            samples, approximate = kriging.sample(count, rng)
+        if approximate and not self.approximate:
+            warn(
+                "the data and these targets share no lattice and are too many for dense algebra, "
+                "so the samples' variation about the exact mean comes from the sparse factor"
+            )
+        if noise:
+            samples += math.sqrt(self.model.known("nugget")) * rng.standard_normal(samples.shape)
+        return labels.wrap(targets.spread(samples))
+
+    def cross_validate(self, scheme: str = "auto", *, folds: int = 5, seed: Seed = 0) -> Validation:
+        """Hide some observed values and predict them from the rest, under this model.
+
+        `scheme` "gaps" hides them under shifted copies of the data's own gaps, "random" hides each
+        once, and "auto" is "gaps" on a grid that has any.
+        """
+        with self.running():
+            chosen = make_folds(self.observations, scheme, folds, generator(seed))
+            return cross_validate(self.observations, self.system, *chosen)
+
+    def _report(self) -> Report:
+        data = self.observations
+        name = f" of {data.labels.name}" if data.labels.name else ""
+        how = f"by {self.method}" if self.free else "held fixed"
+        title = (
+            f"{type(self.model).__name__} model{name} {how}: {self.n:,} values, "
+            f"{data.trend.kind} trend, {self.diagnostics['solver']} solver"
+        )
+        return Report(title, self.model, self.stderr, self.confint(), self.units, self.notes)
+
+    def summary(self) -> str:
+        """The estimates with their errors and intervals, and the notes, as text."""
+        return self._report().as_text()
+
+    def __repr__(self) -> str:
+        return f"Fit({self.model.brief()}, method={self.method!r}, n={self.n})"
+
+    def _repr_html_(self) -> str:
+        return self._report().as_html()

@@ -1,0 +1,15 @@
+"""Pictures of data, fills and fits. Each function returns its matplotlib figure."""
+
+from fieldfit.plot.fields import data, maps
+from fieldfit.plot.fits import estimating_function, likelihood_surface, overview, variogram
+from fieldfit.plot.validation import residuals
+
+__all__ = [
+    "data",
+    "estimating_function",
+    "likelihood_surface",
+    "maps",
+    "overview",
+    "residuals",
+    "variogram",
+]

@@ -1,0 +1,145 @@
+"""Maps and plots of data and their fills."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.checks import Array
+from fieldfit.filling.field import Filled
+from fieldfit.inputs import Field, as_field
+from fieldfit.inputs.field import is_labelled
+from fieldfit.inputs.placement import Placement
+from fieldfit.plot.canvas import axes_or_new, new_figure, with_units
+from fieldfit.prediction.kriging import Prediction
+from fieldfit.prediction.validation import Z95
+from fieldfit.sites import Grid, Sites
+
+
+@dataclasses.dataclass
+class _Layer:
+    """Values with coordinates to draw them at: axes of a raster, or one per value."""
+
+    values: Array
+    coordinates: list[Any]
+    names: list[str]
+    label: str
+    geographic: bool = False
+
+    @classmethod
+    def of(cls, field: Field) -> "_Layer":
+        labels, label = field.labels, with_units(field.labels.name or "value", field.labels.units)
+        if isinstance(labels, Placement):  # as in the file: degrees, or dates
+            given = labels.coordinates
+            names = [with_units(one.name, one.units) for one in given]
+            return cls(
+                labels.from_sites(field.values),
+                [one.values for one in given],
+                names,
+                label,
+                labels.frame.is_geographic,
+            )
+        if isinstance(field.sites, Grid):  # like imshow: the first axis runs upwards
+            axes = list(np.ix_(*field.sites.axes))[::-1]
+            return cls(field.values, axes, [f"axis {k}" for k in range(len(axes))][::-1], label)
+        return cls(
+            field.values,
+            list(field.sites.coords.T),
+            ["x", "y", "z"][: field.sites.dimension],
+            label,
+        )
+
+    def flat(self) -> list[Any]:
+        arrays = np.broadcast_arrays(*self.coordinates, self.values)
+        order = np.argsort(arrays[0], axis=None, kind="stable")
+        return [array.ravel()[order] for array in arrays]
+
+    def draw(self, ax: Any, label: str, **colours: Any) -> None:
+        arrays = np.broadcast_arrays(*self.coordinates, self.values)
+        x, y, *depth, values = (np.squeeze(array) for array in arrays)
+        if depth and values.ndim == 3:  # the middle layer of a volume
+            axis = int(np.argmax([np.ptp(depth[0], axis=k).max() for k in range(3)]))
+            x, y, values = (
+                np.take(array, values.shape[axis] // 2, axis) for array in (x, y, values)
+            )
+        if values.ndim == 2:
+            drawn = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
+        else:
+            drawn = ax.scatter(
+                x, y, c=values, s=np.clip(2e4 / values.size, 1, 30), linewidths=0, **colours
+            )
+        stretch = 1 / math.cos(math.radians(np.mean(y))) if self.geographic else 1
+        ax.set(xlabel=self.names[0], ylabel=self.names[1], aspect=stretch, facecolor="0.88")
+        ax.locator_params(nbins=4)
+        ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.04, 1]), label=label)
+
+
+def _series(ax: Any, data: _Layer, mean: _Layer, std: _Layer | None) -> None:
+    x, centre = mean.flat()
+    if std:
+        margin = Z95 * std.flat()[1]
+        ax.fill_between(
+            x,
+            centre - margin,
+            centre + margin,
+            alpha=0.3,
+            color="C1",
+            linewidth=0,
+            label="95% interval",
+        )
+    ax.plot(x, centre, color="C1", linewidth=1, label="fill")
+    ax.plot(*data.flat(), ".", color="C0", markersize=2, label="data")
+    ax.set(xlabel=data.names[0], ylabel=data.label)
+    ax.legend()
+
+
+def maps(
+    values: Any,
+    filled: Prediction,
+    *,
+    sites: Sites | None = None,
+    at: Any = None,
+    figure: Any = None,
+) -> Any:
+    """The data, the fill and its standard deviation; for a series, one plot with a band.
+
+    `filled` is from `fill` or `predict`, with `at` if that was given there.
+    """
+    if sites is None and isinstance(filled, Filled) and filled.fit and not is_labelled(values):
+        sites = filled.fit.sites
+    source = as_field(values, sites)
+    places, labels = (source.sites, source.labels) if at is None else source.labels.locate(at)
+
+    def layer_of(result: Any) -> _Layer:
+        return _Layer.of(Field(labels.unwrap("the fill", result), places, labels))
+
+    data, mean = _Layer.of(source), layer_of(filled.mean)
+    std = None if filled.std is None else layer_of(filled.std)
+    if len(data.coordinates) == 1:
+        figure = figure or new_figure(10, 3.5)
+        _series(figure.add_subplot(), data, mean, std)
+        return figure
+    shape = np.ptp(mean.coordinates[1]) / (np.ptp(mean.coordinates[0]) or 1)
+    figure = figure or new_figure(13, float(np.clip(3.2 * shape, 1.5, 5.5)) + 0.9)
+    low, high = np.nanpercentile(data.values, [0.5, 99.5])
+    panels = [
+        ("Data", data, {"vmin": low, "vmax": high}),
+        ("Fill", mean, {"vmin": low, "vmax": high}),
+    ]
+    panels += [("Standard deviation", std, {"vmin": 0, "cmap": "magma"})] if std else []
+    for ax, (title, layer, colours) in zip(figure.subplots(1, len(panels)), panels, strict=True):
+        layer.draw(ax, data.label, **colours)
+        ax.set_title(title)
+    return figure
+
+
+def data(values: Any, *, sites: Sites | None = None, ax: Any = None) -> Any:
+    """A map of a field, or a plot of a series."""
+    ax, layer = axes_or_new(ax), _Layer.of(as_field(values, sites))
+    if len(layer.coordinates) == 1:
+        ax.plot(*layer.flat(), ".", markersize=2)
+        ax.set(xlabel=layer.names[0], ylabel=layer.label)
+    else:
+        layer.draw(ax, layer.label)
+    return ax.figure

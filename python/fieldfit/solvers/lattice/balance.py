@@ -1,0 +1,123 @@
+"""The terms of CGEM-EV on a lattice: one solve, and traces from probes with a control variate."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from fieldfit import _core
+from fieldfit._support.checks import Array
+from fieldfit.models import Taper
+from fieldfit.models.covariance import Covariance
+from fieldfit.sites import Grid
+from fieldfit.solvers.base import System
+from fieldfit.solvers.lattice.iteration import MANY_SITES, MAX_PROBES, Preconditioned
+from fieldfit.solvers.lattice.plans import fft_plans
+from fieldfit.solvers.sparse import information_of
+from fieldfit.solvers.terms import Balance, Effort, Probing
+
+
+def other_controls(system: System) -> list[_core.InverseTrace]:
+    """No control variate, and the circulant inverse. The taper keeps its embedding positive."""
+    grid, layout, own = system.design.sites, system.solver.layout, system.design.noise
+    assert isinstance(grid, Grid)
+    sides = [(size - 1) * step for size, step in zip(grid.shape, grid.spacing, strict=True)]
+    taper = Taper(min(side for side in sides if side), "wendland2")
+    noise = system.covariance.nugget + (0 if own is None else float(own.mean()))
+    controls = [_core.InverseTrace(layout)]
+    if noise:
+        even = Covariance(system.covariance.terms, noise).compiled(taper)
+        controls.append(_core.InverseTrace(layout, even, fft_plans))
+    return controls
+
+
+@dataclasses.dataclass(frozen=True)
+class _Traces:
+    """tr C^-1 dC along the noise's changes, with whichever control variate errs least."""
+
+    system: System
+    matrix: Preconditioned
+    probing: Probing
+    weights: Array
+    """Standard errors of the estimates, per unit of error in each trace."""
+
+    def _estimate(self, control: _core.InverseTrace) -> tuple[float, Array]:
+        values, errors = np.array([control.estimate(bool(k)) for k in range(len(self.weights))]).T
+        return float(errors @ self.weights), values
+
+    def _controls(self, probe: Array, solved: Array) -> list[_core.InverseTrace]:
+        """The factor's, and the others only if the first probe shows that it leaves too much."""
+        layout, probing = self.system.solver.layout, self.probing
+        if not probing.control_variate:
+            controls = [_core.InverseTrace(layout)]
+        else:
+            controls = [_core.InverseTrace(layout, self.matrix.factor)]
+        controls[0].add(probe, solved)
+        has_choice = probing.control_variate and not probing.exact
+        if has_choice and self._estimate(controls[0])[0] > probing.tolerance / 2:
+            controls += other_controls(self.system)
+            for control in controls[1:]:
+                control.add(probe, solved)
+        return controls
+
+    def from_probes(self, probe: Array, solved: Array, tolerance: float) -> tuple[Array, Effort]:
+        """Given the first probe and its solution. Probes are doubled until they are enough."""
+        probing, n = self.probing, self.system.design.n
+        controls = self._controls(probe, solved)
+        done, count = 1, n if probing.exact else probing.count or (1 if n > MANY_SITES else 8)
+        adapt = probing.count is None and not probing.exact
+        while True:
+            for probes in self.system.solver.probe_batches(probing, done, count):
+                solutions = self.matrix.solve(probes, tolerance)[0]
+                for control in controls:
+                    control.add(probes, solutions)
+            error, values = min(map(self._estimate, controls), key=lambda one: one[0])
+            if not adapt or error <= probing.tolerance / 2 or count >= MAX_PROBES:
+                return values, Effort(count, 0.0 if probing.exact else error)
+            done, count = count, 2 * count if count > 1 else 4
+
+
+def _solve_tolerance(n: int, noise_share: float, nugget_free: bool, wanted: float) -> float:
+    """A solve's error enters y'a squared, and a'a, which the noise's share weighs, as it is."""
+    signal_spread = math.sqrt(max(1 - noise_share, 1e-6) / n)
+    first_order = signal_spread / max(noise_share, nugget_free, 1e-9)
+    return wanted * min(n**-0.25, first_order)
+
+
+def lattice_balance(
+    system: System,
+    matrix: Preconditioned,
+    y: Array,
+    probing: Probing,
+    nugget_free: bool,
+    start: Array | None,
+) -> Balance:
+    """The factor of `matrix` must hold the derivatives along the system's `noise_changes`."""
+    n, totals = system.design.n, matrix.factor.totals
+    traces, information = np.array(totals.traces), information_of(totals)
+    rough = system.assemble(n, traces, traces, information)
+    noise_share = 1 - rough.expected_signal / n
+    tolerance = _solve_tolerance(n, noise_share, nugget_free, probing.tolerance)
+
+    # With so little noise the factor's own traces could be wrong many times over, and not show.
+    needs_probes = nugget_free or noise_share >= 1e-3 * probing.tolerance / math.sqrt(n)
+    vectors = np.empty((1 + needs_probes, n))  # the first probe shares y's transforms
+    vectors[0] = y
+    system.solver.draw_probes(probing, 0, vectors[1:])
+    warm = start is not None and start.shape == vectors.shape
+    solved, report = matrix.solve(vectors, tolerance, start if warm else None)
+
+    effort = Effort()
+    if needs_probes:
+        weights = np.array([system.covariance.nugget, 1.0])[: len(traces)] / rough.signal_spread
+        weights[0] = max(weights[0], nugget_free / rough.white_spread)
+        if system.design.noise is None:  # u'C^-1 u is of second order too
+            second_order = min(0.1, 1 / math.sqrt(weights @ traces + 1e-9))
+            tolerance = max(tolerance, probing.tolerance * second_order)
+        estimator = _Traces(system, matrix, probing, weights)
+        traces, effort = estimator.from_probes(vectors[1:], solved[1:], tolerance)
+    sides = system.assemble(
+        report.forms[0], system.noise_quadratics(solved[0]), traces, information
+    )
+    effort = dataclasses.replace(effort, iterations=report.iterations)
+    return dataclasses.replace(sides, effort=effort, solutions=solved)

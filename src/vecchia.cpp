@@ -1,0 +1,81 @@
+// The sparse inverse factor, and its pattern.
+#include "bindings.hpp"
+#include "fieldfit/vecchia/factor.hpp"
+
+namespace fieldfit::bindings {
+namespace {
+
+template <class Work>
+Array by_blocks(const Layout& layout, const Array& vectors, Work work) {
+  return mapped(vectors, layout.sites(), [&](const double* in, Index count, double* out) {
+    layout.in_blocks(in, count, [&](Index first, int used, Block& block) {
+      Block result(block.cells, block.width);
+      work(block, result);
+      layout.unpack(result, used, out + first * layout.sites());
+    });
+  });
+}
+
+}  // namespace
+
+void bind_vecchia(py::module_& m) {
+  py::class_<RowTotals>(m, "RowTotals")
+      .def_readonly("log_determinant", &RowTotals::log_determinant)
+      .def_readonly("squared_norm", &RowTotals::squared_norm)
+      .def_readonly("least_pivot", &RowTotals::least_pivot)
+      .def_readonly("traces", &RowTotals::traces)
+      .def_readonly("information", &RowTotals::information);
+  Shared<Pattern>(m, "Pattern")
+      .def(py::init(
+          [](std::shared_ptr<Layout> layout, const std::array<double, 5>& scale, int neighbours) {
+            return unlocked([&] {
+              return std::make_shared<Pattern>(given(layout), metric(scale), neighbours);
+            });
+          }))
+      .def_property_readonly("rows", &Pattern::size)
+      .def("vecchia_terms",
+           [](std::shared_ptr<Pattern> self, const Covariances& covariances, const Array& vectors) {
+             require(!covariances.empty(), "no covariance");
+             const Index count = rows(vectors, given(self)->layout->sites());
+             const auto terms =
+                 unlocked([&] { return vecchia_terms(self, covariances, vectors.data(), count); });
+             return py::make_tuple(terms.totals, Array({Index(covariances.size()), count, count},
+                                                       terms.grams.data()));
+           });
+  Shared<Factor>(m, "Factor")
+      .def(py::init([](std::shared_ptr<Pattern> pattern, const Covariances& covariances) {
+        require(!covariances.empty(), "no covariance");
+        return unlocked([&] { return std::make_shared<Factor>(given(pattern), covariances); });
+      }))
+      .def_property_readonly("totals", &Factor::totals)
+      .def("grams",
+           [](const Factor& self, const Array& vectors) {
+             const Index count = rows(vectors, self.layout().sites());
+             const auto grams = unlocked([&] { return self.grams(vectors.data(), count); });
+             return Array({Index(self.totals().traces.size() + 1), count, count}, grams.data());
+           })
+      .def("multiply",
+           [](const Factor& self, const Array& vectors, Index which) {
+             return by_blocks(self.layout(), vectors,
+                              [&](Block& in, Block& out) { self.multiply(in, out, which); });
+           })
+      .def("multiply_transposed",
+           [](const Factor& self, const Array& vectors, Index which) {
+             return by_blocks(self.layout(), vectors, [&](Block& in, Block& out) {
+               self.multiply_transposed(in, out, which);
+             });
+           })
+      .def("precondition",
+           [](const Factor& self, const Array& vectors) {
+             return by_blocks(self.layout(), vectors,
+                              [&](Block& in, Block& out) { self.precondition(in, out); });
+           })
+      .def("solve", [](const Factor& self, const Array& vectors) {
+        return by_blocks(self.layout(), vectors, [&](Block& in, Block& out) {
+          self.solve(in);
+          std::swap(in, out);
+        });
+      });
+}
+
+}  // namespace fieldfit::bindings

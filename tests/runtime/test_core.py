@@ -1,0 +1,92 @@
+"""The extension survives what a process and a caller can do to it."""
+
+import numpy as np
+import pytest
+
+import fieldfit as ff
+from fieldfit import _core
+from fieldfit._support import memory
+from fieldfit.models.covariance import Covariance
+from processes import SETUP, run
+
+COVARIANCE = Covariance.of(ff.Matern(0.5, 1, 1, 0.1)).compiled()
+PLANE, STEPS = np.random.default_rng(0).random((20, 2)), np.eye(3).tolist()
+
+
+@pytest.mark.parametrize("work", ["fit.predict()", "ff.fit(values, method='ml')"])
+def test_python_exits_cleanly_while_a_daemon_thread_works(work):
+    script = f"""
+        import threading, time
+        fit = ff.fit(values := np.tile(values, (4, 4)), threads=2)
+        def work():
+            while True:
+                {work}
+        threading.Thread(target=work, daemon=True).start()
+        time.sleep(0.3)
+        print("done")
+    """
+    for _ in range(2):
+        assert run(SETUP, script) == "done"
+
+
+def test_it_makes_do_when_threads_cannot_be_started():
+    script = """
+        import resource
+        expected = ff.fit(values, threads=1).model
+        pages = int(open("/proc/self/statm").read().split()[0])
+        room = pages * resource.getpagesize() + 300 * 2**20  # too little for 200 stacks
+        resource.setrlimit(resource.RLIMIT_AS, (room, room))
+        print(ff.fit(values, threads=200).model == expected)
+    """
+    assert run(SETUP, script) == "True"
+
+
+def test_wisdom_from_other_code_changes_nothing_and_is_kept():
+    wise = """
+        import pyfftw
+        for size in (256,):
+            for direction in ("FFTW_FORWARD", "FFTW_BACKWARD"):
+                arrays = [pyfftw.empty_aligned(size, "complex128", n=64) for _ in range(2)]
+                pyfftw.FFTW(*arrays, direction=direction, flags=("FFTW_PATIENT",))
+        before = set(pyfftw.export_wisdom()[0].splitlines())
+    """
+    work = SETUP + "print(ff.fit(values).model)"
+    kept = "assert before <= set(pyfftw.export_wisdom()[0].splitlines())"
+    assert run(wise, work, kept) == run(work)
+
+
+def lattice(shape, cells):
+    return _core.Layout.lattice(shape, STEPS, np.ones(cells, bool), None)
+
+
+def factor(layout):
+    return _core.Factor(_core.Pattern(layout, (1, 0, 0, 1, 1), 5), [COVARIANCE])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: lattice((1, -2, -3), 6),
+        lambda: lattice((2**32, 2**32 + 1, 0), 0),
+        lambda: _core.Layout.lattice((1, 2, 3), np.zeros((3, 3)).tolist(), np.ones(6, bool), None),
+        lambda: _core.Layout.points(PLANE * np.nan, None),
+        lambda: _core.krige_locally(COVARIANCE, PLANE, None, PLANE.T, np.ones((4, 3)), 8),
+        lambda: _core.InverseTrace(lattice((1, 9, 9), 81), factor(lattice((1, 2, 3), 6))),
+        lambda: _core.Pattern(None, (1, 0, 0, 1, 1), 5),
+        lambda: _core.Term(None, (1, 0, 0, 1, 1), 1),
+        lambda: _core.SparseCholesky(PLANE, -0.3, None),
+        lambda: _core.SparseCholesky(PLANE, 0.3, None).solve(PLANE.T),
+        lambda: _core.SparseCholesky(PLANE, 0.3, None).colour_noise(PLANE.T),
+        lambda: _core.SparseCholesky(PLANE, 0.3, None).traces([COVARIANCE]),
+    ],
+)
+def test_the_bindings_refuse(call):
+    with pytest.raises(ValueError, match=r"\w+ \w+"):
+        call()
+
+
+def test_fill_in_is_counted_before_it_is_computed(monkeypatch):
+    sites = ff.Points(np.random.default_rng(0).random((15_000, 3)))
+    monkeypatch.setattr(memory, "available", lambda: 1.2e8)  # the pairs alone would fit
+    with pytest.raises(ff.InputError, match="a tapered factor of"):
+        ff.fit(sites.coords[:, 0], ff.Matern(0.5, 1, 1, 1), sites=sites, method=ff.Tapered(0.08))
