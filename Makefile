@@ -9,7 +9,7 @@ SOURCES := pyproject.toml CMakeLists.txt cpp/CMakeLists.txt \
 	$(shell find cpp/fieldfit src python -type f -not -name '*.pyc' -not -name '*.so')
 CPP := $(shell find cpp src bench -name '*.cpp' -o -name '*.hpp')
 
-.PHONY: demo test lint test-cpp test-threads bench-cpp build-bench-cpp bench papers wheel clean
+.PHONY: demo test test-floors lint test-cpp test-threads bench-cpp build-bench-cpp bench papers wheel clean
 
 demo: $(VENV)/installed-plot
 	$(BIN)/fieldfit demo
@@ -22,6 +22,15 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run -Werror $(CPP)
 	$(BIN)/mypy
+	PYTHONPATH=python $(BIN)/lint-imports --no-cache
+
+# The same tests, on the oldest release of each dependency that pyproject.toml allows.
+test-floors:
+	$(PYTHON) -m venv build/floors
+	sed -n '/^dependencies/,/^test = /p' pyproject.toml | grep -oE '"[A-Za-z][^"]*>=[^"]*"' \
+	  | sed -E 's/"//g; s/\[.*\]//; s/>=([^,]*).*/==\1/' | sort -u > build/floors/floors.txt
+	build/floors/bin/python -m pip install --quiet -r build/floors/floors.txt ".[test]"
+	build/floors/bin/pytest -n $(JOBS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

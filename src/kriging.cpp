@@ -7,7 +7,7 @@ namespace {
 
 py::tuple krige_locally(const Covariance& covariance, const Array& data,
                         const std::optional<Array>& noise, const Array& vectors,
-                        const Array& places, int budget) {
+                        const Array& places, int budget, bool by_data) {
   const Coordinates sites = coordinates(data), targets = coordinates(places);
   require_same_dimension(sites, targets);
   require(covariance.terms.size() == 1 && budget > 1 && sites.dimension <= 3,
@@ -17,7 +17,8 @@ py::tuple krige_locally(const Covariance& covariance, const Array& data,
   Array means({count, targets.count}), variances(targets.count);
   double *mean = means.mutable_data(), *variance = variances.mutable_data();
   unlocked([&] {
-    local_kriging(covariance, sites, own, vectors.data(), count, targets, budget, mean, variance);
+    local_kriging(covariance, sites, own, vectors.data(), count, targets, budget,
+                  by_data ? Tiling::kByData : Tiling::kByTargets, mean, variance);
   });
   return py::make_tuple(means, variances);
 }

@@ -27,6 +27,11 @@ def data():
     return folder.resolve()
 
 
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.fixture(params=range(len(_core.instruction_sets())), ids=_core.instruction_sets())
 def every_width(request):
     _core.use_instruction_set(request.param)

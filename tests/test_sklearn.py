@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import fieldfit as ff
@@ -20,4 +21,14 @@ def test_equals_scikit_learns_own_regressor():
     ours = KrigingRegressor(model, trend="zero").fit(X, y)
     np.testing.assert_allclose(
         ours.predict(new, return_std=True), theirs.predict(new, return_std=True), atol=1e-10
+    )
+
+
+@pytest.mark.parametrize("model", [None, ff.Matern(nugget=1e-6)])
+def test_a_search_over_the_models_parameters(model):
+    X = np.random.default_rng(0).random((80, 2))
+    y = ff.simulate(ff.Matern(2.5, 1, 0.2, 0), ff.Points(X), seed=0)
+    search = GridSearchCV(KrigingRegressor(model), {"model__nu": [0.25, 2.5]}, cv=3).fit(X, y)
+    assert (
+        search.best_estimator_.model_.nu == search.best_estimator_.get_params()["model__nu"] == 2.5
     )

@@ -13,6 +13,7 @@ from fieldfit.errors import (
     InputError,
     MissingExtraError,
     NoRootError,
+    WriteError,
 )
 from fieldfit.estimators import (
     Bayes,
@@ -25,7 +26,7 @@ from fieldfit.estimators import (
     VariogramFit,
     Vecchia,
 )
-from fieldfit.filling.field import Filled, fill
+from fieldfit.filling import Filled, fill, fill_stack, fill_tiled
 from fieldfit.fitting.curves import estimating_function, variogram
 from fieldfit.fitting.fits import fit
 from fieldfit.fitting.result import Fit
@@ -47,8 +48,6 @@ from fieldfit.solvers.sampling import simulate
 
 if TYPE_CHECKING:
     from fieldfit import plot, studies, theory
-    from fieldfit.filling.layers import fill_stack
-    from fieldfit.filling.tiles import fill_tiled
     from fieldfit.io import read, write
     from fieldfit.io.models import load_model, save_model
 
@@ -64,8 +63,6 @@ _LAZY = {
     "write": "fieldfit.io",
     "load_model": "fieldfit.io.models",
     "save_model": "fieldfit.io.models",
-    "fill_stack": "fieldfit.filling.layers",
-    "fill_tiled": "fieldfit.filling.tiles",
 }
 
 
@@ -108,6 +105,7 @@ __all__ = [
     "Validation",
     "VariogramFit",
     "Vecchia",
+    "WriteError",
     "designs",
     "estimating_function",
     "fill",

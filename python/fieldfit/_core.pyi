@@ -111,6 +111,7 @@ def krige_locally(
     vectors: Array,
     targets: Array,
     budget: int,
+    by_data: bool,
     /,
 ) -> tuple[Array, Array]: ...
 def set_threads(count: int, /) -> None: ...

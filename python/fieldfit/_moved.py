@@ -17,7 +17,7 @@ MOVED = {
     "report": "fitting.report",
     "result": "fitting.result",
     "selection": "filling.selection",
-    "stacks": "filling.layers",
+    "stacks": "filling.dispatch",
     "tiles": "filling.tiles",
 }
 

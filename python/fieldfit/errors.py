@@ -9,6 +9,10 @@ class InputError(FieldfitError, ValueError):
     """The data, model or options cannot be used as they are."""
 
 
+class WriteError(InputError, OSError):
+    """A file could not be written whole, so nothing was replaced."""
+
+
 class NoRootError(FieldfitError):
     """An estimating equation has no solution for these data."""
 

@@ -1,10 +1,12 @@
 """A scikit-learn regressor."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import ArrayLike
 
 from fieldfit._support.extras import require
+from fieldfit.errors import InputError
 from fieldfit.estimators import Method
 from fieldfit.fitting.fits import fit
 from fieldfit.models import Matern, Model
@@ -13,7 +15,9 @@ from fieldfit.sites import Points
 _validation = require("sklearn.utils.validation", "sklearn")
 if TYPE_CHECKING:
 
-    class BaseEstimator: ...
+    class BaseEstimator:
+        def get_params(self, deep: bool = True) -> Any: ...
+        def set_params(self, **parameters: Any) -> Any: ...
 
     class RegressorMixin: ...
 else:
@@ -51,11 +55,32 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         self.seed = seed
         self.threads = threads
 
+    def _model(self) -> Model:
+        return self.model or Matern()
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """With `model__nu` and the like, for searches."""
+        own: dict[str, Any] = super().get_params(deep)
+        if not (deep and isinstance(self.model, Model)):
+            return own
+        return own | {f"model__{name}": value for name, value in self.model.parameters.items()}
+
+    def set_params(self, **parameters: Any) -> Self:
+        """Models and methods are frozen, so a nested parameter replaces its owner by a copy."""
+        super().set_params(**{key: one for key, one in parameters.items() if "__" not in key})
+        for key in (key for key in parameters if "__" in key):
+            owner, _, name = key.partition("__")
+            current = self._model() if owner == "model" else getattr(self, owner, None)
+            if name not in getattr(current, "__dataclass_fields__", ()):
+                raise InputError(f"there is no parameter {key!r}; {owner} is {current!r}")
+            setattr(self, owner, dataclasses.replace(current, **{name: parameters[key]}))  # type: ignore[type-var]
+        return self
+
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         coords, values = _validation.validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
         self.fit_ = fit(
             values,
-            self.model or Matern(),
+            self._model(),
             sites=Points(coords),
             method=self.method,
             trend=self.trend,

@@ -54,13 +54,13 @@ def test_forms_read_as_the_clean_file(tmp_path, form):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (CLEAN.replace("1200.5", "<0.1"), "line 4: '<0.1'"),
+        (CLEAN.replace("1200.5", "ND"), "line 4: 'ND'"),
         (CLEAN.replace("4.25", ""), "line 4 has no x"),
         (CLEAN[:-9], "truncated"),
         (CLEAN.replace("3.5\n", "3,5\n", 1), "line 2 has more cells"),
         ('x,y,v\n1,2,"1,234"\n2,3,5\n', "thousands mark"),
-        ("a,b,c\n1,2,3\n", "--x and --y"),
-        ("x,y,lead,zinc\n1,2,3,4\n", "--variable: lead, zinc"),
+        ("a,b,c\n1,2,3\n", "x= and y="),
+        ("x,y,lead,zinc\n1,2,3,4\n", "variable=: lead, zinc"),
         ("x,y,v\n", "no numbers"),
         (CLEAN.replace("1.5", "#DIV/0!"), "line 2: '#DIV/0!'"),
         ("date\n20200101\n20200102\n", "only coordinates"),

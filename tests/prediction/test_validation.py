@@ -5,7 +5,7 @@ from scipy import integrate, stats
 import fieldfit as ff
 import oracle
 from fieldfit.inputs import as_field, observe
-from fieldfit.prediction.validation import make_folds
+from fieldfit.prediction.folds import make_folds
 
 
 def test_scores_against_their_definitions():
@@ -52,3 +52,35 @@ def test_gap_folds_hide_observed_cells_in_the_gaps_shape(scene):
     assert random.coverage == pytest.approx(0.95, abs=0.02)
     with pytest.raises(ff.InputError, match="has gaps"):
         ff.fit(np.nan_to_num(scene, nan=10)).cross_validate("gaps")
+
+
+def surveyed(kind, rng):
+    if kind == "lines":
+        along = np.linspace(0, 1, 200)
+        return np.array([[x, y] for y in np.linspace(0, 1, 7) for x in along]) + rng.normal(
+            0, 1e-3, (1400, 2)
+        )
+    return (rng.random((25, 1, 2)) + rng.normal(0, 0.012, (25, 40, 2))).reshape(-1, 2)
+
+
+@pytest.mark.parametrize("kind", ["lines", "clusters"])
+def test_blocks_tell_the_error_of_the_map(kind):
+    model, grid, squares = ff.Matern(1, 1, 0.12, 1e-3), ff.Grid((20, 20), 0.04, 0.12), []
+    for seed in range(6):
+        coords = surveyed(kind, np.random.default_rng(seed))
+        values = oracle.draw(model, np.vstack([coords, grid.coords]), seed)
+        fit = ff.fit(values[: len(coords)], model, sites=ff.Points(coords))
+        scores = [fit.cross_validate(), fit.cross_validate(at=grid), fit.cross_validate("random")]
+        assert [one.scheme for one in scores] == ["blocks", "blocks", "random"]
+        error = fit.predict(grid).mean.ravel() - values[len(coords) :]
+        squares.append([np.mean(error**2), *(one.rmse**2 for one in scores)])
+    true, anywhere, at_targets, random = np.sqrt(np.mean(squares, axis=0))
+    assert (anywhere, at_targets) == pytest.approx((true, true), rel=0.25)
+    assert random < 0.3 * true
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_even_points_are_hidden_at_random(dimension):
+    sites = ff.Points(np.random.default_rng(0).random((300, dimension)))
+    fit = ff.fit(np.sin(5 * sites.coords[:, 0]), ff.Matern(0.5, 1, 1, 0.1), sites=sites)
+    assert (fit.cross_validate().scheme, fit.cross_validate("blocks").n) == ("random", 300)

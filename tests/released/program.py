@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from fieldfit.result import Fit
+from fieldfit.stacks import fill_stack
+from fieldfit.tiles import fill_tiled
 
 import fieldfit as ff
 from fieldfit.cli import main
-from fieldfit.result import Fit
 from fieldfit.sklearn import KrigingRegressor
-from fieldfit.stacks import fill_stack
-from fieldfit.tiles import fill_tiled
 
 STORED = Path(__file__).parents[1] / "stored" / "model-format-1.json"
 

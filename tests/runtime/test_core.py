@@ -70,7 +70,7 @@ def factor(layout):
         lambda: lattice((2**32, 2**32 + 1, 0), 0),
         lambda: _core.Layout.lattice((1, 2, 3), np.zeros((3, 3)).tolist(), np.ones(6, bool), None),
         lambda: _core.Layout.points(PLANE * np.nan, None),
-        lambda: _core.krige_locally(COVARIANCE, PLANE, None, PLANE.T, np.ones((4, 3)), 8),
+        lambda: _core.krige_locally(COVARIANCE, PLANE, None, PLANE.T, np.ones((4, 3)), 8, True),
         lambda: _core.InverseTrace(lattice((1, 9, 9), 81), factor(lattice((1, 2, 3), 6))),
         lambda: _core.Pattern(None, (1, 0, 0, 1, 1), 5),
         lambda: _core.Term(None, (1, 0, 0, 1, 1), 1),

@@ -1,6 +1,7 @@
 #include "fieldfit/kriging/local_kriging.hpp"
 
 #include <cmath>
+#include <map>
 
 #include "fieldfit/kriging/summary.hpp"
 #include "fieldfit/runtime/buffer.hpp"
@@ -78,49 +79,113 @@ Solved solve_tile(const Covariance& covariance, const std::vector<Summary::Obser
   return solved;
 }
 
+struct Tile {
+  Box box;
+  std::vector<std::int32_t> targets;
+};
+
+// A tile is small enough when the data in and just around it leave half the budget for the rest.
+bool is_crowded(const Box& box, const Summary& summary, int budget) {
+  const double margin = kMargin * std::ranges::max(box.sides());
+  Box around = box;
+  for (int axis = 0; axis < 3; ++axis) around.low[axis] -= margin, around.high[axis] += margin;
+  return Index(summary.tree().items.size()) > budget && margin > 0 &&
+         summary.tree().count(around, budget / 2) > budget / 2;
+}
+
+std::vector<Tile> tiles_around(const std::vector<Position>& targets, const Metric& metric,
+                               const Summary& summary, int budget) {
+  const Tree tree(targets, metric, [&](const Tree::Node& node) {
+    return node.last - node.first > kTargetsPerTile || is_crowded(node.box, summary, budget);
+  });
+  std::vector<Tile> tiles;
+  for (const Tree::Node& node : tree.nodes) {
+    if (node.left) continue;
+    Tile& tile = tiles.emplace_back(Tile{node.box, {}});
+    for (int t = node.first; t < node.last; ++t) tile.targets.push_back(tree.items[t].index);
+  }
+  return tiles;
+}
+
+// Cubes the size of the data's box fill space, and are halved where the data crowd them.
+std::vector<Tile> tiles_of_space(const std::vector<Position>& targets, const Metric& metric,
+                                 int dimension, const Summary& summary, int budget) {
+  const Box& data = summary.tree().nodes[0].box;
+  const double side = std::max(std::ranges::max(data.sides()) * (1 + 1e-6), 1e-30);
+  std::vector<Position> places;
+  std::map<Position, std::vector<std::int32_t>> cubes;
+  for (const Position& target : targets) {
+    Position corner{};
+    const Position& place = places.emplace_back(scaled(metric, target));
+    for (int k = 0; k < dimension; ++k)
+      corner[k] = data.low[k] + side * std::floor((place[k] - data.low[k]) / side);
+    cubes[corner].push_back(std::int32_t(places.size() - 1));
+  }
+  std::vector<Tile> open, tiles;
+  for (auto& [corner, inside] : cubes) {
+    Tile& cube = open.emplace_back(Tile{{corner, corner}, std::move(inside)});
+    for (int k = 0; k < dimension; ++k) cube.box.high[k] += side;
+  }
+  while (!open.empty()) {
+    Tile tile = std::move(open.back());
+    open.pop_back();
+    const Position sides = tile.box.sides();
+    const auto axis = std::ranges::max_element(sides) - sides.begin();
+    // Repeats at one place crowd every box around it, so there is a smallest.
+    if (sides[axis] > 1e-9 * side && is_crowded(tile.box, summary, budget)) {
+      Tile halves[2] = {{tile.box, {}}, {tile.box, {}}};
+      const double middle = tile.box.low[axis] + sides[axis] / 2;
+      halves[0].box.high[axis] = halves[1].box.low[axis] = middle;
+      for (auto target : tile.targets)
+        halves[places[target][axis] >= middle].targets.push_back(target);
+      for (Tile& half : halves)
+        if (!half.targets.empty()) open.push_back(std::move(half));
+      continue;
+    }
+    for (auto first = tile.targets.begin(); first != tile.targets.end();) {
+      const auto last = first + std::min<Index>(tile.targets.end() - first, 2 * kTargetsPerTile);
+      tiles.push_back({tile.box, {first, last}});
+      first = last;
+    }
+  }
+  return tiles;
+}
+
 }  // namespace
 
 void local_kriging(const Covariance& covariance, const Coordinates& sites,
                    std::span<const double> noise, const double* vectors, Index count,
-                   const Coordinates& targets, int budget, double* means, double* variances) {
+                   const Coordinates& targets, int budget, Tiling tiling, double* means,
+                   double* variances) {
   if (!targets.count) return;
   const Summary summary(covariance, sites, noise, vectors, count);
   const auto places = to_positions(targets);
-  // A tile is small enough when the data in and just around it leave half the budget for the rest.
-  const Tree tiles(places, covariance.terms[0].metric, [&](const Tree::Node& node) {
-    if (node.last - node.first > kTargetsPerTile) return true;
-    const double margin = kMargin * std::ranges::max(node.box.sides());
-    Box around = node.box;
-    for (int axis = 0; axis < 3; ++axis) around.low[axis] -= margin, around.high[axis] += margin;
-    return sites.count > budget && margin > 0 &&
-           summary.tree().count(around, budget / 2) > budget / 2;
-  });
+  const Metric& metric = covariance.terms[0].metric;
+  const bool apart = tiling == Tiling::kByData;
+  auto tiles = apart ? tiles_of_space(places, metric, sites.dimension, summary, budget)
+                     : tiles_around(places, metric, summary, budget);
+  const Index largest = std::min<Index>({sites.count, kMostGrowth * Index(budget), kLargestBudget});
 
-  run_tasks(tiles.nodes.size(), [&](Index at) {
-    const Tree::Node& tile = tiles.nodes[at];
-    if (tile.left) return;
-    std::vector<Position> wanted;
-    for (int t = tile.first; t < tile.last; ++t) wanted.push_back(places[tiles.items[t].index]);
-    const auto solve = [&](int size) {
-      return solve_tile(covariance, summary.seen_from(tile.box, size), wanted, count);
-    };
-    Solved solved = solve(budget);
+  run_tasks(tiles.size(), [&](Index at) {
     // Targets deep in a gap depend on all of its rim. Their budget doubles until they settle.
-    bool settled = std::ranges::max(solved.variances) < kAmongData * solved.typical_pivot;
-    const Index largest =
-        std::min<Index>({sites.count, kMostGrowth * Index(budget), kLargestBudget});
-    for (int size = budget; !settled && size < largest;) {
-      Solved finer = solve(size *= 2);
-      settled = std::ranges::equal(solved.variances, finer.variances, [&](double a, double b) {
-        return std::abs(a - b) <= kSettled * b + kUnseen * finer.typical_pivot;
-      });
-      solved = std::move(finer);
-    }
-    for (Index t = 0, size = wanted.size(); t < size; ++t) {
-      const Index target = tiles.items[tile.first + t].index;
-      variances[target] = std::max(0.0, solved.variances[t]);
-      for (Index v = 0; v < count; ++v)
-        means[v * targets.count + target] = solved.means[v * size + t];
+    std::vector<std::int32_t>& open = tiles[at].targets;
+    for (int size = budget; !open.empty(); size *= 2) {
+      std::vector<Position> wanted;
+      for (auto target : open) wanted.push_back(places[target]);
+      const Solved solved =
+          solve_tile(covariance, summary.seen_from(tiles[at].box, size), wanted, count);
+      std::vector<std::int32_t> unsettled;
+      for (Index t = 0, total = open.size(); t < total; ++t) {
+        const double now = solved.variances[t], pivot = solved.typical_pivot;
+        const bool settled =
+            size == budget ? now < kAmongData * pivot
+                           : std::abs(variances[open[t]] - now) <= kSettled * now + kUnseen * pivot;
+        if (!settled && size < largest) unsettled.push_back(open[t]);
+        variances[open[t]] = std::max(0.0, now);
+        for (Index v = 0; v < count; ++v)
+          means[v * targets.count + open[t]] = solved.means[v * total + t];
+      }
+      if (apart || unsettled.empty()) open = std::move(unsettled);
     }
   });
 }

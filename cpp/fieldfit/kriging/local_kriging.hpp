@@ -6,11 +6,17 @@
 
 namespace fieldfit {
 
+enum class Tiling {
+  kByTargets,  // tight around the targets, which is the more accurate for a few gaps
+  kByData,     // fixed by the data alone, so that no target's result depends on the others
+};
+
 // With `budget` at least the number of sites the result is exact.
 // noise: empty or per site. vectors: [count][sites]. means: [count][targets]. variances: of the
 // field without noise, per target.
 void local_kriging(const Covariance& covariance, const Coordinates& sites,
                    std::span<const double> noise, const double* vectors, Index count,
-                   const Coordinates& targets, int budget, double* means, double* variances);
+                   const Coordinates& targets, int budget, Tiling tiling, double* means,
+                   double* variances);
 
 }  // namespace fieldfit

@@ -43,34 +43,43 @@ def running(threads: int | None = None, progress: bool | None = None) -> Iterato
         _core.set_threads(min(outer or 1, _MOST_THREADS))
 
 
-@functools.cache
-def _blas() -> Any:
-    importlib.import_module("scipy.linalg")  # its BLAS must be loaded to be found
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+@contextmanager
+def _as_owner() -> Iterator[None]:
+    """From 3.8, threadpoolctl ignores every thread but the first that set a limit on OpenBLAS."""
+    release = getattr(
+        threadpoolctl.OpenBLASController, "clear_controlling_thread", lambda force: None
+    )
+    release(force=True)
+    yield
+    release(force=True)
 
 
 class _OneBlasThread:
-    """The limit is the whole process's, so the first task sets it and the last undoes it."""
+    """The limit is mostly the whole process's, so it is undone only when the last task ends."""
 
     def __init__(self) -> None:
         self._tasks = 0
-        self._limit: Any = None
+        self._first: Any = None
         self.renew_lock()
 
     def renew_lock(self) -> None:
         self._lock = threading.Lock()
 
     def __enter__(self) -> None:
+        importlib.import_module("scipy.linalg")  # its BLAS must be loaded to be found
         with self._lock:
-            if not self._tasks:
-                self._limit = _blas().limit(limits=1)
+            # Each task sets it, since some builds of BLAS keep a limit for each thread.
+            with _as_owner():
+                limit = threadpoolctl.threadpool_limits(1, "blas")
+            self._first = self._first if self._tasks else limit
             self._tasks += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._tasks -= 1
             if not self._tasks:
-                self._limit.restore_original_limits()
+                with _as_owner():
+                    self._first.restore_original_limits()
 
 
 one_blas_thread = _OneBlasThread()

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 from fieldfit._support.version import VERSION
 from fieldfit.models import Matern, parameters
+from fieldfit.prediction.folds import SCHEMES
 
 _EXAMPLES = {
     "fit": [
@@ -17,6 +18,7 @@ _EXAMPLES = {
         "fill cloudy.tif filled.tif --std error.tif --plot fill.png",
         "fill cube.nc filled.nc --variable sst --mask land.nc --workers 4",
         "fill stations.csv map.tif --variable zinc --resolution 40",
+        "fill stations.csv map.tif --variable temp --covariate dem.tif --like dem.tif",
     ],
     "validate": [
         "validate scene.tif --nu 1.5",
@@ -58,15 +60,61 @@ def _number_or_free(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'free'") from None
 
 
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _add_targets(parser: Any, title: str) -> None:
+    add = parser.add_argument_group(title).add_mutually_exclusive_group().add_argument
+    add(
+        "--resolution",
+        type=_number_or_text,
+        metavar="STEP",
+        help="a grid over the data, in their coordinates' units; for dates also 1h, 1D or 1MS",
+    )
+    add("--like", metavar="RASTER", help="the grid of this file")
+    add("--at", metavar="TABLE", help="the rows of this file")
+
+
 def _add_input(parser: Any) -> None:
     add = parser.add_argument_group("input").add_argument
     add("--variable", metavar="NAME", help="the variable, or the column of values")
-    add("--band", metavar="N", help="one band or time, counted from 1, or by its label")
+    add(
+        "--band",
+        metavar="N",
+        help="one layer, counted from 1 or by its label; 2,1 along two dimensions",
+    )
     for axis in "xyz":
         add(f"--{axis}", metavar="COLUMN", help=f"a table's {axis} coordinate")
     add("--nodata", type=float, metavar="VALUE", help="a value that marks gaps")
     add("--crs", help="the reference system, if the file has none")
-    add("--mask", metavar="FILE", help="a raster that is not zero where gaps stay unfilled")
+    add("--sheet", metavar="NAME", help="of a workbook, or the table of a GeoPackage")
+    add(
+        "--by",
+        metavar="COLUMNS",
+        help="what tells a table's layers apart, or 'none' to pool repeats",
+    )
+    add(
+        "--covariate",
+        action="append",
+        metavar="SOURCE",
+        help="for the trend: a column, a variable, or a raster to sample; it may be repeated",
+    )
+    add = parser.add_argument_group(
+        "gaps to leave", "A SOURCE is a raster, FILE:VARIABLE, a variable of IN, or polygons."
+    ).add_argument
+    add("--mask", metavar="SOURCE", help="leave gaps where this is not zero, or inside it")
+    add("--within", metavar="SOURCE", help="fill only there")
+    add("--enclosed", action="store_true", help="leave whole gaps that touch the edge")
+    add(
+        "--max-gap",
+        type=_number_or_text,
+        metavar="D",
+        help="leave whole gaps wider than this, such as 500 or 6h",
+    )
     add(
         "--max-distance",
         type=float,
@@ -137,9 +185,7 @@ def make_parser() -> argparse.ArgumentParser:
         if name not in ("simulate", "demo"):
             sub.add_argument("--json", action="store_true", help="print JSON instead of text")
         if name in ("fit", "fill", "validate"):
-            sub.add_argument(
-                "input", metavar="IN", help="GeoTIFF, NetCDF, ESRI ASCII, .npy, .npz or a table"
-            )
+            sub.add_argument("input", metavar="IN", help="a raster, a cube, a table or points")
             _add_input(sub)
             _add_model(sub, True)
         return sub
@@ -160,24 +206,19 @@ def make_parser() -> argparse.ArgumentParser:
     fill.add_argument("output", metavar="OUT", help="its suffix gives the format")
     fill.add_argument("--std", metavar="FILE", help="write the standard deviations too")
     fill.add_argument("--shared", action="store_true", help="use one model for all bands or times")
-    target = (
-        fill.add_argument_group("other sites to fill").add_mutually_exclusive_group().add_argument
+    fill.add_argument(
+        "--samples", type=int, metavar="N", help="write N conditional fields instead of their mean"
     )
-    target(
-        "--resolution",
-        type=float,
-        metavar="STEP",
-        help="a grid over the data, in their coordinates' units",
-    )
-    target("--like", metavar="RASTER", help="the grid of this file")
-    target("--at", metavar="TABLE", help="the rows of this file")
+    _add_targets(fill, "other sites to fill")
     _add_workers(fill)
 
     validate = command("validate", "score a model by cross-validation")
     validate.add_argument(
-        "--scheme", choices=["auto", "gaps", "random"], default="auto", help="which values to hide"
+        "--scheme", choices=["auto", *SCHEMES], default="auto", help="which values to hide"
     )
     validate.add_argument("--folds", type=int, default=5, metavar="N", help="default: 5")
+
+    _add_targets(validate, "the sites that blocks should be as far from the data as")
 
     simulate = command(
         "simulate", "draw a random field; by default the variance is 1 and the nugget 0"

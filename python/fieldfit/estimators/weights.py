@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit._support.checks import Array, one_of
+from fieldfit._support.checks import Array, one_of, real_array
 from fieldfit.errors import InputError
 from fieldfit.inputs import Observations
+from fieldfit.inputs.field import library_of
+from fieldfit.inputs.matching import on_sites
 from fieldfit.sites.weights import area_weights
 
 
@@ -17,9 +19,11 @@ def site_weights(observations: Observations, weights: Any) -> Array | None:
     if isinstance(weights, str):
         one_of("weights, unless it is an array,", weights, ["auto"])
         return area_weights(observations.source)[observations.order]
-    array, mask = observations.labels.unwrap("weights", weights), observations.source.mask
-    if array.shape not in (mask.shape, (observations.n,)):
-        raise InputError(f"the weights have shape {array.shape}, and the values {mask.shape}")
+    mask = observations.source.mask
+    if library_of(weights) is None and np.shape(weights) == (observations.n,) != (mask.size,):
+        array = real_array("weights", weights)  # one for each observed site
+    else:
+        array = on_sites("weights", weights, observations.field, whole=False)
     array = (array[mask] if array.shape == mask.shape else array)[observations.order]
     if not (np.isfinite(array).all() and array.min() >= 0 and array.sum() > 0):
         raise InputError("weights must be finite, at least 0, and not all 0 at the observed sites")

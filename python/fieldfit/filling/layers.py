@@ -1,180 +1,221 @@
-"""Stacks of scenes: bands, or years of images, filled slice by slice."""
+"""A stack, filled layer by layer."""
 
-import math
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fieldfit._support.checks import Array
-from fieldfit._support.executors import on_one_core, run_tasks
-from fieldfit._support.extras import require
-from fieldfit._support.notices import warn
-from fieldfit._support.threads import running
+from fieldfit._support.checks import Array, Mask
+from fieldfit._support.executors import run_tasks
+from fieldfit._support.memory import reserve
+from fieldfit._support.notices import holding, warn
 from fieldfit.errors import FieldfitError, InputError
-from fieldfit.filling.field import Filled, fill_field
+from fieldfit.filling.field import FieldFill, FieldFiller
+from fieldfit.filling.filled import Filled
+from fieldfit.filling.gaps import left_on_line, widest_gap
+from fieldfit.filling.options import FillOptions
 from fieldfit.fitting.result import Fit
-from fieldfit.inputs import as_field
-from fieldfit.inputs.dataarray import decoded, field_dims, like, stack_dims
-from fieldfit.inputs.field import library_of
+from fieldfit.inputs import Field
+from fieldfit.inputs.axes import choose_axis
+from fieldfit.inputs.calendars import is_duration
+from fieldfit.inputs.covariates import at_targets, read_covariates
+from fieldfit.inputs.matching import OnSites, on_sites
+from fieldfit.inputs.reading import locate_layers, source_of
+from fieldfit.inputs.source import Layout, Stack
 from fieldfit.models import Model
-from fieldfit.models.families import check_model
+from fieldfit.prediction.targets import Targets, wrapped
 
 NOT_FILLED = "not filled: "
-_SHARED_SLICES = 6
+_SHARED_LAYERS = 6  # their mean parameters err far less than layers differ
+_MOST_WARNINGS = 10
 
 
-def is_stack(array: Any) -> bool:
-    return hasattr(array, "dtype") and (array.chunks is not None or bool(stack_dims(array)))
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """All that one layer's fill needs besides its values, small enough to send to a worker."""
+
+    field: Field
+    options: FillOptions
+    wanted: Mask | None = None
+    """Of the targets, unless all are."""
+
+    def filler(self, values: Array) -> FieldFiller:
+        options = self.options
+        if self.wanted is not None:
+            target = options.at or self.field
+            inside = 1.0 if options.within is None else on_sites("within", options.within, target)
+            options = options.replace(within=OnSites(np.where(self.wanted, inside, 0.0)))
+        return FieldFiller(dataclasses.replace(self.field, values=values), options)
+
+    def unfilled(self, values: Array) -> FieldFill:
+        """It keeps its data."""
+        target = self.options.at or self.field
+        blank = np.full(target.sites.shape, np.nan)
+        gaps = Targets(target, where=np.zeros(blank.shape, bool))
+        return FieldFill(values if self.options.at is None else blank, blank, gaps)
 
 
-def _fill_slice(
-    values: Array, template: Any, model: Model | None, options: dict[str, Any]
-) -> tuple[Array, Array, str, Fit | None]:
-    """A slice that cannot be filled keeps its data, and says why."""
-    blank = np.full(values.shape, np.nan)
+def status_of(fit: Fit | None) -> str:
+    return fit.model.brief() if fit else "constant"
+
+
+def fill_layer(layer: Layer, values: Array, model: Model | None) -> tuple[FieldFill, str]:
+    """A layer that cannot be filled keeps its data, and says why."""
     try:
-        filled = fill_field(as_field(template.copy(data=values)), model, **options)
+        filled = layer.filler(values).fill(model)
     except FieldfitError as error:
-        return np.asarray(values, float), blank, f"{NOT_FILLED}{error}", None
-    status = filled.fit.model.brief() if filled.fit else "constant"
-    return (
-        filled.mean.values,
-        blank if filled.std is None else filled.std.values,
-        status,
-        filled.fit,
+        return layer.unfilled(values), f"{NOT_FILLED}{error}"
+    return filled, status_of(filled.fit)
+
+
+def _long_absences(stack: Stack, options: FillOptions) -> Mask:
+    """Where a site goes unobserved for longer than a duration, by layer."""
+    lines = stack.layers.lines
+    if (
+        options.at is not None
+        or len(lines) != 1
+        or len(np.unique(lines[0].values)) < len(stack.layers)
+    ):
+        raise InputError(
+            "a duration as max_gap= needs one layer for each date, on the data's sites"
+        )
+    axis = choose_axis(lines[0])
+    times, widest = axis.convert(lines[0]), widest_gap(options, axis)
+    order = np.argsort(times)
+    missing = np.array([np.isnan(stack.values(int(k))) for k in order]).reshape(len(order), -1)
+    patterns, pattern_of = np.unique(missing, axis=1, return_inverse=True)
+    rising = times[order]
+    left = np.ones(patterns.shape, bool)
+    for k in np.flatnonzero(~patterns.all(axis=0)):
+        left[:, k] = left_on_line(rising[~patterns[:, k]], rising, rising, widest, options.enclosed)
+    return np.asarray(
+        left[np.argsort(order)][:, pattern_of.ravel()].reshape(-1, *stack.field.sites.shape)
     )
 
 
-def _pooled(array: Any, model: Model | None, options: dict[str, Any]) -> tuple[Model, Any]:
-    """One model and kind of trend for all, from a few slices spread through the stack."""
-    dims = stack_dims(array)
-    sizes = [array.sizes[dim] for dim in dims]
-    total = math.prod(sizes)
-    spread = np.linspace(0, total - 1, min(total, _SHARED_SLICES)).astype(int).tolist()
+class Job:
+    """A stack with its options, from which each layer's are cut."""
+
+    def __init__(self, stack: Stack, options: FillOptions) -> None:
+        self.stack = stack
+        self.layout: Layout = stack if options.at is None else locate_layers(options.at, stack)
+        if options.at is not None:
+            covariates = at_targets(options.trend, options.covariates, source_of(options.at))
+            options = options.replace(at=self.layout.field, covariates=covariates)
+        self._left = None
+        if is_duration(options.max_gap) and stack.field.sites.dimension > 1:
+            self._left = _long_absences(stack, options)
+            options = options.replace(max_gap=None, enclosed=False)
+        self.options = options.mapped(
+            functools.partial(self._shared, stack), functools.partial(self._shared, self.layout)
+        )
+        self._check_first_layer()
+
+    @staticmethod
+    def _shared(layout: Layout, name: str, thing: Any) -> Any:
+        """What all layers share is laid on the sites once."""
+        if name in ("trend", "covariates") or layout.part(thing, 0) is not thing:
+            return thing
+        return OnSites(on_sites(name, thing, layout.field, nearest=name != "noise"))
+
+    def _check_first_layer(self) -> None:
+        """Options that no layer could take are refused here, not reported once for each."""
+        layer, shape = self.layer(0), self.stack.field.sites.shape
+        options = layer.options
+        if not isinstance(options.trend, str | None):
+            with holding():
+                read_covariates(options.trend, layer.field, np.ones(shape, bool))
+        for name, layout in (("mask", self.layout), ("within", self.layout), ("noise", self.stack)):
+            if (thing := getattr(options, name)) is not None:
+                on_sites(name, thing, layout.field, whole=False)
+
+    def __len__(self) -> int:
+        return len(self.stack.layers)
+
+    def layer(self, number: int) -> Layer:
+        options = self.options.mapped(
+            lambda _, thing: self.stack.part(thing, number),
+            lambda _, thing: self.layout.part(thing, number),
+        )
+        wanted = self.layout.present(number)
+        if self._left is not None:
+            wanted = ~self._left[number] & (True if wanted is None else wanted)
+        return Layer(self.stack.field, options, wanted)
+
+    def index(self, number: int) -> tuple[int, ...]:
+        shape = self.stack.layers.shape
+        return tuple(map(int, np.unravel_index(number, shape))) if shape else ()
+
+
+def _mean_model(fits: Sequence[Fit]) -> Model:
+    weights, pooled = [fit.n for fit in fits], max(fits, key=lambda fit: fit.n).model
+    for name in fits[-1].free:
+        parameter, values = pooled.PARAMETERS[name], [fit.model.known(name) for fit in fits]
+        if parameter.shapes:
+            continue
+        if parameter.logarithmic:
+            mean = np.exp(np.average(np.log(values), weights=weights))
+        else:
+            mean = np.average(values, weights=weights)
+        pooled = pooled.replace(**{name: float(mean)})
+    return pooled
+
+
+def pooled(job: Job, model: Model | None) -> tuple[Model, Any]:
+    """One model and trend for all, from a few layers spread through the stack."""
+    spread = np.linspace(0, len(job) - 1, min(len(job), _SHARED_LAYERS)).astype(int).tolist()
     fits: list[Fit] = []
-    options, failure = options | {"std": False, "mask": None}, None
-    for number in dict.fromkeys([*spread, *range(total)]):  # the rest, only if those fail
+    decided: dict[str, Any] = {}
+    failure = None
+    for number in dict.fromkeys([*spread, *range(len(job))]):  # the rest, only if those fail
         if fits and number not in spread:
             break
-        one = array.isel(dict(zip(dims, np.unravel_index(number, sizes), strict=True))).compute()
+        layer = job.layer(number)
+        layer = dataclasses.replace(layer, options=layer.options.replace(**decided))
         try:
-            fit = fill_field(as_field(one), model, **options).fit
+            fit = layer.filler(job.stack.values(number)).fit(model)[0]
         except FieldfitError as error:
             failure, fit = error, None
         if fit and model is None:  # the first decides the smoothness, anisotropy and trend
             model = fit.model.replace(variance=None, range=None, nugget=None)
-            options["method"] = fit.recipe.method
-            if options.get("trend") is None:
-                options["trend"] = fit.observations.trend.kind
+            decided["method"] = fit.recipe.method
+            decided |= {"trend": fit.observations.trend.kind} if job.options.trend is None else {}
         fits += [fit] if fit else []
     if not fits:
         raise InputError(f"no slice of the stack could be fitted: {failure or 'all are constant'}")
-    weights, pooled = [fit.n for fit in fits], max(fits, key=lambda fit: fit.n).model
-    for name in {"variance", "range", "nugget"} & set(fits[-1].free):
-        values = np.array([fit.model.known(name) for fit in fits])
-        mean = (
-            np.average(values, weights=weights)
-            if name == "nugget"
-            else np.exp(np.average(np.log(values), weights=weights))
+    return _mean_model(fits), decided.get("trend", job.options.trend)
+
+
+def report_failures(job: Job, words: Sequence[str]) -> None:
+    failed = {k: word for k, word in enumerate(words) if word.startswith(NOT_FILLED)}
+    if failed and len(failed) == len(words):
+        raise InputError(
+            f"none of the {len(words)} slices could be filled; the first was {words[0]}"
         )
-        pooled = pooled.replace(**{name: float(mean)})
-    return pooled, options.get("trend")
+    labels = job.stack.layers.labels()
+    for k, word in list(failed.items())[:_MOST_WARNINGS]:
+        label = f" ({labels[k]})" if labels and labels[k] not in (str(k), str(k + 1), "") else ""
+        warn(f"slice {k + 1}{label}, of {len(failed)} that failed, was {word}")
 
 
-def _lazily(
-    array: Any, dims: list[Any], template: Any, model: Model | None, options: dict[str, Any]
-) -> tuple[Any, Any, Any]:
+def _draw(layout: Layout, fills: Sequence[FieldFill], count: int, rng: np.random.Generator) -> Any:
+    return layout.wrap(np.stack([one.draw(count, rng) for one in fills], axis=1))
 
-    def one(values: Array) -> tuple[Array, Array, str]:
-        mean, std, status, _ = on_one_core(_fill_slice, values, template, model, options)[0]
-        if status.startswith(NOT_FILLED):
-            warn(f"a slice was {status}; .slices says which")
-        return mean, std, status
 
-    chunked = array.chunk(dict.fromkeys(array.dims, 1) | dict.fromkeys(dims, -1))
-    mean, std, status = require("xarray", "dask").apply_ufunc(
-        one,
-        chunked,
-        input_core_dims=[dims],
-        output_core_dims=[dims, dims, []],
-        vectorize=True,
-        dask="parallelized",
-        output_dtypes=[float, float, object],
+def fill_in_memory(job: Job, model: Model | None, executor: Any) -> Filled:
+    cells = len(job) * job.layout.field.sites.size
+    reserve(56 * cells, f"filling {len(job):,} layers", "Back the stack with Dask")
+    tasks = [(job.layer(k), job.stack.values(k), model) for k in range(len(job))]
+    ended = dict(run_tasks(fill_layer, tasks, executor, "Layers"))
+    fills, words = zip(*(ended[k] for k in range(len(job))), strict=True)
+    report_failures(job, words)
+    std = np.array([one.std for one in fills]) if job.options.std else None
+    return Filled(
+        *wrapped(job.layout.wrap, np.array([one.mean for one in fills]), std),
+        slices=job.stack.per_layer(np.array(words, object)),
+        fits={job.index(k): one.fit for k, one in enumerate(fills) if one.fit},
+        draw=functools.partial(_draw, job.layout, fills),
     )
-    return mean.transpose(*array.dims).data, std.transpose(*array.dims).data, status
-
-
-def fill_stack(
-    values: Any,
-    model: Model | None = None,
-    *,
-    shared: bool = False,
-    executor: Any = None,
-    threads: int | None = None,
-    progress: bool | None = None,
-    **options: Any,
-) -> Filled:
-    """Fill each slice of a DataArray along its bands or times. Other options are `fill`'s.
-
-    A Dask-backed array is filled lazily, on whatever scheduler later computes it. A slice that
-    is empty or cannot be fitted keeps its values; `.slices` says why, and a warning points there.
-
-    Parameters
-    ----------
-    shared
-        Estimate one model, from up to six slices, and use it for all. A complete `model` is
-        shared anyway.
-    executor
-        For an array in memory: a `concurrent.futures` executor or a Dask client.
-    """
-    array = values.data if hasattr(values, "__fieldfit_field__") else values
-    if library_of(array) != "xarray" or not hasattr(array, "dtype"):
-        raise InputError(
-            f"a stack must be a DataArray, or a raster from read(), not a {type(values).__name__}"
-        )
-    array, dims = decoded(array), field_dims(array)
-    outer = [dim for dim in array.dims if dim not in dims]
-    first = array.isel(dict.fromkeys(outer, 0), drop=True)
-    template = like(first, np.zeros(first.shape, bool))
-    # Options that no slice could take are refused here, not reported once for each slice.
-    probe = as_field(template)
-    if model is not None:
-        check_model(model, probe.sites)
-    for name in ("mask", "noise"):
-        if options.get(name) is not None:
-            probe.per_site(name, options[name])
-
-    fits: dict[tuple[int, ...], Fit] = {}
-    with running(threads, progress):
-        if shared and (model is None or model.free):
-            model, options["trend"] = _pooled(array, model, options)
-        if array.chunks is not None:
-            mean, std, status = _lazily(array, dims, template, model, options)
-        else:
-            slices = array.transpose(*outer, *dims)
-            stored, indices = slices.values, list(np.ndindex(*slices.shape[: len(outer)]))
-            results, words = (
-                np.empty((2, *slices.shape)),
-                np.empty(slices.shape[: len(outer)], object),
-            )
-            tasks = [(stored[index], template, model, options) for index in indices]
-            for number, (*both, word, fit) in run_tasks(_fill_slice, tasks, executor, "Slices"):
-                results[(slice(None), *indices[number])], words[indices[number]] = both, word
-                fits |= {indices[number]: fit} if fit else {}
-            mean, std = (slices.copy(data=one).transpose(*array.dims).values for one in results)
-            status = slices.isel(dict.fromkeys(dims, 0), drop=True).copy(data=words)
-            _report_failures(words)
-    status.name, status.attrs = "status", {}
-    deviation = like(array, std) if options.get("std", True) else None
-    return Filled(like(array, mean), deviation, slices=status, fits=dict(sorted(fits.items())))
-
-
-def _report_failures(words: Any) -> None:
-    failed = {index: word for index, word in np.ndenumerate(words) if word.startswith(NOT_FILLED)}
-    if failed and len(failed) == words.size:
-        raise InputError(
-            f"none of the {words.size} slices could be filled; the first was {words.flat[0]}"
-        )
-    for index, word in list(failed.items())[:10]:
-        number = ", ".join(str(k + 1) for k in index)
-        warn(f"slice {number} (of {len(failed)} that failed) was {word}")

@@ -5,6 +5,7 @@ with the best likelihood can fill worst. Candidates are judged on the task itsel
 """
 
 import dataclasses
+import functools
 import math
 import textwrap
 from collections.abc import Callable
@@ -22,14 +23,15 @@ from fieldfit.fitting.estimation import Options
 from fieldfit.fitting.fits import fit_observations
 from fieldfit.inputs import Observations
 from fieldfit.models import Matern, Model
-from fieldfit.prediction.validation import Validation, cross_validate, make_folds
-from fieldfit.sites import Grid
+from fieldfit.prediction.folds import SCHEMES, make_folds
+from fieldfit.prediction.validation import Validation, cross_validate
+from fieldfit.sites import Design, Grid, Points
 from fieldfit.solvers import choose_solver
 
 MARGIN = 0.005
 """The share by which a candidate must lower the CRPS to replace a simpler one."""
 _FEWEST = 30  # values, below which cross-validation is mostly chance
-_MOST_CELLS, _MOST_POINTS = 250_000, 20_000
+_MOST_CELLS, _MOST_POINTS = 250_000, 20_000  # more would rank the candidates no better
 
 
 @dataclass(frozen=True)
@@ -37,13 +39,16 @@ class Candidate:
     nu: float = 0.5
     anisotropic: bool = False
     trend: str = "constant"
+    stretched: bool = False
 
     @property
     def template(self) -> Model:
-        return Matern(self.nu, ratio=None, angle=None) if self.anisotropic else Matern(self.nu)
+        free = ["ratio", "angle"] * self.anisotropic + ["stretch"] * self.stretched
+        return Matern(self.nu).replace(**dict.fromkeys(free))
 
     def __str__(self) -> str:
-        return f"nu {self.nu:g}, {'an' * self.anisotropic}isotropic, {self.trend} trend"
+        shape = f"{'an' * self.anisotropic}isotropic{', stretched' * self.stretched}"
+        return f"nu {self.nu:g}, {shape}, {self.trend} trend"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +73,7 @@ class Selection:
                 else [f"{one.crps:.4g}", f"{one.rmse:.4g}", f"{one.coverage:.3f}"]
             )
             rows.append([str(candidate), *cells, "chosen" * (candidate == self.chosen)])
-        how = "under shifted copies of the gaps" if best.scheme == "gaps" else "at random"
+        how = SCHEMES[str(best.scheme)]
         why = (
             f"Chose {self.chosen}. It best predicted {best.n:,} observed values hidden {how}; a "
             f"candidate had to lower the CRPS by {MARGIN:.1%} to replace a simpler one."
@@ -76,14 +81,16 @@ class Selection:
         return f"{textwrap.fill(why, 88)}\n\n{table(rows)}"
 
 
-def climb(crps: Callable[[Candidate], float], planar: bool, trend: str | None) -> Candidate:
+def climb(
+    crps: Callable[[Candidate], float], planar: bool, trend: str | None, stretched: bool = False
+) -> Candidate:
     """From the exponential model, try anisotropy, then other smoothnesses, then a linear trend."""
 
     def better(best: Candidate, rivals: list[Candidate]) -> Candidate:
         to_beat = crps(best) * (1 - MARGIN)
         return min((rival for rival in rivals if crps(rival) < to_beat), key=crps, default=best)
 
-    best = Candidate(trend=trend or "constant")
+    best = Candidate(trend=trend or "constant", stretched=stretched)
     best = better(best, [dataclasses.replace(best, anisotropic=True)] * planar)
     best = better(best, [dataclasses.replace(best, nu=nu) for nu in (1.0, 1.5, 0.25)])
     return better(best, [dataclasses.replace(best, trend="linear")] * (trend is None))
@@ -123,42 +130,58 @@ def _manageable(data: Observations, gaps: Mask | None) -> tuple[Observations, Ma
     return data.cropped(window), None if gaps is None else gaps[window]
 
 
-def select(
-    data: Observations, gaps: Mask | None, choose_trend: bool, options: Options
-) -> Selection:
-    """Compare candidates on the observed cells alone. `gaps` are the cells that will be filled."""
-    design = data.design
+def _has_third_axis(design: Design) -> bool:
+    if design.dimension != 3 or (isinstance(design.sites, Points) and design.sites.on_sphere):
+        return False
+    return bool(design.along(slice(0, 2)).diameter and design.along(slice(2, 3)).diameter)
+
+
+def select(data: Observations, targets: Design, choose_trend: bool, options: Options) -> Selection:
+    """Compare candidates on the observed cells alone. `targets` are what will be predicted."""
+    design, stretched = data.design, _has_third_axis(data.design)
     method = Vecchia() if choose_solver(design, options.solver).approximate else MaximumLikelihood()
     trend = None if choose_trend else data.trend.kind
     if data.n < _FEWEST + len(data.trend.coefficients):
-        return Selection(Candidate(trend=data.trend.kind), {}, method)
-    data, gaps = _manageable(data, gaps)
+        return Selection(Candidate(trend=data.trend.kind, stretched=stretched), {}, method)
+    own = targets.sites is data.source.sites
+    whole, (data, gaps) = data, _manageable(data, targets.mask if own else None)
     gaps = np.zeros_like(data.source.mask) if gaps is None else gaps
-    folds = make_folds(
-        data, "auto", 3 if gaps.any() else 5, np.random.default_rng(options.seed), gaps
-    )
     scores: dict[Candidate, Validation | str] = {}
     fitted: dict[Candidate, Model] = {}
     quick = Vecchia() if design.dimension <= 3 else method
 
+    @functools.cache
+    def folds() -> tuple[str, list[Mask]]:
+        """Made after the first fit, whose stretch says which sites are near."""
+        count, rng = 3 if gaps.any() else 5, np.random.default_rng(options.seed)
+        stretch = next(iter(fitted.values())).known("stretch")
+        return make_folds(
+            data, "auto", count, rng, gaps, targets if data is whole else None, stretch
+        )
+
     def crps(candidate: Candidate) -> float:
         if candidate not in scores:
             detrended = data.with_trend(candidate.trend)
+            like = [
+                model for one, model in fitted.items() if one.anisotropic == candidate.anisotropic
+            ]
+            near = like[0] if like and (candidate.anisotropic or stretched) else None
             try:
-                near = next((model for one, model in fitted.items() if one.anisotropic), None)
-                start = dataclasses.replace(options, near=near if candidate.anisotropic else None)
+                start = dataclasses.replace(options, near=near)
                 fit = fit_observations(detrended, candidate.template, quick, start)
                 fitted[candidate] = fit.model
-                scores[candidate] = cross_validate(detrended, fit.system, *folds)
+                scores[candidate] = cross_validate(detrended, fit.system, *folds())
             except FieldfitError as error:
                 scores[candidate] = str(error)
             advance()
         score = scores[candidate]
         return score.crps if isinstance(score, Validation) else math.inf
 
-    planar = design.dimension == 2 and (
-        not isinstance(design.sites, Grid) or min(design.sites.shape) > 1
+    planar = (design.dimension == 2 or stretched) and (
+        not isinstance(design.sites, Grid) or min(design.sites.shape[:2]) > 1
     )
     with steps("Choosing a model", 4 + planar + choose_trend) as advance, holding():
-        chosen = climb(crps, planar, trend)  # the final fit gives any warnings that matter
+        chosen = climb(
+            crps, planar, trend, stretched
+        )  # the final fit gives any warnings that matter
     return Selection(chosen, scores, method, fitted.get(chosen))

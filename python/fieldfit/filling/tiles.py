@@ -12,11 +12,13 @@ from fieldfit._support.checks import Array, one_of, real_array, whole
 from fieldfit._support.progress import steps
 from fieldfit._support.threads import running
 from fieldfit.errors import InputError
-from fieldfit.filling.field import Filled, distance_to_data
+from fieldfit.filling.filled import Filled
+from fieldfit.filling.gaps import distance_to_data
 from fieldfit.fitting.fits import fit
 from fieldfit.inputs.field import library_of
 from fieldfit.models import Model
 from fieldfit.models.families import check_model
+from fieldfit.prediction.targets import Targets
 from fieldfit.sites import Design, Grid
 
 Window: TypeAlias = tuple[slice, ...]
@@ -98,8 +100,11 @@ def _fill_tile(
         window, inside = mosaic.around(core, overlap * model.axis_factors(len(core)))
         values, grid = mosaic.read(window)
         seen = Design(grid, ~np.isnan(values))
-        even = seen.squeezed(model.known("stretch"))
-        depth = float(distance_to_data(even, even.sites)[inside].max()) if seen.n else overlap
+        depth = (
+            float(distance_to_data(seen, grid, model.known("stretch"))[inside].max())
+            if seen.n
+            else overlap
+        )
         needed = min(base + _GAP_DEPTHS * depth * model.known("ratio"), base + farthest)
         if overlap >= needed or values.shape == mosaic.grid.shape:
             break
@@ -112,9 +117,8 @@ def _fill_tile(
         return trend[inside], np.full_like(trend[inside], prior) if std else None
     wanted = np.zeros(grid.shape, bool)
     wanted[inside] = True
-    mean, deviation, _ = fit(values - trend, model, sites=grid, trend="zero").krige(
-        None, std, True, None, wanted
-    )
+    local = fit(values - trend, model, sites=grid, trend="zero")
+    mean, deviation = local.krige(Targets(local.observations.field, where=wanted), std, True)
     filled = np.where(seen.mask, values, mean + trend)
     return filled[inside], None if deviation is None else deviation[inside]
 

@@ -8,8 +8,11 @@ from fieldfit.estimators import Method
 from fieldfit.fitting.estimation import Options, estimate, probe_seed
 from fieldfit.fitting.result import Fit
 from fieldfit.inputs import Observations, as_field, observe
+from fieldfit.inputs.covariates import named_columns, resolved_trend
+from fieldfit.inputs.reading import source_of
+from fieldfit.inputs.roles import Choices
 from fieldfit.models import Matern, Model
-from fieldfit.models.families import check_model
+from fieldfit.models.families import check_model, is_stretched
 from fieldfit.sites import Sites
 
 
@@ -33,6 +36,7 @@ def fit(
     ----------
     values
         An array with NaN or a mask in its gaps, a `DataArray`, a `Series`, or the result of `read`.
+        With a stretch, a cube or a table with a time or a depth is one field.
     model
         By default `Matern()`: exponential, with the variance, the range and the nugget free.
     sites
@@ -42,8 +46,9 @@ def fit(
         options, such as `CgemEv(...)` or `Tapered(radius)`. "auto" is CGEM-EV where that can
         estimate what is free and has a root, and otherwise the likelihood.
     trend
-        "zero", "constant", "linear", or covariates: an array like the values, or several in a list
-        or along a last axis. An intercept comes with them.
+        "zero", "constant", "linear", or covariates: an array like the values, a raster to sample,
+        or several in a list, a mapping or a DataFrame, or along a last axis. Text in a list names a
+        column or a variable of the values. Classes are expanded, and an intercept is added.
     seed
         Of the random probes. The same seed gives the same result for any `threads`.
     threads
@@ -67,7 +72,9 @@ def fit(
     >>> result.method, round(result.model.microergodic, 1)
     ('cgem-ev', 0.4)
     """
-    observations = observe(as_field(values, sites), trend, noise)
+    source = source_of(values, Choices(reserved=named_columns(trend))) if sites is None else None
+    field = as_field(source or values, sites, is_stretched(model))
+    observations = observe(field, resolved_trend(trend, source), noise)
     options = Options(solver, neighbours, probe_seed(seed))
     return fit_observations(observations, model, method, options, threads, progress)
 

@@ -9,22 +9,21 @@ from typing import Any, Self
 import numpy as np
 
 from fieldfit._support.algebra import inner
-from fieldfit._support.checks import Array, Mask, Seed, generator, number, one_of, whole
-from fieldfit._support.memory import reserve
+from fieldfit._support.checks import Array, Seed, generator, number, one_of, whole
 from fieldfit._support.notices import warn
 from fieldfit._support.threads import running
-from fieldfit.errors import InputError
 from fieldfit.estimators.problem import Outcome
 from fieldfit.estimators.uncertainty import wald_interval
 from fieldfit.fitting.bootstrap import Bootstrap, bootstrap, percentile_intervals
 from fieldfit.fitting.estimation import Recipe
 from fieldfit.fitting.report import Report, parameter_units
 from fieldfit.inputs import Observations
-from fieldfit.inputs.field import Labels
-from fieldfit.inputs.trend import read_covariates
+from fieldfit.inputs.reading import locate
 from fieldfit.models import Model
+from fieldfit.prediction.folds import make_folds
 from fieldfit.prediction.kriging import Kriging, Prediction
-from fieldfit.prediction.validation import Validation, cross_validate, make_folds
+from fieldfit.prediction.targets import Targets, find_targets, warn_if_far, wrapped
+from fieldfit.prediction.validation import Validation, cross_validate
 from fieldfit.sites import Design, Sites
 from fieldfit.solvers import Solver, System
 from fieldfit.solvers.terms import Probing, gls_contrast
@@ -172,41 +171,41 @@ class Fit:
             contrast = gls_contrast(inner(vectors, self.system().solve(vectors, 1e-5)))
         return trend.in_regressors(trend.coefficients - contrast[1:])
 
-    def _targets(
-        self, at: Any, covariates: Any, where: Mask | None = None
-    ) -> tuple[Kriging, Design, Labels]:
-        data = self.observations
-        sites, labels = (self.sites, data.labels) if at is None else data.labels.locate(at)
-        rows = data.covariates if at is None else None
-        if covariates is not None:
-            rows = read_covariates(covariates, sites.shape, labels)
-        given, needed = (0 if one is None else len(one) for one in (rows, data.covariates))
-        if given != needed:
-            raise InputError(
-                f"the trend has {needed} covariates and {given} were given; pass their values at "
-                "the targets as covariates="
-            )
-        reserve(50 * sites.size, f"predicting at {sites.size:,} sites", "Predict in parts")
-        mask = np.ones(sites.shape, bool) if where is None else where
-        targets = Design(sites, mask if rows is None else mask & ~np.isnan(rows).any(axis=0))
-        return Kriging(data, self.system(), targets, rows), targets, labels
+    def _kriging(self, targets: Targets) -> Kriging:
+        return Kriging(self.observations, self.system(), targets.design, targets.covariates)
 
-    def krige(
-        self, at: Any, std: bool, noise: bool, covariates: Any, where: Mask | None = None
-    ) -> tuple[Array, Array | None, Labels]:
-        """`predict` as plain arrays on the sites, and only `where` they are wanted."""
-        with self.running():
-            kriging, targets, labels = self._targets(at, covariates, where)
-            mean, variance = (
-                kriging.predict(std) if targets.n else (np.empty(0), np.empty(0) if std else None)
+    def krige(self, targets: Targets, std: bool, noise: bool) -> tuple[Array, Array | None]:
+        """`predict` as plain arrays in the shape of the targets' sites."""
+        design, nugget = targets.design, noise * self.model.known("nugget")
+        mean: Array = np.empty(0)
+        variance = mean if std else None
+        if design.n:
+            with self.running():
+                mean, variance = self._kriging(targets).predict(std)
+        deviation = None if variance is None else design.spread(np.sqrt(variance + nugget))
+        return design.spread(mean), deviation
+
+    def draw(self, targets: Targets, count: int, rng: np.random.Generator, noise: bool) -> Array:
+        """`sample` likewise."""
+        samples: Array = np.empty((count, 0))
+        approximate = False
+        if targets.design.n:
+            with self.running():
+                samples, approximate = self._kriging(targets).sample(count, rng)
+        if approximate and not self.approximate:
+            warn(
+                "the data and these targets share no lattice and are too many for dense algebra, "
+                "so the samples' variation about the exact mean comes from the sparse factor"
             )
-        if variance is None:
-            return targets.spread(mean), None, labels
-        return (
-            targets.spread(mean),
-            targets.spread(np.sqrt(variance + noise * self.model.known("nugget"))),
-            labels,
-        )
+        if noise:
+            samples += math.sqrt(self.model.known("nugget")) * rng.standard_normal(samples.shape)
+        return targets.design.spread(samples)
+
+    def _targets(self, at: Any, covariates: Any) -> Targets:
+        targets = find_targets(self.observations, at, covariates)
+        if at is not None:
+            warn_if_far(self.observations.design, targets.design, self.model)
+        return targets
 
     def predict(
         self, at: Any = None, *, std: bool = True, noise: bool = False, covariates: Any = None
@@ -223,10 +222,12 @@ class Fit:
         noise
             Add the nugget to the variance, for the error of a new observation.
         covariates
-            Their values at the targets, if the trend has any. Where one is NaN, so is the result.
+            Their values at the targets, matched by name and label. By default a raster is sampled
+            again, and a column is taken from `at`. Where one is NaN, so is the result.
         """
-        mean, deviation, labels = self.krige(at, std, noise, covariates)
-        return Prediction(labels.wrap(mean), None if deviation is None else labels.wrap(deviation))
+        targets = self._targets(at, covariates)
+        mean, deviation = self.krige(targets, std, noise)
+        return Prediction(*wrapped(targets.field.labels.wrap, mean, deviation))
 
     def sample(
         self,
@@ -238,28 +239,32 @@ class Fit:
         covariates: Any = None,
     ) -> Any:
         """Draw `n` fields given the data, along a new first axis. The options are `predict`'s."""
-        count, rng = whole("n", n), generator(seed)
-        with self.running():
-            kriging, targets, labels = self._targets(at, covariates)
-            samples, approximate = kriging.sample(count, rng)
-        if approximate and not self.approximate:
-            warn(
-                "the data and these targets share no lattice and are too many for dense algebra, "
-                "so the samples' variation about the exact mean comes from the sparse factor"
-            )
-        if noise:
-            samples += math.sqrt(self.model.known("nugget")) * rng.standard_normal(samples.shape)
-        return labels.wrap(targets.spread(samples))
+        count, rng, targets = whole("n", n), generator(seed), self._targets(at, covariates)
+        return targets.field.labels.wrap(self.draw(targets, count, rng, noise))
 
-    def cross_validate(self, scheme: str = "auto", *, folds: int = 5, seed: Seed = 0) -> Validation:
+    def cross_validate(
+        self, scheme: str = "auto", *, folds: int = 5, seed: Seed = 0, at: Any = None
+    ) -> Validation:
         """Hide some observed values and predict them from the rest, under this model.
 
-        `scheme` "gaps" hides them under shifted copies of the data's own gaps, "random" hides each
-        once, and "auto" is "gaps" on a grid that has any.
+        Parameters
+        ----------
+        scheme
+            "gaps" hides them under shifted copies of the data's own gaps. "blocks" hides blocks
+            whose sites lie as far from the rest as the targets do. "random" hides each once. "auto"
+            is "gaps" on a grid that has any, and "blocks" for points on lines or in clusters.
+        folds
+            The number of times that values are hidden.
+        seed
+            Of the folds.
+        at
+            The targets that matter, as in `predict`. By default the region that the data surround.
         """
+        data, stretch = self.observations, self.model.known("stretch")
+        targets = None if at is None else Design.whole(locate(at, data.field).sites)
         with self.running():
-            chosen = make_folds(self.observations, scheme, folds, generator(seed))
-            return cross_validate(self.observations, self.system, *chosen)
+            chosen = make_folds(data, scheme, folds, generator(seed), None, targets, stretch)
+            return cross_validate(data, self.system, *chosen)
 
     def _report(self) -> Report:
         data = self.observations

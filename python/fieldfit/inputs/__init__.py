@@ -1,6 +1,7 @@
-"""From what users pass to checked observations."""
+"""What the user's object means: values, coordinates and layers; and the way back to its labels."""
 
-from fieldfit.inputs.field import Field, as_field
+from fieldfit.inputs.field import Field
 from fieldfit.inputs.observations import Observations, observe
+from fieldfit.inputs.reading import as_field
 
 __all__ = ["Field", "Observations", "as_field", "observe"]

@@ -1,167 +1,148 @@
-"""pandas' Series and DataFrame as a field."""
+"""A table's columns, typed or still text, as numbers, dates and keys."""
 
-import re
-from collections.abc import Callable, Sequence
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fieldfit._support.checks import Array, real_array
+from fieldfit._support.checks import Array, Indices, real_array
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.inputs.field import Field, Labels
-from fieldfit.inputs.frames import Coordinate, role_of
-from fieldfit.inputs.placement import Placement
-
-_IDENTIFIER = re.compile(r"|id|fid|index|no|nr|row|station|site|objectid|.*[_ .]id|unnamed.*")
-
-
-def find_column(names: Sequence[Any], wanted: str, what: str) -> Any:
-    for same in (
-        lambda name: name == wanted,
-        lambda name: str(name).lower() == wanted.strip().lower(),
-    ):
-        if len(found := [name for name in names if same(name)]) == 1:
-            return found[0]
-    raise InputError(
-        f"there is no single {what} named {wanted!r}; the choices are {', '.join(map(str, names))}"
-    )
+from fieldfit.inputs import cells, dates
+from fieldfit.inputs.calendars import calendar_of
+from fieldfit.inputs.names import role_of, units_in
+from fieldfit.inputs.places import Coordinate, plain_values
 
 
-def coordinate_columns(
-    names: Sequence[Any], x: str | None = None, y: str | None = None
-) -> list[Any]:
-    """The columns that place the rows, x before y: those asked for, or those that look the part."""
-    given = [find_column(names, one, "column") if one else None for one in (x, y)]
-    roles: dict[str | None, list[Any]] = {}
-    for name in names:
-        roles.setdefault(role_of(name), []).append(name)
-    if x and y:
-        return given
-    if (
-        "time" in roles
-        and len(dates := [name for name in roles["time"] if "date" in str(name).lower()]) == 1
-    ):
-        roles["time"] = dates
-    for wanted in (("x", "y"), ("lon", "lat"), ("time",), ("x",)):
-        options = [
-            [chosen] if chosen else roles.get(role, [])
-            for chosen, role in zip(given, wanted, strict=False)
-        ]
-        if all(options) and len(wanted) > bool(y):
-            if ambiguous := [option for option in options if len(option) > 1]:
-                raise InputError(
-                    f"the columns {' and '.join(map(str, ambiguous[0]))} could be the same "
-                    "coordinate; choose with --x and --y"
-                )
-            if len({option[0] for option in options}) == len(options):
-                return [option[0] for option in options]
-    raise InputError(
-        f"no coordinates were found among the columns {', '.join(map(str, names))}; name them with "
-        "--x and --y"
-    )
+class Columns:
+    """Each is parsed only when it is asked for, so that those of no use are never refused.
 
+    Parameters
+    ----------
+    table
+        A DataFrame whose index numbers its lines or rows, and is named for which.
+    levels
+        The columns that were an index.
+    units
+        By column, where the table states them apart from its names.
+    geometry
+        The columns that hold the coordinates of a geometry's points.
+    """
 
-def value_column(
-    names: Sequence[Any],
-    coordinates: Sequence[Any],
-    wanted: str | None,
-    numeric: Callable[[Any], bool],
-) -> Any:
-    others = [name for name in names if name not in coordinates]
-    if wanted is not None:
-        return find_column(others, wanted, "value column")
-    candidates = [
-        name for name in others if numeric(name) and not _IDENTIFIER.fullmatch(str(name).lower())
-    ]
-    if len(candidates := candidates or others) != 1:
-        found = (
-            f"choose one with --variable: {', '.join(map(str, candidates))}"
-            if candidates
-            else "it has only coordinates"
-        )
-        raise InputError(
-            f"the table has {len(candidates)} columns that could be the values; {found}"
-        )
-    return candidates[0]
-
-
-def units_in(name: object) -> str | None:
-    match = re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$", str(name))
-    return match[1] if match else None
-
-
-def _plain(column: Any) -> Any:
-    """A column or an index as a NumPy array of numbers, or of dates in UTC."""
-    pandas = require("pandas", "io")
-    index = pandas.Index(column)
-    if isinstance(index, pandas.PeriodIndex):
-        index = index.to_timestamp()
-    if getattr(index, "tz", None) is not None:
-        index = index.tz_convert(None)
-    if index.dtype.kind in "fiub" and not isinstance(index.dtype, np.dtype):  # nullable numbers
-        return index.to_numpy(float, na_value=np.nan)
-    return index.to_numpy()
-
-
-class SeriesLabels(Placement):
     def __init__(
-        self, series: Any, columns: dict[Any, Any], frame: Labels | None, crs: str | None = None
+        self,
+        table: Any,
+        levels: Sequence[Any] = (),
+        units: Mapping[Any, str] | None = None,
+        geometry: Sequence[Any] = (),
     ) -> None:
-        coordinates = [
-            Coordinate(str(name), _plain(column), role_of(name), units_in(name))
-            for name, column in columns.items()
-        ]
-        super().__init__(series.shape, coordinates, crs, frame)
-        self.index, self._name, self._attrs = series.index, series.name, series.attrs
-        self.name = None if series.name is None else str(series.name)
-        self.units = series.attrs.get("units") or units_in(series.name)
+        self.table, self.levels, self.geometry = table, list(levels), list(geometry)
+        self.names: list[Any] = list(table.columns)
+        self.stated_units = dict(units or {})
+        self._numbers: dict[Any, Array] = {}
 
-    def wrap(self, array: Array) -> Any:
-        pandas, values = require("pandas", "io"), self.from_sites(array)
-        if values.ndim > 1:  # samples, as rows
-            return pandas.DataFrame(values, columns=self.index)
-        result = pandas.Series(values, self.index, name=self._name)
-        result.attrs = self._attrs
-        return result
+    def __len__(self) -> int:
+        return len(self.table)
 
-    def unwrap(self, name: str, values: Any) -> Array:
-        same_rows = hasattr(values, "iloc") and values.index.equals(self.index)
-        return super().unwrap(name, values.to_numpy() if same_rows else values)
+    def taken(self, rows: Indices) -> "Columns":
+        return Columns(self.table.iloc[rows], self.levels, self.stated_units, self.geometry)
 
+    def where(self, row: int) -> str:
+        return f"{self.table.index.name} {self.table.index[row]}"
 
-def series_field(
-    series: Any, columns: dict[Any, Any], frame: Labels | None, crs: str | None = None
-) -> Field:
-    if not len(series):
-        raise InputError("there are no rows")
-    return SeriesLabels(series, columns, frame, crs).field(real_array("values", _plain(series)))
+    def units(self, name: Any) -> str | None:
+        return units_in(name) or self.stated_units.get(name)
 
+    def raw(self, name: Any) -> Any:
+        if self.names.count(name) > 1:
+            raise InputError(f"more than one column is named {name!r}")
+        return self.table[name]
 
-def pandas_field(data: Any, frame: Labels | None) -> Field:
-    """A Series on its index, or a DataFrame with coordinate columns. Targets need no values."""
-    pandas = require("pandas", "io")
-    if isinstance(data, pandas.Index):
-        data = pandas.Series(np.nan, data)
-    if isinstance(data, pandas.Series):
-        index = data.index
-        if index.nlevels == 1:
-            return series_field(data, {index.name or "index": index}, frame)
-        return series_field(
-            data,
-            {name: index.get_level_values(name) for name in coordinate_columns(index.names)},
-            frame,
+    def _first(self, name: Any) -> Any:
+        return self.table.iloc[:, self.names.index(name)]
+
+    def is_text(self, name: Any) -> bool:
+        column = self._first(name)
+        if column.dtype.kind not in "OUT":
+            return False
+        some = column.iloc[:: 1 + len(column) // 200].dropna()
+        return any(isinstance(cell, str) for cell in some) or not len(some)
+
+    def text(self, name: Any) -> Any:
+        """With "" for what is missing."""
+        return self._as_text(self.raw(name))
+
+    @staticmethod
+    def _as_text(column: Any) -> Any:
+        if (
+            column.dtype == object
+            and require("pandas", "io").api.types.infer_dtype(column, False) == "string"
+        ):
+            return column
+        return column.astype(object).where(column.notna(), "").map(str).astype(object)
+
+    @functools.cached_property
+    def marks(self) -> set[str]:
+        """The decimal marks that a sample of the whole table leaves no doubt about."""
+        some = self.table.iloc[:: 1 + len(self) // 500].to_numpy(object).ravel()
+        return cells.decimal_marks(cell for cell in some if isinstance(cell, str))
+
+    def is_numeric(self, name: Any) -> bool:
+        if self.is_text(name):
+            return cells.is_numeric(self._as_text(self._first(name)).to_numpy())
+        column = self._first(name)
+        return str(column.dtype) != "category" and plain_values(column)[0].dtype.kind in "fiu"
+
+    def is_dated(self, name: Any) -> bool:
+        """Whether it holds dates, typed or in words."""
+        if self.is_text(name):
+            some = self._as_text(self._first(name).iloc[:: 1 + len(self) // 20])
+            return bool(2 * sum(map(dates.looks_like_date, some)) > len(some))
+        values = plain_values(self._first(name).iloc[:20])[0]
+        return values.dtype.kind == "m" or calendar_of(values) is not None
+
+    def numbers(self, name: Any) -> Array:
+        if name not in self._numbers:
+            if self.is_text(name):
+                self._numbers[name] = cells.parse_numbers(self.text(name), self.marks)
+            else:
+                self._numbers[name] = real_array(str(name), plain_values(self.raw(name))[0])
+        return self._numbers[name]
+
+    def codes(self, name: Any) -> Indices:
+        """Equal cells get equal numbers, from 0."""
+        column = self._first(name)
+        column = (
+            column.map(repr) if isinstance(column.iloc[0], list | dict | np.ndarray) else column
         )
-    if not isinstance(data, pandas.DataFrame):
-        raise InputError(f"values must be a Series or a DataFrame, not a {type(data).__name__}")
-    names = list(data.columns)
-    if len(names) == 1 and not role_of(names[0]):
-        return pandas_field(data[names[0]], frame)
-    coordinates = coordinate_columns(names)
-    if frame is None:
-        series = data[
-            value_column(names, coordinates, None, lambda name: data[name].dtype.kind in "fiu")
-        ]
-    else:
-        series = pandas.Series(np.nan, data.index, name=frame.name)
-    return series_field(series, {name: data[name] for name in coordinates}, frame)
+        return np.asarray(column.factorize(use_na_sentinel=False)[0], np.intp)
+
+    def coordinate(self, name: Any, may_be_dates: bool = False) -> Coordinate:
+        """Numbers, or dates. No row may lack one."""
+        role, zone = role_of(name), None
+        if not self.is_text(name):
+            values, zone = plain_values(self.raw(name))
+            compact = values.dtype.kind in "fiu" and role == "time" and np.nanmin(values) > 1e5
+            found = dates.parse_dates(self.text(name)) if may_be_dates and compact else None
+        else:
+            self._refuse_blanks(name, self.text(name).to_numpy() == "")
+            found = dates.parse_dates(self.text(name)) if may_be_dates else None
+            values = None if found else self.numbers(name)
+        if found:
+            values, zone = found
+        if values.dtype.kind in "fMm":
+            self._refuse_blanks(name, ~np.isfinite(values))
+        coordinate = Coordinate(str(name), values, role, self.units(name), None, zone)
+        return (
+            dataclasses.replace(coordinate, role="time", units=None)
+            if coordinate.is_dated
+            else coordinate
+        )
+
+    def _refuse_blanks(self, name: Any, blank: Any) -> None:
+        if blank.any():
+            raise InputError(
+                f"{self.where(blank.argmax())} has no {name}, so the row cannot be placed"
+            )

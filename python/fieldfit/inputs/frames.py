@@ -1,166 +1,149 @@
-"""From a file's coordinates (plain, longitude and latitude, or dates) to the model's."""
+"""From places as they were given to the model's coordinates."""
 
+import dataclasses
 import math
-import re
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fieldfit._support.checks import Array
-from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.sites import Points
-from fieldfit.sites.points import EARTH_RADIUS
+from fieldfit.inputs.axes import Axis, choose_axis
+from fieldfit.inputs.places import Places
+from fieldfit.inputs.reference import Reference, radius_of
+from fieldfit.inputs.units import length_factor, metres
+from fieldfit.sites.points import EARTH_RADIUS, check_degrees, directions
 
 MAX_DISTORTION = 0.1
-_DAYS_PER_MONTH = 365.2425 / 12
-
-_NAMES = {
-    "lon": "lon long longitude lng londd decimallongitude navlon",
-    "lat": "lat latitude latdd decimallatitude navlat",
-    "x": "x easting east xcoord coordx xcoordinate xlocation xloc utmx utme xc pointx "
-    "projectionxcoordinate",
-    "y": "y northing north ycoord coordy ycoordinate ylocation yloc utmy utmn yc pointy "
-    "projectionycoordinate",
-    "z": "z zcoord zcoordinate zlocation",
-    "time": "time date datetime timestamp t day year datum",
-}
-_ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+"""Of distances on a plane, by which a range is uncertain anyway."""
 
 
-def role_of(name: object) -> str | None:
-    """What a column or dimension of this name holds: "lon", "lat", "x", "y", "z" or "time"."""
-    bare = re.sub(r"[(\[].*", "", str(name).lower())  # without units
-    return _ROLES.get(
-        re.sub(r"[\W_]", "", re.sub(r"[_ ](m|km|ft|deg|degrees|utc)$", "", bare.strip()))
-    )
+def _centre_and_width(lon: Array, lat: Array) -> tuple[tuple[float, float], float]:
+    """Of the narrowest band of longitudes that holds them all."""
+    levels = np.unique(lon % 360)
+    gaps = np.diff(levels, append=levels[0] + 360)
+    width = float(360 - gaps.max())
+    west = levels[(gaps.argmax() + 1) % len(levels)]
+    return (float(west + width / 2), float(lat.min() + lat.max()) / 2), width
 
 
-@dataclass(frozen=True)
-class Coordinate:
-    """One coordinate as it was given: along an axis of its own, or at every site."""
+def _is_flat(lat: Array, width: float, middle: float) -> bool:
+    extremes = [lat.min(), lat.max(), np.clip(0, lat.min(), lat.max())]
+    stretch = np.cos(np.radians(extremes)) / math.cos(math.radians(middle))
+    chord = np.sinc(max(width, float(np.ptp(lat))) / 360)  # over its arc
+    return bool(max(stretch.max() - 1, 1 - stretch.min() * chord) < MAX_DISTORTION)
 
-    name: str
-    values: Any
-    role: str | None = None
-    units: str | None = None
 
-    @property
-    def is_dated(self) -> bool:
-        return bool(self.values.dtype.kind in "Mm")
+def _on_disc(lon: Array, lat: Array, centre: tuple[float, float]) -> tuple[Array, Array, Array]:
+    """Lambert's equal-area projection of the unit sphere, and by how much it stretches."""
+    ahead, east, up = directions(lon - centre[0], lat)
+    cos, sin = math.cos(math.radians(centre[1])), math.sin(math.radians(centre[1]))
+    stretch = np.sqrt(2 / np.maximum(1 + cos * ahead + sin * up, 1e-12))
+    return stretch * east, stretch * (cos * up - sin * ahead), stretch
 
 
 @dataclass(frozen=True)
 class Frame:
     """The conversion that was chosen for some data, and that their targets must share."""
 
-    kind: str
-    """"plain", "plane", "sphere", "days" or "months"."""
-    units: str | None = None
+    reference: Reference | None = None
+    axis: Axis | None = None
+    """Of the only coordinate, or the third."""
+    surface: str = "plain"
+    """For longitude and latitude: "plane", "disc" or "sphere"."""
     centre: tuple[float, float] = (0.0, 0.0)
-    crs: str | None = None
+    radius: float = EARTH_RADIUS
 
     @classmethod
-    def choose(cls, coordinates: Sequence[Coordinate], crs: str | None) -> "Frame":
-        if _is_geographic(coordinates):
-            return cls._for_lonlat(*(np.asarray(one.values, float) for one in coordinates))
-        if len(coordinates) == 1 and coordinates[0].is_dated:
-            return cls("months" if _is_monthly(coordinates[0].values) else "days", "days")
-        units = {one.units for one in coordinates}
-        if len(units - {None}) > 1:
-            found = ", ".join(f"{one.name} in {one.units}" for one in coordinates)
-            raise InputError(f"the coordinates have different units ({found}); convert them to one")
-        return cls("plain", units.pop() if len(units) == 1 else None, crs=crs)
+    def choose(cls, places: Places, stretched: bool = False) -> "Frame":
+        """If the model is `stretched`, a third coordinate keeps its own unit."""
+        reference, line = places.reference, places.line
+        frame = cls(reference, choose_axis(line) if line else None)
+        if reference and reference.geographic:
+            frame = frame._on_globe(places, stretched)
+        if reference is None or frame.axis is None or stretched:
+            return frame
+        if frame.axis.is_time:
+            raise InputError(
+                f"{frame.axis.name} is a time, so it needs a range of its own: use stretch=None"
+            )
+        # Heights beside longitude and latitude are in metres, as in every 3-D geographic CRS.
+        own = frame.axis.units or ("m" if reference.geographic else None)
+        if own and frame.units and own != frame.units and not (metres(own) and metres(frame.units)):
+            raise InputError(
+                f"{frame.axis.name} is in {own} and the other coordinates in {frame.units}, so it "
+                "needs a range of its own: use stretch=None"
+            )
+        axis = dataclasses.replace(frame.axis, units=own, factor=length_factor(own, frame.units))
+        return dataclasses.replace(frame, axis=axis)
 
-    @classmethod
-    def _for_lonlat(cls, lon: Array, lat: Array) -> "Frame":
-        Points.from_lonlat([lon.min(), lon.max()], [lat.min(), lat.max()])  # checks the degrees
-        levels = np.unique(lon % 360)
-        gaps = np.diff(levels, append=levels[0] + 360)
-        width = 360 - gaps.max()
-        centre = (
-            levels[(gaps.argmax() + 1) % len(levels)] + width / 2,
-            (lat.min() + lat.max()) / 2,
-        )
-        stretch = np.cos(
-            np.radians([lat.min(), lat.max(), np.clip(0, lat.min(), lat.max())])
-        ) / math.cos(math.radians(centre[1]))
-        chord = np.sinc(max(width, np.ptp(lat)) / 360)  # over its arc
-        flat = max(stretch.max() - 1, 1 - stretch.min() * chord) < MAX_DISTORTION
-        return cls(
-            "plane" if flat else "sphere", "km", (float(centre[0]), float(centre[1])), "EPSG:4326"
-        )
+    def _on_globe(self, places: Places, stretched: bool) -> "Frame":
+        assert self.reference
+        given = self._degrees(places)
+        lon, lat = (one[np.isfinite(one)] for one in given)
+        centre, width = _centre_and_width(lon, lat)
+        surface = "plane" if _is_flat(lat, width, centre[1]) else "sphere"
+        if surface == "sphere" and stretched:  # the third coordinate is needed for something else
+            widest = np.nanmax(_on_disc(*given, centre)[2])
+            surface = "disc" if widest < 1 + MAX_DISTORTION else surface
+        if surface == "sphere" and stretched and self.axis:
+            raise InputError(
+                "a stretch needs planar sites, and these span too much of the globe for a plane; "
+                "project them, or take a smaller region"
+            )
+        radius = radius_of(self.reference.crs)
+        return dataclasses.replace(self, surface=surface, centre=centre, radius=radius)
 
     @property
     def is_geographic(self) -> bool:
-        return self.kind in ("plane", "sphere")
+        return self.surface != "plain"
 
-    def reproject(
-        self, coordinates: Sequence[Coordinate], crs: str | None
-    ) -> list[Coordinate] | None:
-        """Targets' coordinates in the data's reference system, if theirs differs."""
-        geographic = _is_geographic(coordinates)
-        if self.is_geographic and geographic:
-            return None
-        crs = crs or ("EPSG:4326" if geographic else None)
-        if self.is_geographic and crs is None:
-            raise InputError(
-                "the data are in longitude and latitude, and the targets are not, nor in a known "
-                "CRS"
-            )
-        if self.crs is None or crs is None or crs == self.crs:
-            return None
-        pyproj = require("pyproj", "io")
-        if pyproj.CRS(crs).equals(self.crs, ignore_axis_order=True):
-            return None
-        places = np.broadcast_arrays(*(one.values for one in coordinates))
-        moved = pyproj.Transformer.from_crs(crs, self.crs, always_xy=True).transform(*places)
-        roles = ("lon", "lat") if self.is_geographic else ("x", "y")
-        return [Coordinate(role, values, role) for role, values in zip(roles, moved, strict=True)]
+    @property
+    def units(self) -> str | None:
+        """Of the model's range."""
+        if self.reference is None:
+            return self.axis.units if self.axis else None
+        return "km" if self.is_geographic else self.reference.units
 
-    def convert(self, coordinates: Sequence[Coordinate]) -> list[Array]:
+    def _degrees(self, places: Places) -> tuple[Array, Array]:
+        assert self.reference
+        lon, lat = (one * self.reference.degrees for one in places.pair_in(self.reference))
+        check_degrees(lon[~np.isnan(lon)], lat[~np.isnan(lat)])
+        return lon, lat
+
+    def _horizontal(self, places: Places) -> list[Array]:
+        assert self.reference
+        if not self.is_geographic:
+            return list(places.pair_in(self.reference))
+        lon, lat = self._degrees(places)
+        if self.surface == "sphere":
+            return [self.radius * one for one in directions(lon, lat)]
+        if self.surface == "disc":
+            return [self.radius * one for one in _on_disc(lon, lat, self.centre)[:2]]
+        degree, east = math.radians(self.radius), (lon - self.centre[0] + 180) % 360 - 180
+        return [
+            east * degree * math.cos(math.radians(self.centre[1])),
+            (lat - self.centre[1]) * degree,
+        ]
+
+    def convert(self, places: Places) -> list[Array]:
         """The model's coordinates, in shapes that broadcast together."""
-        dated = [one.name for one in coordinates if one.is_dated]
-        if self.kind in ("days", "months"):
-            if len(dated) != len(coordinates) or len(dated) != 1:
-                raise InputError("the data are a dated series, so the targets must be dates too")
-            return [_days(coordinates[0].values, self.kind == "months")]
-        if dated:
+        wanted = 2 * bool(self.reference) + bool(self.axis)
+        if len(places.coordinates) != wanted:
+            names = ", ".join(one.name for one in places.coordinates)
             raise InputError(
-                f"{dated[0]} holds dates, which cannot be one axis of a field in space"
+                f"these have {len(places.coordinates)} coordinates ({names}), and the data {wanted}"
             )
-        columns = [np.asarray(one.values, float) for one in coordinates]
-        if self.kind == "sphere":
-            lon, lat = np.broadcast_arrays(*columns)
-            return list(Points.from_lonlat(lon, lat).coords.T.reshape(3, *lon.shape))
-        if self.kind == "plane":
-            degree = math.radians(EARTH_RADIUS)
-            east = (columns[0] - self.centre[0] + 180) % 360 - 180
-            return [
-                east * degree * math.cos(math.radians(self.centre[1])),
-                (columns[1] - self.centre[1]) * degree,
-            ]
-        return columns
+        columns = self._horizontal(places) if self.reference else []
+        if self.axis is None:
+            return columns
+        line = self.axis.convert(places.coordinates[-1])
+        if self.surface == "sphere":
+            return [column * (1 + line / self.radius) for column in columns]
+        return [*columns, line]
 
-
-def _is_geographic(coordinates: Sequence[Coordinate]) -> bool:
-    return [one.role for one in coordinates] == ["lon", "lat"]
-
-
-def _is_monthly(dates: Any) -> bool:
-    """Whether each date stands for its month: one a month, all near the same part of it."""
-    if dates.dtype.kind != "M" or dates.size < 2:
-        return False
-    months = dates.astype("datetime64[M]")
-    into = (dates - months) / np.timedelta64(1, "D")
-    return bool(np.ptp(into) <= 3 and len(np.unique(months)) == len(np.unique(dates)))
-
-
-def _days(dates: Any, by_month: bool) -> Array:
-    """Since 1970. Months count as equal, which makes a monthly series a lattice."""
-    if by_month and _is_monthly(np.append(dates, dates)):
-        return np.asarray(dates.astype("datetime64[M]").astype(float) * _DAYS_PER_MONTH)
-    since = dates - np.datetime64(0, "s") if dates.dtype.kind == "M" else dates
-    return np.asarray(since / np.timedelta64(1, "D"))
+    def as_degrees(self, coords: Array) -> tuple[Array, Array]:
+        """The inverse of `convert` on a plane."""
+        degree = math.radians(self.radius)
+        lon = self.centre[0] + coords[:, 0] / degree / math.cos(math.radians(self.centre[1]))
+        return lon, self.centre[1] + coords[:, 1] / degree

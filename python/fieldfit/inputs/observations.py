@@ -11,23 +11,13 @@ from fieldfit._support.algebra import mix
 from fieldfit._support.checks import Array, Indices, Mask, one_of
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
+from fieldfit.inputs.covariates import Covariate, read_covariates
 from fieldfit.inputs.field import Field, Labels
-from fieldfit.inputs.trend import KINDS, Trend, read_covariates
+from fieldfit.inputs.matching import on_sites
+from fieldfit.inputs.trend import KINDS, Trend
 from fieldfit.sites import Design, Grid, Points
 
-_FILL_VALUES = (
-    -99.0,
-    -999.0,
-    -999.9,
-    -9999.0,
-    -99999.0,
-    -32767.0,
-    -32768.0,
-    -(2.0**31),
-    9999.0,
-    32767.0,
-    65535.0,
-)
+_FILL_VALUES = (-99, -999, -999.9, -9999, -99999, -32767, -32768, -(2**31), 9999, 32767, 65535)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +33,17 @@ class Observations:
     labels: Labels
     covariates: Array | None
     """Rows in the shape of the source's sites."""
+    described: tuple[Covariate, ...] = ()
+    """What those came from."""
 
     @property
     def n(self) -> int:
         return self.design.n
+
+    @property
+    def field(self) -> Field:
+        """The sites and their labels, without the values."""
+        return Field.empty(self.source.sites, self.labels)
 
     def regressors(self, at: Design, covariates: Array | None) -> Array:
         """The trend's regressors at some sites, given any covariates in the shape of those."""
@@ -100,9 +97,9 @@ class Observations:
                 source, noise=self.spread(self.design.noise)[window][source.mask]
             )
         covariates = None if self.covariates is None else self.covariates[(slice(None), *window)]
-        return _assemble(
-            source, self.spread(self.values())[window][source.mask], kind, self.labels, covariates
-        )
+        y = self.spread(self.values())[window][source.mask]
+        rebuilt = _assemble(source, y, kind, self.labels, covariates)
+        return dataclasses.replace(rebuilt, described=self.described)
 
 
 def _regressors(kind: str, at: Design, covariates: Array | None) -> Array:
@@ -136,7 +133,7 @@ def _warn_of_fill_value(y: Array, extreme: float) -> None:
     ):
         warn(
             f"{count:,} values equal {extreme:.7g}, far from the rest. If that marks missing data, "
-            "set them to NaN (or give --nodata); they are being used as data"
+            "set them to NaN (or give nodata= on reading); they are being used as data"
         )
 
 
@@ -156,15 +153,15 @@ def observe(field: Field, trend: Any = "constant", noise: Any = None) -> Observa
             raise InputError(f"a value of {extreme:g} is too large to work with; rescale the data")
 
     if noise is not None:
-        noise = field.per_site("noise", noise)[mask]
+        noise = on_sites("noise", noise, field, whole=False)[mask]
         if not (np.isfinite(noise) & (noise >= 0)).all():
             raise InputError("noise must be a finite variance, at least 0, at every observed site")
     source = Design(field.sites, mask, noise)
     if isinstance(trend, str) or trend is None:
         return _assemble(source, y, one_of("trend", trend, KINDS), field.labels, None)
-    return _assemble(
-        source, y, "covariates", field.labels, read_covariates(trend, mask.shape, field.labels)
-    )
+    described, rows = read_covariates(trend, field, mask)
+    observations = _assemble(source, y, "covariates", field.labels, rows)
+    return dataclasses.replace(observations, described=described)
 
 
 def coincident_rows(observations: Observations) -> tuple[int, int] | None:

@@ -1,18 +1,18 @@
 """Labels for arrays with coordinates: they find the sites, and put results back as they came."""
 
 import math
-from abc import abstractmethod
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fieldfit._support.checks import Array, Indices, real_array
+from fieldfit._support.checks import Array, Indices, Mask
+from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
-from fieldfit.inputs.field import Field, Labels, as_field, is_labelled
-from fieldfit.inputs.frames import Coordinate, Frame
+from fieldfit.inputs.field import Field, Labels
+from fieldfit.inputs.frames import Frame
+from fieldfit.inputs.places import Places
 from fieldfit.sites import Grid, Points, Sites
-from fieldfit.sites.points import find_lattice, regular_axis
+from fieldfit.sites.points import SPARSEST_LATTICE, find_lattice, regular_axis
 
 
 def rounding_of(given: Any, converted: Array) -> float:
@@ -33,45 +33,39 @@ def rounding_of(given: Any, converted: Array) -> float:
 
 
 class Placement(Labels):
-    """The sites of an array of some `shape`, from coordinates that broadcast to it.
+    """The sites of some places, in a frame.
 
     Where each coordinate runs along its own axis at regular steps, they are a `Grid` in the order
-    of the coordinates, rising on every axis, however the array is stored. Otherwise, `Points`.
+    of the coordinates, rising on every axis, however the array is stored. Otherwise they are
+    `Points`, and cells with no coordinates are not among them.
+
+    Rows that lie nearly on a lattice are moved onto it, unless they must be `exact`: a target's
+    place may not depend on the other targets.
     """
 
-    def __init__(
-        self,
-        shape: tuple[int, ...],
-        coordinates: Sequence[Coordinate],
-        crs: str | None,
-        like: Labels | None,
-    ) -> None:
-        for one in coordinates:
-            if one.values.dtype.kind not in "fiuMm" or not np.isfinite(one.values).all():
-                raise InputError(f"the coordinate {one.name} must hold finite numbers or dates")
-        if like is None:
-            self.frame = Frame.choose(coordinates, crs)
-        else:
-            self.frame = like.frame if isinstance(like, Placement) else Frame("plain")
-            coordinates = self.frame.reproject(coordinates, crs) or coordinates
-        self.shape, self.length_units = shape, self.frame.units
-        self.coordinates = coordinates
-        columns = self.frame.convert(coordinates)
+    def __init__(self, places: Places, frame: Frame, exact: bool = False) -> None:
+        self.places, self.frame, self.shape = places, frame, places.shape
+        self.length_units = frame.units
         self._cells: tuple[Indices, ...] | None = None
-        self.sites = self._grid(coordinates, columns) or self._points(coordinates, columns)
+        self._placed: Mask | None = None
+        columns = frame.convert(places)
+        whole = all(np.isfinite(column).all() for column in columns)
+        may_snap = whole and frame.surface != "sphere" and not (exact and len(self.shape) == 1)
+        self.sites: Sites = (may_snap and self._grid(columns)) or self._points(columns, may_snap)
 
-    def _grid(self, coordinates: Sequence[Coordinate], columns: list[Array]) -> Sites | None:
-        if len(columns) != len(coordinates) or math.prod(
-            column.size for column in columns
-        ) != math.prod(self.shape):
+    def _rounding(self, columns: list[Array]) -> list[float]:
+        given = (one.values for one in self.places.coordinates)
+        return [rounding_of(values, column) for values, column in zip(given, columns, strict=True)]
+
+    def _grid(self, columns: list[Array]) -> Grid | None:
+        if math.prod(column.size for column in columns) != math.prod(self.shape):
             return None
         axes = []
-        for given, column in zip(coordinates, columns, strict=True):
-            axis = regular_axis(column.ravel(), rounding_of(given.values, column))
-            if (
-                axis is None
-                or np.bincount(axis[2] if axis[2].max() < 8 * column.size else [0, 0]).max() > 1
-            ):
+        for column, rounding in zip(columns, self._rounding(columns), strict=True):
+            axis = regular_axis(column.ravel(), rounding)
+            if axis is None or axis[2].max() >= SPARSEST_LATTICE * column.size:
+                return None
+            if np.bincount(axis[2]).max() > 1:
                 return None
             axes.append(axis)
         origin, spacing, indices = zip(*axes, strict=True)
@@ -80,72 +74,59 @@ class Placement(Labels):
         )
         return Grid([int(index.max()) + 1 for index in indices], spacing, origin)
 
-    def _points(self, coordinates: Sequence[Coordinate], columns: list[Array]) -> Sites:
-        coords = np.column_stack(
-            [np.broadcast_to(column, self.shape).ravel() for column in columns]
-        )
-        self.raster_shape = self.shape if sum(size > 1 for size in self.shape) > 1 else None
-        if len(columns) == len(coordinates):
-            precision = [
-                rounding_of(one.values, column)
-                for one, column in zip(coordinates, columns, strict=True)
-            ]
-            if found := find_lattice(coords, precision):  # the rows of a table, say
-                grid, cells = found
-                self._cells = tuple(
-                    index.reshape(self.shape) for index in np.unravel_index(cells, grid.shape)
-                )
-                self.raster_shape = None
-                return grid
-        return Points(coords)
+    def _points(self, columns: list[Array], may_snap: bool) -> Sites:
+        coords = np.column_stack([np.broadcast_to(one, self.shape).ravel() for one in columns])
+        if may_snap and (found := find_lattice(coords, self._rounding(columns))):
+            grid, cells = found
+            self._cells = tuple(k.reshape(self.shape) for k in np.unravel_index(cells, grid.shape))
+            return grid
+        placed = np.asarray(np.isfinite(coords).all(axis=1))
+        if not placed.any():
+            raise InputError("none of the coordinates is finite in the data's reference system")
+        if not placed.all():
+            self._placed, coords = placed, coords[placed]
+        elif sum(size > 1 for size in self.shape) > 1:
+            self.raster_shape = self.shape
+        points = Points(coords)
+        points.on_sphere = self.frame.surface == "sphere"
+        return points
 
     def to_sites(self, array: Array) -> Array:
         """An array of `shape`, with any further axes last, on the sites."""
         rest = array.shape[len(self.shape) :]
         if self._cells is None:
-            return array.reshape(-1, *rest)
+            flat = array.reshape(-1, *rest)
+            return flat if self._placed is None else flat[self._placed]
         result = np.full(self.sites.shape + rest, np.nan)
         result[self._cells] = array
         return result
 
     def from_sites(self, array: Array) -> Array:
-        if self._cells is None:
-            return array.reshape(array.shape[:-1] + self.shape)
-        cells: Any = (..., *self._cells)
-        return np.asarray(array[cells])
+        """The inverse, with any further axes first."""
+        if self._cells is not None:
+            cells: Any = (..., *self._cells)
+            return np.asarray(array[cells])
+        if self._placed is not None:
+            whole = np.full((*array.shape[:-1], len(self._placed)), np.nan)
+            whole[..., self._placed] = array
+            array = whole
+        return array.reshape(array.shape[:-1] + self.shape)
+
+    def unplaced(self, values: Array) -> Array | None:
+        """The values that have no coordinates, with NaN for the others, if there are any."""
+        if self._placed is None:
+            return None
+        lost = np.where(self._placed.reshape(self.shape), np.nan, values)
+        if count := np.count_nonzero(~np.isnan(lost)):
+            warn(f"{count:,} values have no coordinates, so they are kept but not used")
+        return lost if count else None
 
     def field(self, values: Array) -> Field:
         return Field(self.to_sites(values), self.sites, self)
 
-    @abstractmethod
-    def wrap(self, array: Array) -> Any: ...
-
-    def unwrap(self, name: str, values: Any) -> Array:
-        if is_labelled(values) and (other := as_field(values, None, self)).labels.has_coordinates:
-            if not _same_sites(other.sites, self.sites):
-                raise InputError(
-                    f"{name} must lie on the same sites, {self.sites}, not on {other.sites}"
-                )
-            return other.values
-        array = real_array(name, getattr(values, "values", values))
+    def unwrap(self, name: str, array: Array) -> Array:
         squeezed = tuple(size for size in self.shape if size > 1)
         for leading in (self.shape, squeezed):
             if array.shape[: len(leading)] == leading and array.ndim <= len(leading) + 1:
                 return self.to_sites(array.reshape(self.shape + array.shape[len(leading) :]))
         raise InputError(f"{name} has shape {array.shape}, and the values {self.shape}")
-
-
-def _same_sites(first: Sites, second: Sites) -> bool:
-    if type(first) is not type(second) or (first.shape, first.dimension) != (
-        second.shape,
-        second.dimension,
-    ):
-        return False
-    if isinstance(first, Grid) and isinstance(second, Grid):
-        return all(
-            abs(a - b).max() < 0.25 * step
-            for a, b, step in zip(first.axes, second.axes, first.spacing, strict=True)
-        )
-    return bool(
-        abs(first.coords - second.coords).max() <= 1e-5 * np.ptp(first.coords, axis=0).max()
-    )

@@ -1,45 +1,13 @@
 """The mean of the field: zero, constant, linear in the coordinates, or linear in covariates."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fieldfit._support.algebra import inner, mix
 from fieldfit._support.checks import Array
-from fieldfit.errors import InputError
-from fieldfit.inputs.field import Labels
 
 KINDS = ("zero", "constant", "linear")
-
-
-def read_covariates(covariates: Any, shape: tuple[int, ...], labels: Labels) -> Array:
-    """One covariate, several along a last axis, or a list or mapping of them, as rows."""
-    if isinstance(covariates, Mapping):
-        covariates = list(covariates.values())
-    if isinstance(covariates, list | tuple) and all(
-        hasattr(one, "shape") and np.size(one) > 1 for one in covariates
-    ):
-        rows = [labels.unwrap("a covariate", one) for one in covariates]
-    else:
-        array = labels.unwrap("the covariates", covariates)
-        last = array.shape[:-1] == shape
-        rows = (
-            list(np.moveaxis(array, -1, 0))
-            if last
-            else list(array)
-            if array.shape[1:] == shape
-            else [array]
-        )
-    for row in rows:
-        if row.shape != shape:
-            raise InputError(f"a covariate has shape {row.shape}, and its sites {shape}")
-        if np.isinf(row).any():
-            raise InputError("a covariate holds infinity")
-    if not rows:
-        raise InputError('there are no covariates; use trend="constant"')
-    return np.array(rows)
 
 
 @dataclass(frozen=True, eq=False)

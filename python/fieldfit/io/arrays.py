@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz. In an archive, 1-D arrays named like coordinates label the axes."""
 
+import types
 import zipfile
 from pathlib import Path
 from typing import IO, Any
@@ -7,10 +8,13 @@ from typing import IO, Any
 import numpy as np
 
 from fieldfit._support.extras import require
+from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
-from fieldfit.inputs.frames import role_of
+from fieldfit.inputs.arrays import places_of
+from fieldfit.inputs.cf import coordinate_names, coordinate_role, with_crs
+from fieldfit.inputs.names import role_of
 from fieldfit.io.files import check_size
-from fieldfit.io.raster import Raster, choose_variable
+from fieldfit.io.raster import Raster, Request, choose_variable
 
 
 def _load(stream: IO[bytes]) -> Any:
@@ -41,41 +45,78 @@ def _labelled(name: str, values: Any, axes: dict[str, Any]) -> Any:
         if [axes[dim].shape for dim in dims] == [(size,) for size in values.shape[-len(dims) :]]:
             bands = ["band", "layer"][: values.ndim - len(dims)]
             return xarray.DataArray(values, axes, bands + dims, name)
+    if set(names) == {"time"} and values.ndim == 3 and axes["time"].shape == values.shape[:1]:
+        return xarray.DataArray(values, axes, ("time", "y", "x"), name)
+    if len(names) == 3 and values.ndim == 2:  # what is the same at every time, such as a height
+        return _labelled(name, values, {axis: axes[axis] for axis in names[1:]})
     if axes:
         found = ", ".join(f"{axis} {one.shape}" for axis, one in axes.items())
         raise InputError(f"the coordinates ({found}) do not match {name}, of shape {values.shape}")
     return xarray.DataArray(values, name=name)
 
 
-def read(path: Path, kind: str, variable: str | None, sites_only: bool) -> Raster:
+def _read(path: Path, kind: str, request: Request) -> Raster:
     if kind == "npy":
         with path.open("rb") as stream:
             return Raster(require("xarray", "io").DataArray(_load(stream)), kind)
     arrays = {}
     with zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        reserve(2 * size, f"an archive that unpacks to {size / 1e6:,.0f} MB")
         for member in archive.namelist():
             with archive.open(member) as entry:
                 arrays[member.removesuffix(".npy")] = _load(entry)
     names = [name for name, one in arrays.items() if one.ndim and one.dtype.kind in "fiub"]
-    plain = [name for name in names if not role_of(name)] or [
-        name for name in names if role_of(name) == "z"
-    ]
-    name = choose_variable(names if variable else plain or names, variable, sites_only)
+    plain = [name for name in names if not role_of(name)]
+    plain = plain or [name for name in names if role_of(name) == "z"]
+    plain = plain or [name for name in names if arrays[name].ndim > 1]
+    name = choose_variable(names if request.variable else plain or names, request)
     axes = {
         axis: one for axis, one in arrays.items() if role_of(axis) and axis != name and one.ndim
     }
-    return Raster(_labelled(name, arrays[name], axes), kind, arrays)
+    array = _labelled(name, arrays[name], axes)
+    if "crs" in arrays and not arrays["crs"].ndim:
+        array = with_crs(array, str(arrays["crs"]))
+    return Raster(array, kind, arrays)
+
+
+def read(path: Path, kind: str, request: Request) -> Raster:
+    raster = _read(path, kind, request).select(request.band, request.sites_only)
+    return raster.load(request.nodata, request.crs)
+
+
+def _named_axes(array: Any) -> tuple[Any, dict[str, Any]]:
+    """In the order that an archive is read in, with its coordinates under names that it knows."""
+    names, arrays = coordinate_names(array), {}
+    if len(names) > 1 and all(name in array.dims and name in array.coords for name in names):
+        array = array.transpose(..., *names[::-1])
+    reference = places_of(array).reference if len(names) > 1 else None
+    for name, one in array.coords.items():
+        role = coordinate_role(array, name)
+        if one.ndim and role and one.dtype == object:
+            raise InputError(f"an .npz cannot hold the calendar of {name}; write NetCDF")
+        if one.ndim and role and (name in names or name in array.dims):
+            scale = reference.scale if reference and name in names[:2] else 1
+            arrays[str(name) if role_of(name) else role] = (
+                one.values if scale == 1 else one.values * scale
+            )
+    return array, arrays | ({"crs": reference.crs} if reference and reference.crs else {})
 
 
 def write(path: Path, kind: str, array: Any, source: Raster | None) -> None:
-    arrays: dict[str, Any] = {
-        str(name): one.values for name, one in array.coords.items() if one.ndim and role_of(name)
-    }
-    if source and source.format == kind == "npz" and array.shape == source.data.shape:
-        arrays = dict(source.companions or arrays)
     with path.open("wb") as stream:
         if kind == "npy":
-            np.save(stream, np.asarray(array))
+            # On a real file NumPy writes past Python, and misses a full disk.
+            np.lib.format.write_array(types.SimpleNamespace(write=stream.write), np.asarray(array))
+            return
+        if (
+            source
+            and source.format == kind
+            and source.companions
+            and array.shape == source.data.shape
+        ):
+            arrays = dict(source.companions)
         else:
-            arrays[array.name or "values"] = np.asarray(array)
-            np.savez_compressed(stream, **arrays)
+            array, arrays = _named_axes(array)
+        arrays[str(array.name or "values").replace("/", "_")] = np.asarray(array)
+        np.savez_compressed(stream, **arrays)

@@ -1,28 +1,29 @@
-"""Delimited and GSLIB text: its encoding, separator and header. pandas parses the cells."""
+"""Delimited and GSLIB text: its encoding, its separator and its comments. pandas cuts the cells."""
 
 import codecs
 import collections
 import csv
 import io
-import math
 import re
 from pathlib import Path
 from typing import Any
 
 from fieldfit._support.extras import require
 from fieldfit._support.memory import reserve
+from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
-from fieldfit.inputs.frames import role_of
-from fieldfit.io.cells import looks_numeric
-from fieldfit.io.files import MAX_ROWS
+from fieldfit.inputs.cells import looks_numeric
+from fieldfit.inputs.columns import Columns
+from fieldfit.inputs.dates import part_of
+from fieldfit.inputs.names import listed, role_of
+from fieldfit.io.files import check_rows
+from fieldfit.io.headers import Header, as_columns, find_header, is_value
 
-_GSLIB_SUFFIXES = (".gslib", ".eas")
 _SAMPLE_LINES = 300
 _COMMENT = re.compile(r"(?m)^[ \t]*(#(?!N/A|[A-Z]+(/0)?[!?])|%|```).*")  # not a spreadsheet's #REF!
-_DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d")
 
 
-def _decode(raw: bytes) -> str:
+def decode(raw: bytes) -> str:
     marks = {
         "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
         "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
@@ -55,7 +56,8 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _separator(lines: list[str]) -> str:
     """The one that cuts most lines into equally many cells. A comma may be a decimal mark."""
-    rows = [line for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)]
+    rows = [line for line in lines if re.search(r"\d", line)]
+    rows = [line for line in rows if not _COMMENT.match(line)] or rows
 
     def merit(separator: str) -> tuple[bool, int]:
         cells = [_split(row, separator) for row in rows]
@@ -74,72 +76,57 @@ def _separator(lines: list[str]) -> str:
     return "," if merit(",")[0] and not decimal_commas else " " if merit(" ")[0] else ","
 
 
-def _gslib_names(lines: list[str]) -> list[str] | None:
-    """A title, the number of columns, and a line that names each."""
-    if len(lines) < 4 or not re.fullmatch(r"\s*[1-9]\d{0,2}(\s.*)?", lines[1]):
-        return None
-    count = int(lines[1].split()[0])
-    names = [line.strip() for line in lines[2 : 2 + count]]
-    if len(lines) <= count + 2 or len(lines[count + 2].split()) != count:
-        return None
-    return names if all(name and not looks_numeric(name.split()[0]) for name in names) else None
+def _is_row(cells: list[str], width: int) -> bool:
+    """Whether a line that starts like a comment has the cells of a row, as "#1,20.5,3" has."""
+    return len(cells) == width > 1 and 2 * sum(map(is_value, cells[1:])) >= width - 1
 
 
-def _header(lines: list[str], separator: str) -> tuple[list[str] | None, int]:
-    """The columns' names, and the number of the first line of data, after any titles."""
-    comments = [_COMMENT.match(line) is not None for line in lines]
-    rows = [
-        _split(line.lstrip(" \t#%") if comment else line, separator)
-        for line, comment in zip(lines, comments, strict=True)
+def _head(lines: list[str], separator: str) -> Header:
+    plain = [_split(line, separator) for line in lines]
+    marked = [_COMMENT.match(line) is not None for line in lines]
+    counted = [row for row, mark in zip(plain, marked, strict=True) if any(row) and not mark]
+    width = collections.Counter(map(len, counted[1:] or plain)).most_common(1)[0][0]
+    comments = [
+        mark and (line.lstrip().startswith("# ") or not _is_row(row, width))
+        for line, row, mark in zip(lines, plain, marked, strict=True)
     ]
-    width = collections.Counter(len(row) for row in rows if any(row)).most_common(1)[0][0]
-    names, best = None, 0
-    for number, (row, comment) in enumerate(zip(rows, comments, strict=True)):
-        numbers = sum(looks_numeric(cell) or bool(_DATE.match(cell)) for cell in row)
-        roles = sum(role_of(cell) is not None for cell in row)
-        # Below a line that names coordinates any number starts the data, so no row is lost.
-        enough = 1 if best > width else min(2, width) if len(row) >= width else math.inf
-        if numbers >= enough and not comment and (best > width or not roles):
-            return names, number
-        merit = (sum(map(bool, row)) + width * roles) * (len(row) >= width - 1)
-        if merit and merit >= best:
-            names, best = row, merit
-    raise InputError("no rows of numbers were found below its header")
+    rows = [
+        _split(line.lstrip(" \t#%"), separator)
+        if comment and row[0] != "#" * (separator != " ")
+        else row
+        for line, row, comment in zip(lines, plain, comments, strict=True)
+    ]
+    return find_header(rows, comments)
 
 
-def read_table(path: Path) -> Any:
-    """The cells as text, indexed by their line in the file."""
+def _without_comments(
+    body: str, separator: str, names: list[str], first: int
+) -> tuple[str, set[int]]:
+    """And their lines. A whole row is kept if its first column holds names, as of wells."""
+    lines, dropped = body.split("\n"), []
+    marked = {k for k, line in enumerate(lines) if _COMMENT.match(line)}
+    has_names = not (role_of(names[0]) or part_of(names[0]))
+    for k in sorted(marked):
+        is_row = _is_row(_split(lines[k], separator), len(names))
+        if is_row and has_names and not lines[k].lstrip().startswith("# "):
+            marked.remove(k)
+            continue
+        lines[k] = ""
+        dropped += [first + k + 1] * is_row
+    if dropped:
+        warn(f"{len(dropped):,} rows are commented out, and are left out: lines {listed(dropped)}")
+    return "\n".join(lines), {first + k + 1 for k in marked}
+
+
+def _cut(body: str, separator: str, first: int, width: int) -> Any:
     pandas = require("pandas", "io")
-    reserve(25 * path.stat().st_size, f"a table of {path.stat().st_size:,} bytes")
-    text = _decode(path.read_bytes())
-    if text.count("\n") > MAX_ROWS:
-        raise InputError(f"it has more than the limit of {MAX_ROWS:,} rows")
-    lines = text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
-    if names := _gslib_names(lines):
-        separator, first = " ", len(names) + 2
-    else:
-        separator = _separator(lines)
-        names, first = _header(lines, separator)
-    body = _COMMENT.sub("", text.split("\n", first)[-1])
-    width = len(_split(body.partition("\n")[0], separator))
-    if names is None:
-        names = {1: ["value"], 2: ["x", "value"], 3: ["x", "y", "value"]}.get(
-            width, [f"column{k + 1}" for k in range(width)]
-        )
-    elif (
-        separator in " \t" and width == len(names) + 1 and _split(lines[first], separator)[-1] != ""
-    ):
-        names = ["", *names]  # R leaves its row names without a heading
-    last = _split(body.rpartition("\n")[2], separator)
-    if any(map(looks_numeric, last)) and len(last) < min(width, len(names)):
-        raise InputError(f"it is truncated: the last line has {len(last)} of {len(names)} cells")
     try:
         table = pandas.read_csv(
             io.StringIO("\n" * first + body),
             sep=r"\s+" if separator == " " else separator,
             header=None,
             skiprows=first,
-            names=range(max(width, len(names)) + 1),
+            names=range(width + 1),
             dtype=object,
             na_filter=False,
             skip_blank_lines=False,
@@ -148,41 +135,50 @@ def read_table(path: Path) -> Any:
         )
     except pandas.errors.ParserError as error:
         raise InputError(
-            f"its rows do not match its {len(names)} columns: {str(error).strip()}"
+            f"its rows do not match its {width} columns: {str(error).strip()}"
         ) from None
-    table.index += first + 1
-    filled = table != ""
-    if (extra := filled.iloc[:, len(names) :].any(axis=1)).any():
+    return table.set_axis(pandas.RangeIndex(first + 1, first + 1 + len(table), name="line"))
+
+
+def read_text(path: Path) -> str:
+    size = path.stat().st_size
+    reserve(25 * size, f"a table of {size:,} bytes")  # cells of a few letters, each an object
+    return decode(path.read_bytes())
+
+
+def first_lines(text: str) -> list[str]:
+    return text[: 2**22].split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
+
+
+def parse_table(text: str, gslib_names: list[str] | None = None) -> Columns:
+    """The cells as text, indexed by their line in the file."""
+    lines = first_lines(text)
+    separator = " " if gslib_names else _separator(lines)
+    header = Header(gslib_names, len(gslib_names) + 2) if gslib_names else _head(lines, separator)
+    opening = _split(lines[header.first], separator)
+    names = header.names_for(len(opening))
+    if separator in " \t" and len(opening) == len(names) + 1 and opening[-1] != "":
+        names = ["", *names]  # R leaves its row names without a heading
+    check_rows(text.count("\n"), max(len(opening), len(names)))
+    body, comments = text.split("\n", header.first)[-1], set[int]()
+    if _COMMENT.search(body):
+        body, comments = _without_comments(body, separator, names, header.first)
+    last = _split(body.rpartition("\n")[2], separator)
+    if any(map(looks_numeric, last)) and len(last) < min(len(opening), len(names)):
+        raise InputError(f"it is truncated: the last line has {len(last)} of {len(names)} cells")
+    table = _cut(body, separator, header.first, max(len(opening), len(names)))
+    filled = table.to_numpy() != ""
+    if (extra := filled[:, len(names) :].any(axis=1)).any():
         raise InputError(
-            f"line {extra.idxmax()} has more cells than the {len(names)} columns; if commas are "
-            "both "
-            "separators and decimal marks, save the table with semicolons"
+            f"line {table.index[extra.argmax()]} has more cells than the {len(names)} columns; if "
+            "commas are both separators and decimal marks, save the table with semicolons"
         )
-    if separator == " " and (short := filled.iloc[:, 0] & ~filled.iloc[:, len(names) - 1]).any():
+    if separator == " " and (short := filled[:, 0] & ~filled[:, len(names) - 1]).any():
         raise InputError(
-            f"line {short.idxmax()} has too few cells; between spaces, write a missing value as NA"
+            f"line {table.index[short.argmax()]} has too few cells; between spaces, "
+            "write a missing "
+            "value as NA"
         )
-    table = table.iloc[filled.any(axis=1).to_numpy(), : len(names)]
-    table.columns = [re.sub(r"^'(?=[-=+@])", "", name) for name in names]
-    return table.loc[:, [bool(name) or bool(filled[k].any()) for k, name in enumerate(names)]]
-
-
-def _as_text(cell: Any) -> Any:
-    """A leading quote keeps a spreadsheet from running the text as a formula."""
-    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) and cell != "-"
-    return f"'{cell}" if risky and not looks_numeric(cell) else cell
-
-
-def write_table(path: Path, table: Any) -> None:
-    """UTF-8 with decimal points, separated by commas, or by tabs for .tsv and .tab."""
-    table = table.apply(
-        lambda column: column if column.dtype.kind in "fiuMm" else column.map(_as_text)
+    return as_columns(
+        table.drop(index=comments, errors="ignore").iloc[:, : len(names)], names, header
     )
-    table.columns = [_as_text(str(name)) for name in table.columns]
-    suffix = path.suffix.lower()
-    with path.open("w", encoding="utf-8", newline="") as file:
-        if suffix in _GSLIB_SUFFIXES:
-            file.write("\n".join([path.stem, str(table.shape[1]), *table.columns, ""]))
-            table.replace("", "NaN").to_csv(file, sep=" ", header=False, index=False, na_rep="NaN")
-        else:
-            table.to_csv(file, sep="\t" if suffix in (".tsv", ".tab") else ",", index=False)

@@ -1,9 +1,7 @@
-"""GeoTIFF and ESRI ASCII grids, through rasterio."""
+"""Rasters that GDAL reads, through rasterio."""
 
-import logging.handlers
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import contextlib
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,196 +9,122 @@ import numpy as np
 
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.inputs.dataarray import (
-    coordinate_names,
-    coordinate_role,
-    crs_of,
-    field_dims,
-    stack_dims,
-)
-from fieldfit.inputs.placement import rounding_of
+from fieldfit.inputs.cf import with_crs
+from fieldfit.inputs.names import listed
 from fieldfit.io.files import check_size
-from fieldfit.io.raster import Raster, gap_marker, storage
-from fieldfit.sites.points import regular_axis
+from fieldfit.io.local import offline, open_raster
+from fieldfit.io.raster import Raster, Request, is_marker
 
-_DRIVERS = {"geotiff": "GTiff", "ascii grid": "AAIGrid"}
-
-
-def wkt_of(crs: Any) -> str:
-    try:
-        return str(require("rasterio.crs", "io").CRS.from_user_input(crs).to_wkt())
-    except ValueError as error:
-        raise InputError(f"the reference system {crs!r} is not known: {error}") from None
+DEVIATION = " standard deviation"
+"""The end of the description of a band of errors."""
+_DRIVERS = {"geotiff": ["GTiff"], "ascii grid": ["AAIGrid"], "geopackage": ["GPKG"]}
 
 
-def with_crs(array: Any, crs: Any) -> Any:
-    """With a CF grid mapping, and the units and roles that it gives the coordinates."""
-    system = require("rasterio.crs", "io").CRS.from_wkt(wkt_of(crs))
-    mapping = ((), 0, {"crs_wkt": system.to_wkt(), "spatial_ref": system.to_wkt()})
-    array = array.assign_coords(spatial_ref=mapping)
-    array.encoding = array.encoding | {"grid_mapping": "spatial_ref"}
-    described = [("longitude", "degrees_east"), ("latitude", "degrees_north")]
-    if not system.is_geographic:
-        described = [(f"projection_{axis}_coordinate", system.linear_units) for axis in "xy"]
-    for name, axis, (standard, units) in zip(
-        coordinate_names(array), "XY", described, strict=False
-    ):
-        array[name].attrs |= {"axis": axis, "standard_name": standard} | (
-            {} if units == "unknown" else {"units": units}
-        )
-    return array
+def cell_centres(transform: tuple[float, ...], shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """x and y: each along its own axis, or at every cell if the raster is rotated."""
+    a, b, c, d, e, f = transform
+    columns, rows = np.arange(shape[-1]) + 0.5, np.arange(shape[-2]) + 0.5
+    if not (b or d):
+        return c + a * columns, f + e * rows
+    return a * columns + b * rows[:, None] + c, d * columns + e * rows[:, None] + f
 
 
-@contextmanager
-def _refusing_lost_tags() -> Iterator[None]:
-    """GDAL only logs that the tags at the end of a truncated file are gone, and reads on."""
-    complaints = logging.handlers.BufferingHandler(1000)
-    logger = logging.getLogger("rasterio._env")
-    logger.addHandler(complaints)
-    try:
-        yield
-        if any("IO error" in record.getMessage() for record in complaints.buffer):
-            raise InputError("it is truncated: some of its tags cannot be read")
-    finally:
-        logger.removeHandler(complaints)
+def _chosen_bands(source: Any, variable: str | None) -> list[int]:
+    """Counted from 0. An alpha band is no data, but part of the mask."""
+    bands = [k for k, meaning in enumerate(source.colorinterp) if meaning.name != "alpha"]
+    if not bands:
+        raise InputError(f"it holds no bands, but the parts {listed(source.subdatasets)}")
+    if any("complex" in dtype for dtype in source.dtypes):
+        raise InputError("the values must be real numbers, not complex")
+    if variable is None:
+        return bands
+    names = [(source.descriptions[k] or "").removesuffix(DEVIATION) for k in bands]
+    elements = [source.tags(k + 1).get("GRIB_ELEMENT") for k in bands]
+    found = [k for k, *own in zip(bands, names, elements, strict=True) if variable in own]
+    if not found:
+        raise InputError(f"there is no variable {variable!r}; choose a band with band=")
+    return found
 
 
-@_refusing_lost_tags()
-def read(path: Path, kind: str, variable: str | None, sites_only: bool) -> Raster:
-    rasterio, xarray = require("rasterio", "io"), require("xarray", "io")
-    options = {"DATATYPE": "Float64"} if kind == "ascii grid" else {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        source = rasterio.open(path.resolve(), driver=_DRIVERS[kind], **options)
-    with source:
-        bands = [k for k, meaning in enumerate(source.colorinterp) if meaning.name != "alpha"]
-        names = [source.descriptions[k] or "" for k in bands]
-        if variable is not None:
-            if variable not in names:
-                raise InputError(f"there is no variable {variable!r}; choose a band by --band")
-            bands, names = [bands[names.index(variable)]], [variable]
-        check_size((len(bands), *source.shape))
-        if any("complex" in dtype for dtype in source.dtypes):
-            raise InputError("the values must be real numbers, not complex")
-        stored = source.read([k + 1 for k in bands], masked=True)
-        values = stored.astype(float).filled(np.nan)
-        if source.nodata is not None:  # a mask band replaces the nodata value in GDAL's mask
-            values[stored.data == source.nodata] = np.nan
-        for layer, k in zip(values, bands, strict=True):
-            layer *= source.scales[k]
-            layer += source.offsets[k]
-        transform, crs, units = source.transform, source.crs, source.units[bands[0]]
-        details = {"transform": tuple(transform)[:6], "tags": source.tags()}
-        details["bands"] = {k + 1: (source.units[k], source.tags(k + 1)) for k in bands}
-        nodata = source.nodata
+def _band_dates(source: Any, bands: list[int]) -> Any:
+    """If each band has a date of its own, in its description or from GRIB."""
+    texts = [source.descriptions[k] or "" for k in bands]
+    stamps = [re.match(r"\s*(-?\d+)", source.tags(k + 1).get("GRIB_VALID_TIME", "")) for k in bands]
+    dates = None
+    if all(stamps):
+        dates = np.array([int(stamp[1]) for stamp in stamps if stamp], "datetime64[s]")
+    elif all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:]+)?", text) for text in texts):
+        with contextlib.suppress(ValueError):
+            dates = np.array(texts, "datetime64[s]")
+    return dates if dates is not None and len(np.unique(dates)) == len(bands) > 1 else None
 
-    columns, rows = np.arange(values.shape[2]) + 0.5, np.arange(values.shape[1]) + 0.5
+
+def _units(source: Any, band: int) -> str | None:
+    return source.units[band] or source.tags(band + 1).get("GRIB_UNIT", "").strip("[]") or None
+
+
+def _described(source: Any, bands: list[int]) -> Any:
+    """A DataArray with all but the values."""
+    transform = tuple(source.transform)[:6]
+    x, y = cell_centres(transform, source.shape)
+    dims = ("y", "x") if x.ndim == 1 else ("row", "column")
     coords: dict[str, Any] = {"band": [k + 1 for k in bands]}
-    if transform.b or transform.d:  # rotated, so every cell has its own x and y
-        dims = ("row", "column")
-        coords |= {
-            name: (dims, one)
-            for name, one in zip("xy", transform * np.meshgrid(columns, rows), strict=True)
-        }
-    else:
-        dims = ("y", "x")
-        coords |= {"x": transform.c + transform.a * columns, "y": transform.f + transform.e * rows}
-    if any(names):
+    coords |= {"x": x, "y": y} if x.ndim == 1 else {"x": (dims, x), "y": (dims, y)}
+    if any(names := [source.descriptions[k] or "" for k in bands]):
         coords["band_name"] = ("band", names)
-    name = names[0] if len(names) == 1 and names[0] else None
-    array = xarray.DataArray(
-        values, coords, ("band", *dims), name, {"units": units} if units else {}
-    )
-    array.encoding = {"gdal": details, "_FillValue": nodata}
-    return Raster(with_crs(array, crs) if crs else array, kind)
+    if (dates := _band_dates(source, bands)) is not None:
+        coords["time"] = ("band", dates)
+    attrs: dict[str, Any] = {"units": units} if (units := _units(source, bands[0])) else {}
+    if any(source.colorinterp[k].name == "palette" for k in bands):
+        attrs["palette"] = 1
+    blank = np.broadcast_to(np.nan, (len(bands), *source.shape))
+    name = (names[0] or None) if len(names) == 1 else None
+    array = require("xarray", "io").DataArray(blank, coords, ("band", *dims), name, attrs)
+    points, their_crs = source.gcps
+    georeference = {
+        "transform": transform,
+        "gcps": ([one.asdict() for one in points], their_crs and their_crs.to_wkt()),
+        "rpcs": source.tags(ns="RPC"),
+    }
+    own = {
+        k + 1: (_units(source, k), source.tags(k + 1), source.colorinterp[k].name) for k in bands
+    }
+    array.encoding = {
+        "georeference": georeference,
+        "gdal": {"tags": source.tags(), "bands": own},
+        "_FillValue": source.nodata,
+    }
+    return with_crs(array, source.crs.to_wkt()) if source.crs else array
 
 
-def _georeference(array: Any) -> tuple[Any, Any]:
-    """The array as (..., row, column), and its affine transform."""
-    affine = require("rasterio", "io").Affine
-    names = coordinate_names(array)
-    if len(field_dims(array)) != 2 or len(names) != 2:
-        raise InputError(
-            f"this format holds 2-D rasters, not {dict(array.sizes)}; write NetCDF or .npz"
+def read_values(source: Any, bands: list[int], nodata: float | None, window: Any = None) -> Any:
+    """Of bands counted from 1, unpacked, with NaN in the gaps."""
+    stored = source.read(bands, masked=True, window=window)
+    values = stored.astype(float).filled(np.nan)
+    for layer, raw, band in zip(values, stored.data, bands, strict=True):
+        if (own := source.nodatavals[band - 1]) is not None:  # a mask band would hide it from GDAL
+            layer[raw == own] = np.nan
+        scale, offset = source.scales[band - 1], source.offsets[band - 1]
+        layer *= scale
+        layer += offset
+        if nodata is not None:
+            layer[is_marker(layer, nodata, scale, offset)] = np.nan
+    return values
+
+
+def read(path: Path, kind: str, request: Request) -> Raster:
+    options: dict[str, Any] = {"DATATYPE": "Float64"} if kind == "ascii grid" else {}
+    with (
+        offline() as drivers,
+        open_raster(path.resolve(), _DRIVERS.get(kind, drivers), **options) as source,
+    ):
+        check_size(
+            (1, *source.shape) if source.transform.b or source.transform.d else (max(source.shape),)
         )
-    if not all(name in array.coords for name in names):
-        return array.transpose(..., *field_dims(array)), affine.identity()
-    x, y = (array[name].values for name in names)
-    if known := array.encoding.get(
-        "gdal"
-    ):  # its own transform, to the last bit, if it still applies
-        transform = affine(*known["transform"])
-        columns, rows = np.arange(array.shape[-1]) + 0.5, np.arange(array.shape[-2]) + 0.5
-        expected = (
-            transform * np.meshgrid(columns, rows)
-            if x.ndim == 2
-            else (transform.c + transform.a * columns, transform.f + transform.e * rows)
-        )
-        if np.array_equal(x, expected[0]) and np.array_equal(y, expected[1]):
-            return array, transform
-    if x.ndim != 1:
-        raise InputError("the cells do not lie on a regular grid; write NetCDF")
-    array = (
-        array.sortby(names[0]).sortby(names[1], ascending=False).transpose(..., names[1], names[0])
-    )
-    axes = [regular_axis(one.astype(float), rounding_of(one, one.astype(float))) for one in (x, y)]
-    if not (axes[0] and axes[1] and axes[0][2].max() < len(x) and axes[1][2].max() < len(y)):
-        raise InputError("the coordinates are uneven, which this format cannot hold; write NetCDF")
-    (west, width, _), (south, height, _) = axes[0], axes[1]
-    return array, affine(width, 0, west - width / 2, 0, -height, south + (len(y) - 0.5) * height)
-
-
-def write(path: Path, kind: str, array: Any, source: Raster | None) -> None:
-    rasterio = require("rasterio", "io")
-    details, crs, stack = array.encoding.get("gdal", {}), crs_of(array), stack_dims(array)
-    declared = array.encoding.get("_FillValue")
-    if crs is None and [coordinate_role(array, name) for name in coordinate_names(array)] == [
-        "lon",
-        "lat",
-    ]:
-        crs = "EPSG:4326"
-    array, transform = _georeference(array)
-    values = np.asarray(array, float).reshape(-1, *array.shape[-2:])
-    values = values.astype(storage(values, source))
-    options: dict[str, Any] = {"compress": "deflate", "zlevel": 1, "bigtiff": "if_safer"}
-    if kind == "ascii grid":
-        if len(values) > 1 or transform.b or transform.d:
-            raise InputError("an ESRI ASCII grid holds one band, not rotated; write GeoTIFF")
-        options = {"significant_digits": 9 if values.itemsize == 4 else 17}
-    nodata = gap_marker(declared, values, -9999 if kind == "ascii grid" else np.nan)
-    shape = dict(zip(("count", "height", "width"), values.shape, strict=True))
-    with rasterio.open(
-        path,
-        "w",
-        _DRIVERS[kind],
-        dtype=values.dtype,
-        crs=crs,
-        transform=transform,
-        nodata=nodata,
-        **shape,
-        **options,
-    ) as target:
-        target.write(np.where(np.isnan(values), values.dtype.type(nodata), values))
-        if kind == "ascii grid":
-            return
-        target.update_tags(**details.get("tags", {}))
-        labels = [str(array.name or "")] * len(values)
-        if "band_name" in array.coords:
-            labels = np.atleast_1d(array["band_name"].values).tolist()
-        elif len(stack) == 1 and stack[0] != "band":
-            labels = list(array[stack[0]].to_index().astype(str))
-        numbers = (
-            np.atleast_1d(array["band"].values)
-            if details and "band" in array.coords
-            else [0] * len(values)
-        )
-        for k, (label, number) in enumerate(zip(labels, numbers, strict=True), 1):
-            units, tags = details.get("bands", {}).get(
-                number, (array.attrs.get("units"), array.attrs)
-            )
-            target.set_band_description(k, label)
-            target.set_band_unit(k, units or "")
-            kept = {key: value for key, value in tags.items() if not key.startswith("STATISTICS_")}
-            target.update_tags(
-                k, **{key: value for key, value in kept.items() if key not in ("bidx", "ns")}
-            )
+        array = _described(source, _chosen_bands(source, request.variable))
+        raster = Raster(array, kind).select(request.band, request.sites_only)
+        check_size(raster.data.shape)
+        if request.sites_only:
+            return raster.load(None, request.crs)
+        values = read_values(source, raster.data["band"].values.tolist(), request.nodata)
+    return Raster(raster.data.copy(deep=False, data=values), kind).load(None, request.crs)

@@ -17,10 +17,7 @@ def describe(model: Model) -> dict[str, Any]:
     """The family and the parameters by name, with "microergodic" if they give it."""
     known = not {"nu", "variance", "range"} & set(model.free)
     extra = {"microergodic": model.microergodic} if known else {}
-    parameters = model.parameters
-    if model.stretch == 1:  # without it, the first release can open the file too
-        del parameters["stretch"]
-    return {"family": type(model).__name__.lower(), **parameters, **extra}
+    return {"family": type(model).__name__.lower(), **model.parameters, **extra}
 
 
 def from_description(description: Any) -> Model:
@@ -51,8 +48,11 @@ def save_model(path: PathLike, model: Model | Fit) -> None:
             "units": data.labels.units,
         }
         model = model.model
+    document["model"] = describe(model)
+    if model.stretch == 1:  # without it, the first release can open the file too
+        del document["model"]["stretch"]
     with replacing(path) as temporary:
-        temporary.write_text(to_json(document | {"model": describe(model)}) + "\n")
+        temporary.write_text(to_json(document) + "\n")
 
 
 def load_document(path: PathLike) -> tuple[Model, dict[str, Any]]:

@@ -6,13 +6,58 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit._support.checks import Array
+from fieldfit._support.checks import Array, Mask
 from fieldfit.errors import InputError
-from fieldfit.inputs.columns import find_column
-from fieldfit.inputs.dataarray import array_field, choices, crs_of, decoded, like, stack_dims
-from fieldfit.inputs.field import Field, Labels
+from fieldfit.inputs.arrays import ArraySource, layers_of
+from fieldfit.inputs.cf import crs_of, field_dims, stack_dims, with_crs
+from fieldfit.inputs.names import find_name, listed
+from fieldfit.inputs.packing import decoded, like
+from fieldfit.inputs.reference import horizontal, same_crs, wkt_of
+from fieldfit.inputs.roles import Choices
 from fieldfit.io.files import check_size
 from fieldfit.sites import Sites
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is wanted of a file: the arguments of `read`."""
+
+    variable: str | None = None
+    band: int | str | None = None
+    columns: tuple[str | None, ...] = (None, None, None)
+    nodata: float | None = None
+    crs: str | None = None
+    by: tuple[str, ...] | None = None
+    sheet: str | None = None
+    classes: bool = False
+    reserved: tuple[str, ...] = ()
+    """Variables or columns with another use, which are not the values."""
+    sites_only: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Container:
+    """All that a NetCDF file or a Zarr store holds, as it is stored, to be written again."""
+
+    groups: dict[str, Any]
+    """Datasets by path."""
+    group: str
+    """The values' own."""
+    index: dict[Any, list[int]] = dataclasses.field(default_factory=dict)
+    """By dimension, the layer that was chosen."""
+
+
+def is_marker(values: Array, marker: float, scale: float = 1.0, offset: float = 0.0) -> Mask:
+    """Where unpacked values were stored as `marker`; if none were, where they equal it."""
+
+    def equal(numbers: Array) -> Mask:  # float32 files hold it rounded, and people type it so
+        return abs(numbers - marker) <= abs(marker) * (1e-3 if abs(marker) > 1e19 else 2e-7)
+
+    if (scale, offset) == (1, 0):
+        return equal(values)
+    stored = (values - offset) / scale
+    found = equal(stored) | (abs(stored - marker) < 0.01)
+    return found if found.any() else equal(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +68,16 @@ class Raster:
     """A DataArray as the file stores it, with NaN in the gaps."""
     format: str
     companions: Any = None
-    """The rest of the file, where a format can hold more: a Dataset, or a mapping of arrays."""
+    """The file's other variables, where a format can hold more: a Dataset, or a mapping."""
+    container: Container | None = None
 
-    def __fieldfit_field__(self, frame: Labels | None) -> Field:
-        return array_field(self.data, frame)
+    def __fieldfit_source__(self, choices: Choices | None) -> ArraySource:
+        others = dict(self.companions or {})
+        for name, one in others.items():
+            if isinstance(one, np.ndarray) and one.shape == self.data.shape[-one.ndim or None :]:
+                first = self.data.isel(dict.fromkeys(self.data.dims[: -one.ndim], 0), drop=True)
+                others[name] = first.copy(deep=False, data=one).rename(name)
+        return ArraySource(self.data, {k: one for k, one in others.items() if hasattr(one, "dims")})
 
     @property
     def values(self) -> Array:
@@ -35,65 +86,56 @@ class Raster:
     @property
     def sites(self) -> Sites:
         """As the model sees them: x first, rising, and in kilometres if they were in degrees."""
-        return self.__fieldfit_field__(None).sites
+        return ArraySource(self.data).first().field().sites
 
     def select(self, band: int | str | None, first: bool) -> "Raster":
         data, dims = self.data, stack_dims(self.data)
         if first:
             return Raster(data.isel(dict.fromkeys(dims, 0), drop=True), self.format)
-        if band is None or (not dims and str(band) == "1"):
+        if band is None:
             return self
-        if len(dims) != 1:
-            raise InputError(
-                f"--band needs one axis of bands or times, and these data have {dict(data.sizes)}"
-            )
-        labels = (
-            data["band_name"].values
-            if "band_name" in data.coords
-            else data[dims[0]].to_index().astype(str)
-        )
-        numbers = [str(k + 1) for k in range(data.sizes[dims[0]])]
-        for options in (numbers, list(labels)):
-            if str(band) in options:
-                chosen = {dims[0]: [options.index(str(band))]}
-                rest = self.companions.isel(chosen) if self.format == "netcdf" else None
-                return Raster(data.isel(chosen), self.format, rest)
-        raise InputError(f"there is no band {band!r}; the choices are {choices(data, dims[0])}")
+        dims = dims or [dim for dim in data.dims if dim not in field_dims(data)][:1]
+        if not dims:
+            if str(band) == "1":
+                return self
+            raise InputError(f"there is no band {band!r}: the data are one field")
+        layers = layers_of(data, dims)
+        place = np.unravel_index(layers.choose(band), layers.shape)
+        index = {dim: [int(k)] for dim, k in zip(dims, place, strict=True)}
+        if self.container is None:
+            return Raster(data.isel(index), self.format)
+        container = dataclasses.replace(self.container, index=index)
+        return Raster(data.isel(index), self.format, self.companions.isel(index), container)
 
     def load(self, nodata: float | None, crs: str | None) -> "Raster":
-        from fieldfit.io.gdal import with_crs
-
         check_size(self.data.shape)
+        if self.data.dtype.kind not in "fiub":
+            name = self.data.name or "the data"
+            raise InputError(f"{name} must be real numbers, not {self.data.dtype}")
+        packing = self.data.encoding
         data = decoded(self.data)
-        stored = data.values
-        if stored.dtype.kind not in "fiub":
-            raise InputError(f"{data.name or 'the data'} must be real numbers, not {stored.dtype}")
-        values = stored.astype(float)
+        values = np.asarray(data.values, float)
         if nodata is not None:
-            packed = nodata * data.encoding.get("scale_factor", 1) + data.encoding.get(
-                "add_offset", 0
-            )
-            for marker in (nodata, packed):  # float32 files hold it rounded, and people type it so
-                values[
-                    abs(values - marker) <= abs(marker) * (1e-3 if abs(marker) > 1e19 else 2e-7)
-                ] = np.nan
+            scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)
+            values = np.where(is_marker(values, nodata, scale, offset), np.nan, values)
         data = like(data, values)
-        if data.sizes.get("band") == 1 and self.format != "netcdf":
+        if data.sizes.get("band") == 1 and self.container is None:
             data = data.squeeze("band")
-        return dataclasses.replace(
-            self, data=with_crs(data, crs) if crs and not crs_of(data) else data
-        )
+        if crs and (own := crs_of(data)) and not same_crs(own, wkt_of(crs)):
+            raise InputError(
+                f"it has the reference system {horizontal(own).name!r}, and crs= gives another"
+            )
+        return dataclasses.replace(self, data=with_crs(data, crs) if crs and not own else data)
 
 
-def choose_variable(names: list[str], wanted: str | None, any_will_do: bool) -> str:
-    if wanted is not None:
-        return str(find_column(names, wanted, "variable"))
+def choose_variable(names: list[str], request: Request) -> str:
+    if request.variable is not None:
+        return str(find_name(names, request.variable, "variable"))
+    names = [name for name in names if name not in request.reserved]
     if not names:
         raise InputError("it holds no numeric array")
-    if len(names) > 1 and not any_will_do:
-        raise InputError(
-            f"it holds several variables; choose one with --variable: {', '.join(names)}"
-        )
+    if len(names) > 1 and not request.sites_only:
+        raise InputError(f"it holds several variables; choose one with variable=: {listed(names)}")
     return names[0]
 
 

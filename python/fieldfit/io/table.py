@@ -1,17 +1,24 @@
-"""A table from a file: which columns place the rows, and which holds the values."""
+"""A table from a file."""
 
-import contextlib
+import copy
+import dataclasses
+import re
 from typing import Any
 
 import numpy as np
 
 from fieldfit._support.checks import Array
 from fieldfit._support.extras import require
+from fieldfit._support.notices import holding
 from fieldfit.errors import InputError
-from fieldfit.inputs.columns import coordinate_columns, find_column, series_field, value_column
-from fieldfit.inputs.field import Field, Labels
-from fieldfit.inputs.frames import role_of
-from fieldfit.io.cells import MISSING, decimal_marks, looks_numeric, parse_dates, parse_numbers
+from fieldfit.inputs.alignment import aligned
+from fieldfit.inputs.cells import MISSING, decimal_marks, looks_numeric, with_decimal_point
+from fieldfit.inputs.columns import Columns
+from fieldfit.inputs.dataframes import unused
+from fieldfit.inputs.names import find_name
+from fieldfit.inputs.roles import Choices
+from fieldfit.inputs.rows import RowSource
+from fieldfit.io.absent import with_absent_rows
 from fieldfit.sites import Sites
 
 
@@ -34,66 +41,44 @@ class Table:
         nodata: float | None,
         crs: str | None,
         sites_only: bool,
+        by: tuple[str, ...] | None = None,
+        reserved: tuple[str, ...] = (),
     ) -> None:
-        self._cells, self.crs = cells, crs
-        self._marks = decimal_marks(cells.iloc[:: 1 + len(cells) // 500].to_numpy().ravel())
-        names = [
-            name for name in cells.columns if variable is None or name.lower() != variable.lower()
-        ]
-        placed = (
-            []
-            if cells.shape[1] == 1 and not (sites_only or role_of(cells.columns[0]) == "time")
-            else coordinate_columns(names, *columns[:2])
-        )
-        depth = (
-            [find_column(names, columns[2], "column")]
-            if columns[2]
-            else [name for name in names if role_of(name) == "z"]
-        )
-        # A column z is the third coordinate only where x and y alone do not tell the rows apart.
-        spare = sites_only or cells.shape[1] > 3
-        if columns[2] or (len(placed) == 2 and spare and cells.duplicated(placed).mean() > 0.3):
-            placed += depth[:1]
-        self.coordinates = {name: self._coordinate(name, len(placed) == 1) for name in placed} or {
-            "row": np.arange(len(cells))
-        }
-        name, values = None, np.full(len(cells), np.nan)
-        if not sites_only:
-            name = value_column(list(cells.columns), placed, variable, self._is_numeric)
-            values = self.column(name)
-            values[values == nodata] = np.nan
-        self.data = require("pandas", "io").Series(values, name=name)
+        self.crs, self.sites_only, self._nodata = crs, sites_only, nodata
+        x, y, z = columns
+        choices = Choices(variable, x, y, z, by, crs, reserved, in_file=True)
+        self.data: Any
+        self._use(cells if isinstance(cells, Columns) else Columns(cells), choices)
 
-    def _text(self, name: str) -> Any:
-        if list(self._cells.columns).count(name) > 1:
-            raise InputError(f"more than one column is named {name!r}")
-        return self._cells[name]
+    def _use(self, columns: Columns, choices: Choices) -> None:
+        self.source = RowSource(columns, choices)
+        self.source.nodata = self._nodata
+        blank = require("pandas", "io").Series(np.nan, range(len(columns)))
+        self.data = blank if self.sites_only else self.source.data
 
-    def _is_numeric(self, name: str) -> bool:
-        some = self._cells.iloc[
-            :: 1 + len(self._cells) // 200, list(self._cells.columns).index(name)
-        ]
-        present = [cell for cell in some if cell.strip().lower() not in MISSING]
-        return 2 * sum(map(looks_numeric, present)) > len(present)
+    def _with(self, columns: Columns, choices: Choices) -> "Table":
+        other = copy.copy(self)
+        other._use(columns, choices)
+        return other
 
-    def column(self, name: str) -> Array:
-        """Any column as numbers, such as a covariate."""
-        return parse_numbers(
-            self._text(find_column(list(self._cells.columns), name, "column")), self._marks
-        )
+    def __fieldfit_source__(self, choices: Choices | None) -> RowSource:
+        own = self.source.choices
+        if choices is not None and not self.sites_only:
+            by = own.by if choices.by is None else choices.by
+            reserved = tuple(dict.fromkeys(own.reserved + choices.reserved))
+            if (by, reserved) != (own.by, own.reserved):
+                changed = dataclasses.replace(
+                    own, variable=self.data.name, by=by, reserved=reserved
+                )
+                source = self._with(self.source.columns, changed).source
+                source.data = self.data
+                return source
+        self.source.data = self.data  # which a program may have changed
+        return self.source
 
-    def _coordinate(self, name: str, may_be_dates: bool) -> Any:
-        text = self._text(name)
-        values = parse_dates(text) if may_be_dates else None
-        values = self.column(name) if values is None else values
-        if (bad := ~np.isfinite(values)).any():
-            raise InputError(
-                f"line {text.index[bad.argmax()]} has no {name}, so the row cannot be placed"
-            )
-        return values
-
-    def __fieldfit_field__(self, frame: Labels | None) -> Field:
-        return series_field(self.data, self.coordinates, frame, self.crs)
+    @property
+    def coordinates(self) -> dict[str, Any]:
+        return {one.name: one.values for one in self.source.arrangement.place}
 
     @property
     def values(self) -> Array:
@@ -101,19 +86,77 @@ class Table:
 
     @property
     def sites(self) -> Sites:
-        return self.__fieldfit_field__(None).sites
+        source = self.__fieldfit_source__(None)
+        return (source.stack().field if source.layers() else source.field()).sites
+
+    def column(self, name: str) -> Array:
+        """Any column as numbers, such as a covariate."""
+        columns = self.source.columns
+        return columns.numbers(find_name(columns.names, name, "column")).copy()
+
+    def select(self, band: int | str) -> "Table":
+        """The rows of one layer."""
+        choices = dataclasses.replace(self.source.choices, variable=self.data.name)
+        return self._with(self.source.columns.taken(self.source.rows_of(band)), choices)
+
+    def with_absent_dates(self) -> "Table":
+        """With a blank row for each date of its regular step that a series lacks."""
+        source = self.source
+        columns = with_absent_rows(source.columns, source.arrangement, self.data.name)
+        choices = dataclasses.replace(source.choices, variable=self.data.name)
+        return self if columns is source.columns else self._with(columns, choices)
+
+    def _with_decimal_points(self) -> Any:
+        """The cells as typed, but for decimal commas, which a file of commas cannot hold."""
+        columns, table = self.source.columns, self.source.columns.table.copy()
+        for k, name in enumerate(columns.names if "," in columns.marks else ()):
+            if columns.is_text(name) and columns.is_numeric(name):
+                cells = table.iloc[:, k]
+                marks = decimal_marks(cells.unique()) or columns.marks
+                if marks == {","}:
+                    table.isetitem(k, cells.map(_with_point))
+        return table
+
+    def _filled_column(self, table: Any, values: Any) -> tuple[Any, Any]:
+        """Its name and cells. What was observed stays as typed, and no other column is lost."""
+        columns, name = self.source.columns, values.name or "value"
+        numbers = values.to_numpy()
+        if name not in columns.names:
+            return name, numbers
+        if self.sites_only:
+            is_blank = columns.text(name).str.strip().str.lower().isin(MISSING).all()
+            return name if is_blank else unused(f"{name}_predicted", columns.names), numbers
+        if not (columns.is_text(name) and columns.is_numeric(name)) or len(numbers) != len(columns):
+            return name, numbers
+        with holding():
+            changed = columns.numbers(name) != numbers
+        cells = table[name].to_numpy(object, copy=True)
+        cells[changed] = ["" if np.isnan(one) else repr(one) for one in numbers[changed].tolist()]
+        return name, cells
 
     def with_values(self, series: Any) -> Any:
-        """The whole table, with this Series in place of the column of its name."""
-        table = self._cells.copy()
-        if "," in self._marks:
-            for name in table.columns:
-                with contextlib.suppress(InputError):  # then it is text
-                    table[name] = self.column(name)
-        table[series.name or "value"] = series.to_numpy()
+        """The whole table, with this Series, or each column of this DataFrame, under its name.
+
+        Results for several layers, under an index of their keys and the row, repeat the rows.
+        """
+        table = self._with_decimal_points().reset_index(drop=True)
+        if series.index.nlevels > 1:
+            keys = series.index.droplevel(-1).to_frame(index=False)
+            keys.columns = [unused(name, table.columns) for name in keys.columns]
+            table = table.iloc[series.index.get_level_values(-1)].reset_index(drop=True)
+            table = require("pandas", "io").concat([keys, table], axis=1)
+        else:
+            series = aligned("the result", series, self.data)
+        if len(series) != len(table):
+            raise InputError(
+                f"there are {len(series):,} values for the table's {len(table):,} rows"
+            )
+        for values in [series] if series.ndim == 1 else (one for _, one in series.items()):
+            name, cells = self._filled_column(table, values)
+            table[name] = require("pandas", "io").Series(cells, dtype=cells.dtype)
         return table
 
 
-def raster_as_rows(array: Any) -> Any:
-    array = array.drop_vars([name for name, one in array.coords.items() if not one.ndim])
-    return array.to_dataframe(array.name or "value").reset_index()
+def _with_point(cell: str) -> str:
+    sign, number = re.fullmatch(r"(\s*[<>≤≥]?=?)(.*)", cell, re.S).groups()  # type: ignore[union-attr]
+    return sign + with_decimal_point(number, ",") if looks_numeric(number) else cell

@@ -105,6 +105,11 @@ def _check_geometry(model: Model, sites: Sites | int) -> None:
         raise InputError(f"the spherical model is valid in up to 3 dimensions, not {dimension}")
 
 
+def is_stretched(model: object) -> bool:
+    """Whether it gives a third coordinate a range of its own."""
+    return isinstance(model, Model) and model.stretch != 1
+
+
 def check_model(model: object, sites: Sites | int | None, *, complete: bool = False) -> Model:
     """`model`, if it is one that can describe these sites, or sites with so many coordinates."""
     if not isinstance(model, Model):

@@ -2,11 +2,13 @@
 
 from fieldfit.plot.fields import data, maps
 from fieldfit.plot.fits import estimating_function, likelihood_surface, overview, variogram
+from fieldfit.plot.stacks import layers
 from fieldfit.plot.validation import residuals
 
 __all__ = [
     "data",
     "estimating_function",
+    "layers",
     "likelihood_surface",
     "maps",
     "overview",

@@ -16,4 +16,6 @@ def axes_or_new(ax: Any) -> Any:
 
 
 def with_units(name: str, units: str | None) -> str:
-    return f"{name} ({units})" if units and units not in name else name
+    """As plain text: matplotlib would read what lies between dollars as mathematics."""
+    label = f"{name} ({units})" if units and units not in name else name
+    return label.replace("$", r"\$")

@@ -7,14 +7,28 @@ from typing import Any
 import numpy as np
 
 from fieldfit._support.checks import Array
-from fieldfit.filling.field import Filled
+from fieldfit.filling.filled import Filled
 from fieldfit.inputs import Field, as_field
-from fieldfit.inputs.field import is_labelled
+from fieldfit.inputs.calendars import as_counts, calendar_of
+from fieldfit.inputs.matching import on_sites
 from fieldfit.inputs.placement import Placement
+from fieldfit.inputs.places import Coordinate
+from fieldfit.inputs.reading import locate, source_of
+from fieldfit.models.families import is_stretched
 from fieldfit.plot.canvas import axes_or_new, new_figure, with_units
 from fieldfit.prediction.kriging import Prediction
 from fieldfit.prediction.validation import Z95
 from fieldfit.sites import Grid, Sites
+
+
+def _drawable(coordinate: Coordinate) -> Any:
+    """Dates of a model's calendar become years, and durations days."""
+    values, calendar = coordinate.values, calendar_of(coordinate.values)
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "D")
+    if calendar is None or values.dtype.kind == "M":
+        return values
+    return as_counts(values, "years since 1970-01-01", calendar) + 1970
 
 
 @dataclasses.dataclass
@@ -31,11 +45,11 @@ class _Layer:
     def of(cls, field: Field) -> "_Layer":
         labels, label = field.labels, with_units(field.labels.name or "value", field.labels.units)
         if isinstance(labels, Placement):  # as in the file: degrees, or dates
-            given = labels.coordinates
+            given = labels.places.coordinates
             names = [with_units(one.name, one.units) for one in given]
             return cls(
                 labels.from_sites(field.values),
-                [one.values for one in given],
+                [_drawable(one) for one in given],
                 names,
                 label,
                 labels.frame.is_geographic,
@@ -59,17 +73,17 @@ class _Layer:
         arrays = np.broadcast_arrays(*self.coordinates, self.values)
         x, y, *depth, values = (np.squeeze(array) for array in arrays)
         if depth and values.ndim == 3:  # the middle layer of a volume
-            axis = int(np.argmax([np.ptp(depth[0], axis=k).max() for k in range(3)]))
+            axis = int(np.argmax([np.diff(depth[0], axis=k).astype(bool).any() for k in range(3)]))
             x, y, values = (
                 np.take(array, values.shape[axis] // 2, axis) for array in (x, y, values)
             )
-        if values.ndim == 2:
+        if values.ndim == 2 and np.isfinite(x + y).all():
             drawn = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
         else:
             drawn = ax.scatter(
                 x, y, c=values, s=np.clip(2e4 / values.size, 1, 30), linewidths=0, **colours
             )
-        stretch = 1 / math.cos(math.radians(np.mean(y))) if self.geographic else 1
+        stretch = 1 / math.cos(math.radians(np.nanmean(y))) if self.geographic else 1
         ax.set(xlabel=self.names[0], ylabel=self.names[1], aspect=stretch, facecolor="0.88")
         ax.locator_params(nbins=4)
         ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.04, 1]), label=label)
@@ -106,13 +120,14 @@ def maps(
 
     `filled` is from `fill` or `predict`, with `at` if that was given there.
     """
-    if sites is None and isinstance(filled, Filled) and filled.fit and not is_labelled(values):
-        sites = filled.fit.sites
-    source = as_field(values, sites)
-    places, labels = (source.sites, source.labels) if at is None else source.labels.locate(at)
+    fit = filled.fit if isinstance(filled, Filled) else None
+    if sites is None and fit and source_of(values) is None and not isinstance(values, Field):
+        sites = fit.sites
+    source = as_field(values, sites, bool(fit and is_stretched(fit.model)))
+    target = source if at is None else locate(at, source)
 
     def layer_of(result: Any) -> _Layer:
-        return _Layer.of(Field(labels.unwrap("the fill", result), places, labels))
+        return _Layer.of(dataclasses.replace(target, values=on_sites("the fill", result, target)))
 
     data, mean = _Layer.of(source), layer_of(filled.mean)
     std = None if filled.std is None else layer_of(filled.std)
@@ -120,7 +135,8 @@ def maps(
         figure = figure or new_figure(10, 3.5)
         _series(figure.add_subplot(), data, mean, std)
         return figure
-    shape = np.ptp(mean.coordinates[1]) / (np.ptp(mean.coordinates[0]) or 1)
+    width, height = (np.nanmax(one) - np.nanmin(one) for one in mean.coordinates[:2])
+    shape = height / (width or 1)
     figure = figure or new_figure(13, float(np.clip(3.2 * shape, 1.5, 5.5)) + 0.9)
     low, high = np.nanpercentile(data.values, [0.5, 99.5])
     panels = [

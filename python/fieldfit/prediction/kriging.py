@@ -10,7 +10,6 @@ from fieldfit._support.algebra import mix
 from fieldfit._support.checks import Array, Indices
 from fieldfit._support.memory import reserve
 from fieldfit._support.progress import steps
-from fieldfit.errors import InputError
 from fieldfit.inputs import Observations
 from fieldfit.sites import Design, Points
 from fieldfit.solvers import System
@@ -34,11 +33,6 @@ class Kriging:
     def __init__(
         self, observations: Observations, system: System, targets: Design, covariates: Array | None
     ) -> None:
-        if targets.dimension != observations.design.dimension:
-            raise InputError(
-                f"the targets have {targets.dimension} coordinates, and the data "
-                f"{observations.design.dimension}"
-            )
         self.observations, self.system = observations, system
         self.basis = observations.basis()
         size = targets.n * (120 + 32 * len(self.basis))

@@ -3,17 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from fieldfit._support.checks import Array, Mask, one_of, real_array, whole
+from fieldfit._support.checks import Array, Mask, real_array
 from fieldfit._support.progress import steps
 from fieldfit.errors import InputError
 from fieldfit.inputs import Observations
+from fieldfit.inputs.alignment import aligned
+from fieldfit.inputs.field import library_of
 from fieldfit.prediction.kriging import Kriging
-from fieldfit.sites import Design, Grid
+from fieldfit.sites import Design
 from fieldfit.solvers import System
 
 Z95 = 1.959963984540054
@@ -74,71 +77,26 @@ class Validation:
 
 
 def score(truth: ArrayLike, mean: ArrayLike, std: ArrayLike) -> Validation:
-    """Score predictions wherever all three arrays have a number.
+    """Score predictions wherever all three have a number. Labelled ones are matched by label.
 
     Examples
     --------
     >>> score([1, 2], [1, 5], [1, 1]).coverage
     0.5
     """
-    arrays = real_array("truth", truth), real_array("mean", mean), real_array("std", std)
+    given: dict[str, Any] = {"truth": truth, "mean": mean, "std": std}
+    given = {
+        name: one.data if hasattr(one, "__fieldfit_source__") else one
+        for name, one in given.items()
+    }
+    template = min((one for one in given.values() if library_of(one)), key=np.size, default=None)
+    arrays = [real_array(name, aligned(name, one, template)) for name, one in given.items()]
     if len({array.shape for array in arrays}) > 1:
         raise InputError(f"truth, mean and std have the shapes {[array.shape for array in arrays]}")
     known = ~np.isnan(sum(arrays))
     if not known.any() or arrays[2][known].min() < 0:
         raise InputError("scoring needs some values, and standard deviations of at least 0")
     return Validation((arrays[0] - arrays[1])[known], arrays[2][known])
-
-
-def _shifted_gaps(observed: Mask, gaps: Mask, rng: np.random.Generator) -> Mask:
-    """Observed cells under moved copies of the gaps: enough to score, and at most a third."""
-    hidden, n = np.zeros_like(observed), np.count_nonzero(observed)
-    axes = tuple(range(gaps.ndim))
-    for _ in range(200):
-        hidden |= np.roll(gaps, [rng.integers(size) for size in gaps.shape], axes) & observed
-        if np.count_nonzero(hidden) >= min(n / 10, 5000):
-            break
-    if np.count_nonzero(hidden) > n / 3:  # keep a band of them, so that their shapes stay whole
-        axis = int(np.argmax(gaps.shape))
-        lines = np.moveaxis(hidden, axis, 0)
-        order = np.roll(np.arange(len(lines)), rng.integers(len(lines)))
-        lines[order[np.cumsum(lines.reshape(len(lines), -1).sum(axis=1)[order]) > n / 3]] = False
-    return hidden
-
-
-def make_folds(
-    observations: Observations,
-    scheme: str,
-    count: int,
-    rng: np.random.Generator,
-    gaps: Mask | None = None,
-) -> tuple[str, list[Mask]]:
-    """The scheme used and the cells that each fold hides. `gaps` defaults to all missing cells."""
-    observed = observations.source.mask
-    gaps = ~observed if gaps is None else gaps
-    sites = observations.source.sites
-    shape = sites.shape if isinstance(sites, Grid) else observations.labels.raster_shape
-    whole("folds", count, 2)
-    if observations.n < len(observations.trend.coefficients) + 3:
-        raise InputError(f"{observations.n} values are too few to cross-validate")
-    if one_of("scheme", scheme, ("auto", "gaps", "random")) != "random":
-        folds = (
-            [
-                _shifted_gaps(observed.reshape(shape), gaps.reshape(shape), rng).reshape(
-                    sites.shape
-                )
-                for _ in range(count)
-            ]
-            if shape and gaps.any()
-            else []
-        )
-        if folds := [fold for fold in folds if fold.any()]:
-            return "gaps", folds
-        if scheme == "gaps":
-            raise InputError('shifted gaps need a grid that has gaps; use scheme="random"')
-    labels = np.full(observed.shape, -1)
-    labels[observed] = rng.permutation(observations.n) % count
-    return "random", [labels == k for k in range(min(count, observations.n))]
 
 
 def cross_validate(

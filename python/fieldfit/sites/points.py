@@ -14,6 +14,21 @@ SPARSEST_LATTICE = 8
 """Cells for each site. On an emptier lattice the transforms are mostly of holes."""
 
 
+def check_degrees(lon: Array, lat: Array) -> None:
+    for name, angles, limit in (("latitude", lat, 90), ("longitude", lon, 720)):
+        if (bad := angles[~(abs(angles) <= limit)]).size:
+            raise InputError(
+                f"a {name} must be within {limit} degrees of 0, not {bad[0]:g}; "
+                "are the two swapped, or not in degrees?"
+            )
+
+
+def directions(lon: Array, lat: Array) -> list[Array]:
+    """The three coordinates on the unit sphere."""
+    east, north = np.broadcast_arrays(np.radians(lon % 360), np.radians(lat))
+    return [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+
+
 class Points:
     """Scattered sites: `coords` has shape `(n, d)`, or `(n,)` on a line."""
 
@@ -37,17 +52,15 @@ class Points:
         east, north = real_array("lon", lon).ravel(), real_array("lat", lat).ravel()
         if east.shape != north.shape:
             raise InputError(f"there are {east.size} longitudes and {north.size} latitudes")
-        for name, angles, limit in (("latitude", north, 90), ("longitude", east, 720)):
-            if (bad := angles[~(abs(angles) <= limit)]).size:
-                raise InputError(
-                    f"a {name} must be within {limit} degrees of 0, not {bad[0]:g}; "
-                    "are the two swapped, or not in degrees?"
-                )
-        east, north = np.radians(east % 360), np.radians(north)
-        unit = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-        points = cls(EARTH_RADIUS * np.column_stack(unit))
+        check_degrees(east, north)
+        points = cls(EARTH_RADIUS * np.column_stack(directions(east, north)))
         points.on_sphere = True
         return points
+
+    def lonlat(self) -> tuple[Array, Array]:
+        """In degrees, of sites on a sphere."""
+        x, y, z = self.coords.T
+        return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
     @property
     def dimension(self) -> int:

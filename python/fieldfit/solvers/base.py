@@ -202,11 +202,20 @@ class System(ABC):
         return np.array([dot(a, a), *own])
 
     def local_kriging(self, vectors: Array, targets: Design) -> tuple[Array, Array]:
-        """Means and variances from near sites one by one and far ones in clusters."""
+        """Means and variances from near sites one by one and far ones in clusters.
+
+        Targets other than the data's own sites are each kriged as if they were alone.
+        """
         design, covariance = self.design, self.covariance.compiled(self.solver.taper)
         budget = min(self._kriging_budget(), design.n + 1)
         return _core.krige_locally(
-            covariance, design.coords, design.noise, vectors, targets.coords, budget
+            covariance,
+            design.coords,
+            design.noise,
+            vectors,
+            targets.coords,
+            budget,
+            targets.sites is not design.sites,
         )
 
     def _kriging_budget(self) -> int:

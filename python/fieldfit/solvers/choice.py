@@ -16,6 +16,7 @@ DENSE_POINTS_IF_EXACT = 10_000
 _SOLVERS: dict[str, type[Solver]] = {
     solver.name: solver for solver in (DenseSolver, LatticeSolver, SparseSolver)
 }
+SOLVER_NAMES = ("auto", *_SOLVERS)
 
 
 def choose_solver(
@@ -23,7 +24,7 @@ def choose_solver(
 ) -> Solver:
     """The named solver, or the one for these sites. `exact` stretches the dense one's reach."""
     on_grid = isinstance(design.sites, Grid)
-    if one_of("solver", name, ["auto", *_SOLVERS]) == "auto":
+    if one_of("solver", name, SOLVER_NAMES) == "auto":
         limit = DENSE_CELLS if on_grid else DENSE_POINTS_IF_EXACT if exact else DENSE_POINTS
         small = design.n <= limit or design.dimension > 3
         name = "dense" if small else "lattice" if on_grid else "sparse"

@@ -15,6 +15,7 @@ import xarray as xr
 import fieldfit as ff
 from fieldfit._support.executors import run_tasks
 from fieldfit.studies import Estimator, Setting, Study
+from spies import Spy, allow_blas_threads, blas_threads
 
 
 @pytest.fixture(scope="module")
@@ -84,13 +85,53 @@ def test_a_dask_array_stays_lazy_and_a_cluster_agrees(stack, client):
     xr.testing.assert_identical(ff.fill_stack(stack, ff.Matern(), executor=client).mean, eager.mean)
 
 
-def test_the_bootstrap_on_a_cluster_whose_workers_keep_to_one_core(scene, client):
+def test_the_bootstrap_on_a_cluster(scene, client):
     fit = ff.fit(scene)
     np.testing.assert_equal(
         fit.bootstrap(20, executor=client).estimates, fit.bootstrap(20).estimates
     )
-    pools = dict(run_tasks(threadpoolctl.threadpool_info, [()], client, ""))[0]
-    assert {pool["num_threads"] for pool in pools} == {1}
+
+
+def test_a_clusters_workers_keep_to_one_core(client):
+    client.run(allow_blas_threads, 2)  # Dask itself has set 1
+    assert list(client.run(blas_threads).values()) == [{2}, {2}]
+    assert dict(run_tasks(blas_threads, [()], client, "")) == {0: {1}}
+    client.run(allow_blas_threads, 1)
+
+
+@pytest.mark.filterwarnings("ignore::fieldfit.FieldfitWarning")
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_a_lazy_stack_fits_each_slice_once_on_one_blas_thread(stack, client, tmp_path, on_cluster):
+    with (
+        threadpoolctl.threadpool_limits(2),
+        dask.config.set(scheduler=client if on_cluster else "threads"),
+    ):
+        lazy = ff.fill(stack.chunk(time=1), ff.Matern(), method=Spy(tmp_path / "fits"))
+        lazy.mean.compute(), lazy.std.compute(), lazy.summary()
+        assert lazy.compute().mean.chunks is None
+        assert blas_threads() == {2}
+    assert (tmp_path / "fits").read_text().split() == ["1"] * 3
+
+
+def test_warnings_reach_the_caller_from_a_cluster(stack, client):
+    noise = stack.copy(data=np.random.default_rng(0).normal(size=stack.shape))
+    with pytest.warns(ff.FieldfitWarning, match="no spatial correlation"):
+        ff.fill_stack(noise, ff.Matern(), executor=client)
+    with pytest.warns(ff.FieldfitWarning, match="not filled: all 1,920 values are missing"):
+        ff.fill(stack.chunk(time=1), ff.Matern()).mean.compute(scheduler=client)
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "cgem"}, {"solver": "latice"}, {"trend": "cubic"}, {"method": "cgem-ev"}]
+)
+def test_a_lazy_stack_refuses_bad_options_at_once(stack, options):
+    with pytest.raises(ff.InputError):
+        ff.fill(stack.chunk(time=1), ff.Matern(nu=None), **options)
+
+
+def test_a_chunked_scene_is_no_stack(stack):
+    filled = ff.fill(stack[:, 0].chunk(x=10), ff.Matern())
+    assert (filled.slices, filled.fit.model) == (None, ff.fit(stack[:, 0]).model)
 
 
 def test_a_study_survives_a_killed_worker(client, tmp_path):

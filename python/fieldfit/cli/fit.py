@@ -1,0 +1,104 @@
+"""The commands `fit` and `validate`."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import fieldfit as ff
+from fieldfit import io
+from fieldfit._support.checks import Mask, generator
+from fieldfit._support.text import table
+from fieldfit.cli.grids import grid_over
+from fieldfit.cli.messages import saving
+from fieldfit.cli.options import check_units, fit_options, model_of
+from fieldfit.cli.pictures import save_picture
+from fieldfit.cli.sources import gap_options, read_input, read_targets, trend_of
+from fieldfit.filling.dispatch import looked_up
+from fieldfit.filling.gaps import wanted_sites
+from fieldfit.filling.options import FillOptions
+from fieldfit.inputs.covariates import resolved_trend
+from fieldfit.inputs.reading import locate
+from fieldfit.io.models import describe, save_model, to_json
+from fieldfit.models.families import is_stretched
+from fieldfit.prediction.folds import SCHEMES, make_folds
+from fieldfit.prediction.validation import cross_validate
+from fieldfit.sites import Design
+
+
+def described(result: ff.Fit) -> dict[str, Any]:
+    return {
+        "model": describe(result.model),
+        "stderr": result.stderr,
+        "method": result.method,
+        "n": result.n,
+        "units": {name: units for name, units in result.units.items() if units},
+        "approximate": result.approximate,
+        "notes": result.notes,
+    }
+
+
+def _fitted(arguments: Namespace) -> tuple[ff.Fit, io.Raster | io.Table]:
+    data, (model, kind) = read_input(arguments), model_of(arguments)
+    source = data.__fieldfit_source__(None)
+    field = source.field(is_stretched(model))
+    check_units(arguments, field.labels.length_units)
+    trend = resolved_trend(trend_of(arguments, data, kind or "constant"), source)
+    return ff.fit(field, model, trend=trend, **fit_options(arguments)), data
+
+
+def _gaps(arguments: Namespace, result: ff.Fit, data: io.Raster | io.Table) -> Mask:
+    """Those that a fill would have to predict."""
+    seen, options = result.observations, FillOptions(**gap_options(arguments, data))
+    options.check(None)
+    options = looked_up(data, None, options)[1]
+    wanted = wanted_sites(
+        seen.source, seen.field, seen.field, options, result.model.known("stretch")
+    )
+    return wanted & ~seen.source.mask
+
+
+def _save(arguments: Namespace, result: ff.Fit, picture: Callable[[], Any]) -> None:
+    figure = picture() if arguments.plot else None
+    with saving():
+        if arguments.save_model:
+            save_model(arguments.save_model, result)
+        if figure:
+            save_picture(arguments.plot, figure)
+
+
+def fit(arguments: Namespace) -> None:
+    result, data = _fitted(arguments)
+    _gaps(arguments, result, data)  # they change no estimate, but a bad mask is still refused
+    print(to_json(described(result)) if arguments.json else result.summary())
+    _save(arguments, result, lambda: ff.plot.overview(result))
+
+
+def validate(arguments: Namespace) -> None:
+    result, data = _fitted(arguments)
+    seen, at = result.observations, read_targets(arguments)
+    at = at if arguments.resolution is None else grid_over(seen.field, arguments.resolution)
+    folds = make_folds(
+        seen,
+        arguments.scheme,
+        arguments.folds,
+        generator(arguments.seed),
+        _gaps(arguments, result, data),
+        None if at is None else Design.whole(locate(at, seen.field).sites),
+        result.model.known("stretch"),
+    )
+    scores = cross_validate(seen, result.system, *folds)
+    if arguments.json:
+        print(
+            to_json(scores.as_dict() | {"scheme": scores.scheme, "model": describe(result.model)})
+        )
+    else:
+        print(f"{result.model.brief()}\n{scores.n:,} values hidden {SCHEMES[folds[0]]}\n")
+        names = {
+            "mae": "MAE",
+            "rmse": "RMSE",
+            "crps": "CRPS",
+            "interval_score": "95% interval score",
+            "coverage": "95% coverage",
+        }
+        print(table([[label, f"{getattr(scores, name):.4g}"] for name, label in names.items()]))
+    _save(arguments, result, lambda: ff.plot.residuals(scores))

@@ -1,0 +1,59 @@
+"""The result of a fill."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from fieldfit._support.checks import Seed, generator, whole
+from fieldfit._support.extras import require
+from fieldfit.errors import InputError
+from fieldfit.filling.selection import Selection
+from fieldfit.fitting.result import Fit
+from fieldfit.prediction.kriging import Prediction
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Filled(Prediction):
+    """`mean` has the data where they were observed. `std` is that of a new observation."""
+
+    fit: Fit | None = None
+    """`None` for constant values, and for a stack."""
+    selection: Selection | None = None
+    """How the model was chosen, if it was."""
+    slices: Any = None
+    """Of a stack: a DataArray or a Series that says of each layer what was fitted, or why
+    nothing.
+    """
+    fits: dict[tuple[int, ...], Fit] = field(default_factory=dict)
+    """Of a stack in memory: the fit of each layer, by its index."""
+    draw: Callable[[int, np.random.Generator], Any] | None = None
+    """What `sample` calls."""
+
+    def sample(self, n: int = 1, seed: Seed = None) -> Any:
+        """`n` complete fields that the data allow, along a new first axis.
+
+        Each has the data where they were observed, and noise like theirs in the gaps.
+        """
+        if self.draw is None:
+            raise InputError("samples need a fill in memory; compute the input first")
+        return self.draw(whole("n", n), generator(seed))
+
+    def compute(self, **options: Any) -> Self:
+        """Of a lazy fill, all its parts in one pass. The options are `dask.compute`'s."""
+        lazy = {name: getattr(self, name) for name in ("mean", "std", "slices")}
+        if getattr(self.mean, "chunks", None) is None:
+            return self
+        return dataclasses.replace(self, **require("dask", "dask").compute(lazy, **options)[0])
+
+    def summary(self) -> str:
+        if self.slices is not None:
+            words = self.slices.to_series() if hasattr(self.slices, "dims") else self.slices
+            return str(words.to_string())
+        parts = [part.summary() for part in (self.selection, self.fit) if part]
+        return "\n\n".join(parts) or "The values are constant, and so is the fill."
+
+    def __repr__(self) -> str:
+        return f"Filled(shape={self.mean.shape}, fit={self.fit!r})"

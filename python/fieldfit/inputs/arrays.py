@@ -1,0 +1,220 @@
+"""xarray's DataArray as a field, or as a stack of them."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.checks import Array, real_array
+from fieldfit._support.extras import require
+from fieldfit._support.memory import reserve
+from fieldfit.errors import InputError
+from fieldfit.inputs import cf
+from fieldfit.inputs.field import Field, library_of
+from fieldfit.inputs.frames import Frame
+from fieldfit.inputs.names import find_name
+from fieldfit.inputs.packing import decoded, holds_classes, like, without_flags
+from fieldfit.inputs.placement import Placement
+from fieldfit.inputs.places import Places
+from fieldfit.inputs.source import Layers, Layout, Source, Stack
+
+BYTES_PER_VALUE = 40  # the values as floats, on the sites, and a result with its errors
+
+
+def places_of(array: Any, cube: bool = False) -> Places:
+    names = cf.coordinate_names(array, cube)
+    if not 1 <= len(names) <= 3:
+        raise InputError(f"a field has 1 to 3 axes, and these data have {dict(array.sizes)}")
+    coordinates = [cf.coordinate_of(array, name) for name in names]
+    return Places.of(array.shape, coordinates, cf.crs_of(array))
+
+
+def layers_of(array: Any, dims: list[Any]) -> Layers:
+    shape = tuple(array.sizes[dim] for dim in dims)
+    places = np.unravel_index(np.arange(math.prod(shape)), shape) if dims else ()
+    keys, lines = {}, []
+    for dim, place in zip(dims, places, strict=True):
+        named = dim == "band" and "band_name" in array.coords
+        keys[dim] = array["band_name" if named else dim].variable.to_index()[place]
+        if len(array[dim]) > 1 and (
+            array[dim].dtype.kind in "fiuMm" or cf.coordinate_role(array, dim)
+        ):
+            line = cf.coordinate_of(array, dim)
+            if (line.role == "time" or cf.is_upright(array, dim)) and (
+                line.is_dated or line.values.dtype.kind in "fiu"
+            ):
+                lines.append(dataclasses.replace(line, values=line.values.ravel()[place]))
+    return Layers(
+        require("pandas", "io").DataFrame(keys, range(math.prod(shape))), shape, tuple(lines)
+    )
+
+
+def refuse_classes(array: Any) -> None:
+    if array.dtype.kind in "fiub" and holds_classes(array):
+        raise InputError(
+            f"{array.name or 'the raster'} holds classes, not measurements, and an average of "
+            "classes means nothing; it can serve as a mask or a covariate"
+        )
+
+
+class ArrayLabels(Placement):
+    def __init__(self, array: Any, places: Places, frame: Frame, exact: bool = False) -> None:
+        super().__init__(places, frame, exact)
+        self.name = None if array.name is None else str(array.name)
+        self.units = None if "units" not in array.attrs else str(array.attrs["units"])
+        self.template = like(array, np.broadcast_to(np.False_, array.shape))
+        self.kept: Array | None = None
+        """Values with no coordinates, which a fill hands back as they came."""
+
+    def wrap(self, array: Array) -> Any:
+        values = self.from_sites(array)
+        samples = values.ndim > len(self.shape)
+        return like(
+            self.template.expand_dims(sample=len(values)) if samples else self.template, values
+        )
+
+
+class ArrayStack(Stack):
+    def __init__(self, array: Any) -> None:
+        self.array, self.dims = array, cf.field_dims(array)
+        self.outer = [dim for dim in array.dims if dim not in self.dims]
+        self.layers = layers_of(array, self.outer)
+        first = array.isel(dict.fromkeys(self.outer, 0), drop=True)
+        places = places_of(first)
+        self.labels = ArrayLabels(first, places, Frame.choose(places))
+        self.field = Field.empty(self.labels.sites, self.labels)
+
+    @property
+    def is_lazy(self) -> bool:
+        return self.array.chunks is not None
+
+    def index(self, layer: int) -> dict[Any, int]:
+        place = np.unravel_index(layer, self.layers.shape) if self.outer else ()
+        return dict(zip(self.outer, map(int, place), strict=True))
+
+    def values(self, layer: int) -> Array:
+        stored = self.array.variable.isel(self.index(layer)).values
+        return self.labels.to_sites(real_array("values", stored))
+
+    def delayed_layers(self) -> list[Any]:
+        """Of a lazy stack, each layer as it is stored."""
+        whole = self.array.chunk(dict.fromkeys(self.outer, 1) | dict.fromkeys(self.dims, -1))
+        blocks = whole.transpose(*self.outer, *self.dims).data.to_delayed()
+        return [block.reshape(self.labels.shape) for block in blocks.ravel()]
+
+    def part(self, thing: Any, layer: int) -> Any:
+        if isinstance(thing, np.ndarray) and thing.shape == self.array.shape != self.labels.shape:
+            return thing[tuple(self.index(layer).get(dim, slice(None)) for dim in self.array.dims)]
+        return layer_of(thing, self.layers, layer)
+
+    def wrap(self, array: Array) -> Any:
+        values = self.labels.from_sites(array)
+        lead = values.shape[: values.ndim - len(self.dims) - 1]
+        return self.assemble(values.reshape(lead + self.layers.shape + self.labels.shape))
+
+    def assemble(self, values: Any) -> Any:
+        """From an array, which may be lazy, with any samples, the layers' axes and the field's."""
+        template, order = self.array, [*self.outer, *self.dims]
+        if values.ndim > template.ndim:
+            template, order = template.expand_dims(sample=len(values)), ["sample", *order]
+        return like(template, values.transpose([order.index(dim) for dim in template.dims]))
+
+    def per_layer(self, words: Any) -> Any:
+        status = self.array.isel(dict.fromkeys(self.dims, 0), drop=True)
+        status = status.copy(deep=False, data=words.reshape(self.layers.shape))
+        status.name, status.attrs, status.encoding = "status", {}, {}
+        return status
+
+
+def layer_of(thing: Any, layers: Layers, layer: int) -> Any:
+    """Of a DataArray that has dimensions named like the keys, the layer with the same labels."""
+    if library_of(thing) != "xarray" or not (shared := [k for k in layers.keys if k in thing.dims]):
+        return thing
+    places = {}
+    for name in shared:
+        column = layers.keys[name]
+        own = layers_of(thing, [name]).keys[name]
+        if name not in thing.coords and len(own) == column.nunique():
+            places[name] = int(column.factorize()[0][layer])
+        elif (found := np.flatnonzero(own == column.iloc[layer])).size:
+            places[name] = int(found[0])
+        else:
+            raise InputError(f"{thing.name or 'an argument'} lacks the {name} {column.iloc[layer]}")
+    return thing.isel(places, drop=True)
+
+
+class ArraySource(Source):
+    def __init__(self, array: Any, others: Mapping[Any, Any] | None = None) -> None:
+        """`others` are the variables that came with it."""
+        if not array.size:
+            raise InputError(f"the array is empty: {dict(array.sizes)}")
+        self.data, self._others = decoded(array), others or {}
+
+    def _measured(self) -> Any:
+        refuse_classes(self.data)
+        return without_flags(self.data)
+
+    def dimension(self) -> int:
+        return len(cf.coordinate_names(self.data))
+
+    def layers(self, stretched: bool = False) -> Layers | None:
+        dims = cf.stack_dims(self.data, stretched)
+        return layers_of(self.data, dims) if dims else None
+
+    def field(self, stretched: bool = False) -> Field:
+        if layers := self.layers(stretched):
+            raise layers.refusal()
+        reserve(BYTES_PER_VALUE * self.data.size, f"working on {self.data.size:,} values")
+        array, places = self._measured(), places_of(self.data, stretched)
+        labels = ArrayLabels(array, places, Frame.choose(places, stretched))
+        values = real_array("values", array.values)
+        labels.kept = labels.unplaced(values)
+        return labels.field(values)
+
+    def stack(self) -> ArrayStack:
+        return ArrayStack(self._measured())
+
+    def targets(self, frame: Frame) -> Field:
+        array, cube = self.data, bool(frame.reference and frame.axis)
+        if layers := self.layers(cube):
+            raise layers.refusal()
+        if cube and len(cf.coordinate_names(array, cube)) == 2:  # one time or depth of a cube
+            single = [name for name in array.coords if array[name].size == 1]
+            third = [
+                n
+                for n in single
+                if cf.coordinate_role(array, n) == "time" or cf.is_upright(array, n)
+            ]
+            coordinates = [
+                cf.coordinate_of(array, n) for n in cf.coordinate_names(array) + third[:1]
+            ]
+            places = Places.of(array.shape, coordinates, cf.crs_of(array))
+        elif array.size == 1 and not frame.reference and array.ndim == 1:
+            places = Places.of(array.shape, [cf.coordinate_of(array, array.dims[0])])
+        else:
+            places = places_of(array, cube)
+        labels = ArrayLabels(array, places, frame, exact=True)
+        return Field.empty(labels.sites, labels)
+
+    def layered_targets(self, frame: Frame, layers: Layers) -> Layout | None:
+        own = self.layers()
+        if own and own.labels() != layers.labels():
+            raise InputError(
+                f"the targets have other layers ({own.choices()}) than the data "
+                f"({layers.choices()}); give one grid for all"
+            )
+        return None
+
+    def first(self) -> "ArraySource":
+        """One field of it, for its grid."""
+        return ArraySource(self.data.isel(dict.fromkeys(cf.stack_dims(self.data), 0), drop=True))
+
+    def variable(self, name: str) -> Any:
+        others = {**self.data.coords, **self._others}
+        found = others[find_name(list(others), name, "variable")]
+        if self.data.dims and set(found.dims) < set(self.data.dims):
+            spanned = self.data.isel(dict.fromkeys(cf.stack_dims(self.data), 0), drop=True)
+            found = found.broadcast_like(spanned)
+        return decoded(found)

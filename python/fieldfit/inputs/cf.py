@@ -1,0 +1,173 @@
+"""What a DataArray's coordinates and attributes mean, by the CF conventions."""
+
+import contextlib
+import functools
+import importlib
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.extras import require
+from fieldfit._support.notices import warn
+from fieldfit.errors import InputError
+from fieldfit.inputs.calendars import calendar_of, counts_time
+from fieldfit.inputs.names import is_vertical, role_of
+from fieldfit.inputs.places import Coordinate, plain_values
+from fieldfit.inputs.reference import horizontal, wkt_of
+from fieldfit.inputs.units import symbol
+
+_CF_ROLES = {"longitude": "lon", "latitude": "lat", "X": "x", "Y": "y", "T": "time", "time": "time"}
+
+
+@functools.cache
+def _criteria() -> dict[str, dict[str, Any]]:
+    """By axis and attribute, the values that mark it. An xarray on its own has only the names."""
+    try:
+        return dict(importlib.import_module("cf_xarray.criteria").coordinate_criteria)
+    except ImportError:
+        return {}
+
+
+def _marked(attrs: dict[str, Any], axis: str) -> bool:
+    texts = {key: value for key, value in attrs.items() if isinstance(value, str)}
+    return bool(texts) and any(
+        texts.get(key) in values for key, values in _criteria().get(axis, {}).items()
+    )
+
+
+def coordinate_role(array: Any, name: Any) -> str | None:
+    if name not in array.coords:
+        return role_of(name)
+    variable = array.coords[name].variable
+    attrs = variable.attrs
+    dated = variable.dtype.kind in "Mm" or (
+        variable.dtype == object and calendar_of(variable.values)
+    )
+    if dated or counts_time(str(attrs.get("units"))):
+        return "time"
+    role = next((role for axis, role in _CF_ROLES.items() if _marked(attrs, axis)), None)
+    named = role_of(attrs.get("standard_name")) or role_of(name)
+    # Longitude is an X axis too, so there a name may say more than the attributes.
+    return named if role is None or (role in ("x", "y") and named in ("lon", "lat")) else role
+
+
+def is_upright(array: Any, name: Any) -> bool:
+    attrs = array.coords[name].attrs if name in array.coords else {}
+    return is_vertical(name) or _marked(attrs, "Z") or _marked(attrs, "vertical")
+
+
+def crs_of(array: Any) -> str | None:
+    """The reference system of its grid mapping, as WKT."""
+    named = str(array.encoding.get("grid_mapping") or array.attrs.get("grid_mapping") or "")
+    mappings = sorted(array.coords, key=lambda name: name != named.partition(":")[0])
+    for attrs in (array.coords[name].attrs for name in mappings):
+        if wkt := attrs.get("crs_wkt") or attrs.get("spatial_ref"):
+            return str(wkt)
+        if "grid_mapping_name" in attrs:
+            pyproj = require("pyproj", "io")
+            try:
+                return str(pyproj.CRS.from_cf(attrs).to_wkt())
+            except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
+                warn(f"the grid mapping is not understood ({error}), so the CRS is not known")
+    stated = array.attrs.get("_CRS")  # GDAL's way in a Zarr store
+    stated = stated.get("wkt") if isinstance(stated, dict) else array.attrs.get("crs")
+    with contextlib.suppress(InputError):  # an attribute of that name may be any text
+        return wkt_of(stated) if stated else None
+    return None
+
+
+def with_crs(array: Any, crs: Any) -> Any:
+    """With a CF grid mapping, and the units and roles that it gives the coordinates."""
+    wkt = crs if isinstance(crs, str) and "[" in crs else wkt_of(crs)
+    system = horizontal(wkt)
+    array = array.assign_coords(spatial_ref=((), 0, {"crs_wkt": wkt, "spatial_ref": wkt}))
+    array.encoding = array.encoding | {"grid_mapping": "spatial_ref"}
+    unit = system.axis_info[0].unit_name
+    described = [(f"projection_{axis}_coordinate", unit) for axis in "xy"]
+    if system.is_geographic and system.is_derived:
+        described = [("grid_longitude", "degrees"), ("grid_latitude", "degrees")]
+    elif system.is_geographic:
+        units = (
+            ("degrees_east", "degrees_north") if unit.lower().startswith("deg") else (unit, unit)
+        )
+        described = list(zip(("longitude", "latitude"), units, strict=True))
+    for name, axis, (standard, unit) in zip(coordinate_names(array), "XY", described, strict=False):
+        if name in array.coords:
+            attrs = {"axis": axis, "standard_name": standard} | {"units": unit} | array[name].attrs
+            array = array.assign_coords({name: array[name].variable.copy(deep=False)})
+            array[name].attrs = attrs
+    return array
+
+
+def _pair(array: Any) -> list[Any]:
+    """The horizontal coordinates: those on axes of their own before those at every cell."""
+    own = [name for name in array.dims if name in array.coords]
+    others = [name for name in array.coords if name not in array.dims and array.coords[name].ndim]
+    for names in (own, others + own, list(array.dims)):
+        roles = {coordinate_role(array, name): name for name in names}
+        for pair in (("x", "y"), ("lon", "lat"), ("x", "lat"), ("lon", "y")):
+            if set(pair) <= set(roles):
+                return [roles[role] for role in pair]
+    return []
+
+
+def coordinate_names(array: Any, cube: bool = False) -> list[Any]:
+    """The coordinates that place a field, x before y. Only a `cube` includes times or depths."""
+    long = [name for name in array.dims if array.sizes[name] > 1]
+    roles = {name: coordinate_role(array, name) for name in long}
+    if names := _pair(array):
+        spanned = {dim for name in names for dim in array[name].dims}
+        beside = [name for name in array.coords if name not in names and array[name].ndim]
+        rest = [name for name in long if name not in spanned]
+        volume = [name for name in rest if roles[name] == "z"]
+        if volume and coordinate_role(array, names[0]) == "x":
+            return names + volume[:1]
+        rest = rest or [
+            name
+            for name in beside
+            if coordinate_role(array, name) == "time" or is_upright(array, name)
+        ]
+        return names + rest if cube and len(rest) == 1 else names
+    layers = [name for name in long if roles[name] == "time" or name in ("band", "sample")]
+    named = [name for name in long if name not in layers and array[name].dtype.kind in "OUS"]
+    spatial = [name for name in long if name not in layers + named]
+    if not spatial:  # a series, or one for each station or band
+        return [name for name in layers if roles[name] == "time"][:1] or long
+    rank = {"x": 0, "lon": 0, "y": 2, "lat": 2, "z": 3}
+    spatial.sort(key=lambda name: rank.get(roles[name] or "", 1))
+    return spatial + layers if cube and (len(spatial), len(layers)) == (2, 1) else spatial
+
+
+def field_dims(array: Any, cube: bool = False) -> list[Any]:
+    used = {dim for name in coordinate_names(array, cube) for dim in array[name].dims}
+    return [dim for dim in array.dims if dim in used]
+
+
+def stack_dims(array: Any, cube: bool = False) -> list[Any]:
+    """The dimensions, such as time or band, along which the array holds several fields."""
+    own = field_dims(array, cube)
+    return [dim for dim in array.dims if dim not in own and array.sizes[dim] > 1]
+
+
+def coordinate_of(array: Any, name: Any) -> Coordinate:
+    """With an axis for each of the array's."""
+    if name in array.dims and array[name].dtype.kind not in "Mm":  # as bands may have dates
+        dated = [
+            one for one in array.coords.values() if one.dims == (name,) and one.dtype.kind == "M"
+        ]
+        name = dated[0].name if dated and name == "band" else name
+    variable, zone = array[name].variable, None
+    if isinstance(variable.dtype, np.dtype) and not (
+        variable.dtype == object and variable.ndim == 1
+    ):
+        values = variable.values
+    else:
+        values, zone = plain_values(variable.to_index())
+    order = [variable.dims.index(dim) for dim in array.dims if dim in variable.dims]
+    values = values.transpose(order).reshape([variable.sizes.get(dim, 1) for dim in array.dims])
+    if values.dtype.kind in "fiu" and "_FillValue" in variable.attrs:
+        values = np.where(values == variable.attrs["_FillValue"], np.nan, values)
+    if name in array.dims and values.dtype.kind in "fMm" and np.isnan(values).any():
+        raise InputError(f"the coordinate {name} must hold finite numbers or dates")
+    units, calendar = symbol(variable.attrs.get("units")), variable.attrs.get("calendar")
+    return Coordinate(str(name), values, coordinate_role(array, name), units, calendar, zone)

@@ -1,0 +1,245 @@
+"""Covariates of the trend: matched by name and label, with classes expanded."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.checks import Array, Mask, real_array
+from fieldfit._support.extras import require
+from fieldfit._support.notices import warn
+from fieldfit.errors import InputError
+from fieldfit.inputs.cf import stack_dims
+from fieldfit.inputs.field import Field, library_of
+from fieldfit.inputs.matching import content, is_raster, on_sites
+from fieldfit.inputs.names import listed
+from fieldfit.inputs.packing import holds_classes
+from fieldfit.inputs.source import Source
+
+_MOST_CLASSES = 200  # a column with more is one of names, not of classes
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """One covariate as it was passed."""
+
+    name: Any
+    values: Any
+
+
+def _is_one(thing: Any) -> bool:
+    return (
+        isinstance(thing, str | Given)
+        or hasattr(thing, "__fieldfit_source__")
+        or (hasattr(thing, "shape") and np.size(thing) > 1)
+    )
+
+
+def named_columns(covariates: Any) -> tuple[str, ...]:
+    """Those that a list asks for by name."""
+    is_list = isinstance(covariates, list | tuple)
+    return tuple(one for one in covariates if isinstance(one, str)) if is_list else ()
+
+
+def separate(covariates: Any, source: Source | None = None) -> list[Given]:
+    """From a mapping, a DataFrame, a Dataset, a list or one alone. Text names a column of `source`.
+
+    An array that holds several stays whole.
+    """
+    if isinstance(covariates, Mapping) or hasattr(covariates, "columns"):
+        return [Given(name, content(values)) for name, values in covariates.items()]
+    if not (isinstance(covariates, list | tuple) and all(map(_is_one, covariates))):
+        covariates = [covariates]
+    found = []
+    for one in map(content, covariates):
+        if isinstance(one, str):
+            if source is None:
+                raise InputError(f"the covariate {one!r} names a column, and the values have none")
+            one = source.variable(one)
+        found.append(one if isinstance(one, Given) else Given(getattr(one, "name", None), one))
+    return found
+
+
+def resolved_trend(trend: Any, source: Source | None) -> Any:
+    """A kind of trend as it is, and covariates one by one."""
+    return trend if trend is None or isinstance(trend, str) else separate(trend, source)
+
+
+def _has_classes(values: Any) -> bool:
+    if library_of(values) == "xarray":
+        return holds_classes(values)
+    if str(getattr(values, "dtype", "")) == "category":
+        return True
+    array = (
+        np.asarray(values) if isinstance(values, np.ndarray | list) or library_of(values) else None
+    )
+    if array is None or array.dtype.kind not in "OUS":
+        return False
+    return array.dtype.kind != "O" or any(
+        isinstance(one, str) for one in array.flat[:: 1 + array.size // 200]
+    )
+
+
+def _class_name(value: Any) -> str:
+    """So that 1, 1.0 and "1" are one class."""
+    return (
+        str(int(value))
+        if isinstance(value, float | np.floating) and value.is_integer()
+        else str(value)
+    )
+
+
+def _coded(given: Given, field: Field) -> tuple[Array, list[str]]:
+    """The number of each site's class, and the classes."""
+    values = given.values
+    codes, classes = require("pandas", "io").factorize(np.asarray(values, object).ravel())
+    numbers = np.where(codes < 0, np.nan, codes).reshape(np.shape(values))
+    if library_of(values) == "xarray":
+        numbers = values.copy(deep=False, data=numbers)
+        numbers.attrs = {k: v for k, v in values.attrs.items() if k in ("grid_mapping", "crs")}
+    elif library_of(values) == "pandas":
+        numbers = require("pandas", "io").Series(numbers, values.index)
+    placed = on_sites(_called(given), numbers, field, nearest=True, whole=False)
+    return placed, [_class_name(one) for one in classes]
+
+
+def _called(given: Given) -> str:
+    return "a covariate" if given.name is None else f"the covariate {given.name!r}"
+
+
+def _split(covariates: list[Given], field: Field) -> list[Given]:
+    """An array with one more axis than the sites, last or first, holds several."""
+    if len(covariates) != 1 or _has_classes(values := covariates[0].values):
+        return covariates
+    template = field.labels.template
+    shape = tuple(size for size in getattr(field.labels, "shape", field.sites.shape) if size > 1)
+    if library_of(values) == library_of(template) == "xarray":
+        extra = [
+            d for d in stack_dims(values) if d not in template.dims and values.ndim > len(shape)
+        ]
+        if not extra:
+            return covariates
+        return [Given(one[extra[0]].item(), one) for one in values.transpose(extra[0], ...)]
+    if library_of(values) or not isinstance(values, np.ndarray | list | tuple):
+        return covariates
+    array = real_array("the covariates", values)
+    for axis in (-1, 0) if array.ndim > max(1, len(shape)) else ():
+        several = np.moveaxis(array, axis, 0)
+        if tuple(size for size in several.shape[1:] if size > 1) == shape:
+            return [Given(None, one) for one in several]
+    return covariates
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """What is needed to read one again at other sites."""
+
+    name: Any
+    classes: tuple[str, ...] | None
+    """Those that the data have. Each but the first gets a column."""
+    raster: Any
+    """If it came as one, it can be sampled anywhere."""
+
+    def rows(self, given: Given, field: Field) -> Array:
+        if self.classes is None:
+            if _has_classes(given.values):
+                raise InputError(
+                    f"{_called(given)} held numbers in the fit, and holds classes here"
+                )
+            row = on_sites(_called(given), given.values, field, whole=False)
+            if np.isinf(row).any():
+                raise InputError(f"{_called(given)} holds infinity")
+            return row[None]
+        codes, classes = _coded(given, field)
+        known = [self.classes.index(one) if one in self.classes else np.nan for one in classes]
+        own = np.array([*known, np.nan])[np.nan_to_num(codes, nan=-1).astype(int)]
+        if (unseen := np.isnan(own) & ~np.isnan(codes)).any():
+            names = listed([classes[int(code)] for code in np.unique(codes[unseen])])
+            warn(
+                f"no observation has the class {names} of {_called(given)}, "
+                "so the result is NaN at "
+                f"{unseen.sum():,} sites"
+            )
+        # With one class the column is constant, and only carries the NaN.
+        wanted = range(1, len(self.classes)) or [0]
+        return np.array([np.where(np.isnan(own), np.nan, own == k) for k in wanted])
+
+
+def read_covariates(
+    covariates: Any, field: Field, observed: Mask
+) -> tuple[tuple[Covariate, ...], Array]:
+    """Their descriptions, and their columns of the trend as rows on the sites."""
+    described, given = [], _split(separate(covariates), field)
+    if not given:
+        raise InputError('there are no covariates; use trend="constant"')
+    for one in given:
+        classes = None
+        if _has_classes(one.values):
+            codes, names = _coded(one, field)
+            seen = np.unique(codes[observed & ~np.isnan(codes)]).astype(int)
+            if len(seen) > min(_MOST_CLASSES, observed.sum() / 2):
+                raise InputError(f"{_called(one)} has {len(seen):,} classes, too many for the data")
+            classes = tuple(sorted(names[code] for code in seen))
+        described.append(
+            Covariate(one.name, classes, one.values if is_raster(one.values) else None)
+        )
+    rows = [covariate.rows(one, field) for covariate, one in zip(described, given, strict=True)]
+    return tuple(described), np.concatenate(rows)
+
+
+def _paired(described: tuple[Covariate, ...], given: list[Given], by_name: bool) -> list[Given]:
+    names, offered = [one.name for one in described], {one.name: one for one in given}
+    named = None not in names and len(set(names)) == len(names) and None not in offered
+    if named and set(names) <= set(offered):
+        return [offered[name] for name in names]
+    if named and len(given) > 1 and (by_name or set(names) & set(offered)):
+        raise InputError(f"the trend's covariates are {listed(names)}, not {listed(list(offered))}")
+    if len(given) != len(described):
+        raise InputError(
+            f"the trend has {len(described)} covariates and {len(given)} were given; pass their "
+            "values at the targets as covariates="
+        )
+    return given
+
+
+def _found_again(name: Any, raster: Any, source: Source | None) -> Given:
+    if raster is not None:
+        return Given(name, raster)
+    try:
+        if source and name is not None:
+            return Given(name, source.variable(name))
+    except InputError:
+        pass
+    raise InputError(
+        f"the trend needs {_called(Given(name, None))} at the targets, which have no such "
+        "column; give its values there as covariates=, or use a raster that covers them"
+    )
+
+
+def at_targets(trend: Any, covariates: Any, source: Source | None) -> list[Given] | None:
+    """The covariates of targets one by one, before they are laid on any sites."""
+    if covariates is not None:
+        return separate(covariates, source)
+    if trend is None or isinstance(trend, str):
+        return None
+    return [
+        _found_again(one.name, one.values if is_raster(one.values) else None, source)
+        for one in separate(trend)
+    ]
+
+
+def covariates_at(
+    described: tuple[Covariate, ...], covariates: Any, target: Field, source: Source | None
+) -> Array:
+    """The rows at targets: from what was given, or else from rasters and the targets' own
+    columns.
+    """
+    if covariates is None:
+        given = [_found_again(one.name, one.raster, source) for one in described]
+    else:
+        by_name = isinstance(covariates, Mapping) or hasattr(covariates, "columns")
+        given = _paired(described, _split(separate(covariates, source), target), by_name)
+    return np.concatenate(
+        [one.rows(values, target) for one, values in zip(described, given, strict=True)]
+    )

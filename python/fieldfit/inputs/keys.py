@@ -1,0 +1,127 @@
+"""What tells apart the rows of a table that repeat their coordinates."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.checks import Indices
+from fieldfit._support.extras import require
+from fieldfit._support.notices import warn
+from fieldfit.errors import InputError
+from fieldfit.inputs.columns import Columns
+from fieldfit.inputs.names import find_name, is_identifier, is_vertical, listed, role_of
+from fieldfit.inputs.places import Coordinate
+from fieldfit.inputs.roles import Arrangement, Choices, value_candidates
+from fieldfit.inputs.times import time_columns, time_of
+
+_MANY_REPEATS = 0.2  # of the rows; fewer are sites that were sampled again, not another field
+_FEWEST_SITES = 6  # no field can be fitted to fewer
+
+
+def combined(*codes: Any) -> Indices:
+    """Rows that are equal in every array get equal numbers, from 0 in order of appearance."""
+    factorize = require("pandas", "io").factorize
+    total = np.zeros(len(codes[0]), np.intp)
+    for one in codes:
+        own, levels = factorize(one, use_na_sentinel=False)
+        total = factorize(total * len(levels) + own)[0]
+    return total
+
+
+def repeats(*codes: Any) -> int:
+    return len(codes[0]) - int(combined(*codes).max()) - 1
+
+
+def key_of(columns: Columns, name: Any) -> Coordinate:
+    """A column that tells layers apart: dates or depths if it holds those, and otherwise names."""
+    try:
+        if columns.is_dated(name) or role_of(name) == "time":
+            return columns.coordinate(name, may_be_dates=True)
+        if is_vertical(name) and columns.is_numeric(name):
+            return dataclasses.replace(columns.coordinate(name), role="z")
+    except InputError:
+        pass  # as names they still tell the layers apart
+    return Coordinate(str(name), columns.raw(name).to_numpy())
+
+
+def time_key(columns: Columns, names: list[Any], stamp: Any = None) -> Arrangement | None:
+    try:
+        spelling = time_columns(columns, names, stamp)
+        time = [time_of(columns, spelling)] if spelling else []
+    except InputError:
+        return None
+    return Arrangement([], time, list(spelling.values()), spelling) if time else None
+
+
+def tell_apart(columns: Columns, names: list[Any], found: Arrangement, choices: Choices) -> None:
+    """Give rows that repeat their place the keys, or the third coordinate, that they differ in."""
+    codes, n = combined(*(one.values for one in found.place)), len(columns)
+    if not repeats(codes):
+        return
+    names = [name for name in names if name not in found.used]
+    values = value_candidates(columns, names)
+    if len(values) == 1 and choices.variable is None:  # whatever its name, it is what was measured
+        names.remove(values[0])
+    ranked = sorted(names, key=lambda name: (name not in columns.levels, not is_vertical(name)))
+    candidates = [Arrangement([], [], [name]) for name in ranked]
+    if len(found.place) > 1 and (time := time_key(columns, names)):
+        candidates = [time] + [one for one in candidates if one.used[0] not in time.used]
+    passed_over, layers = [], np.zeros(n, np.intp)
+    for candidate in candidates:
+        name, before = candidate.used[0], repeats(codes)
+        own = candidate.keys[0].values if candidate.keys else columns.codes(name)
+        if not before or repeats(codes, own) == before:
+            continue
+        many = before - repeats(codes, own) >= _MANY_REPEATS * n
+        sites_each = n / (combined(layers, own).max() + 1)
+        upright = is_vertical(name) and columns.is_numeric(name) and len(found.place) == 2
+        if many and upright and (role_of(name) == "z" or sites_each < _FEWEST_SITES):
+            found.place.append(dataclasses.replace(columns.coordinate(name), role="z"))
+        elif many and (candidate.keys or (sites_each >= 3 and _may_be_key(columns, name, codes))):
+            found.keys += candidate.keys or [key_of(columns, name)]
+            found.time, layers = candidate.time or found.time, combined(layers, own)
+        else:
+            passed_over += [] if is_identifier(name) else [name]
+            continue
+        found.used += candidate.used
+        codes = combined(codes, own)
+    if repeats(codes) and passed_over:
+        warn(
+            f"{repeats(codes):,} rows repeat the coordinates of others, and are pooled with them "
+            f"though they differ in {listed(passed_over)}; by= would make layers of such a column"
+        )
+
+
+def _may_be_key(columns: Columns, name: Any, places: Indices) -> bool:
+    """A second measurement differs between repeats too, but a key's few levels recur at most
+    sites.
+    """
+    own = columns.codes(name)
+    if not columns.is_numeric(name) or name in columns.levels:
+        return True
+    crossed = len(own) / ((own.max() + 1) * (places.max() + 1))
+    return bool(crossed >= 0.5)
+
+
+def add_named_keys(
+    columns: Columns, names: list[Any], found: Arrangement, by: tuple[Any, ...]
+) -> None:
+    for wanted in by:
+        name = find_name([one for one in names if one not in found.used], wanted, "column")
+        time = time_key(columns, names, name) if role_of(name) == "time" else None
+        whole_days = time and not repeats(*(one.values for one in found.place), columns.codes(name))
+        found.keys += time.keys if time and not whole_days else [key_of(columns, name)]
+        found.used += time.used if time and not whole_days else [name]
+
+
+def series_at_few_sites(columns: Columns, names: list[Any], found: Arrangement) -> Arrangement:
+    """Too few places for a field in space, each with many times, are as many series."""
+    sites = int(combined(*(one.values for one in found.place)).max()) + 1
+    if sites >= _FEWEST_SITES or len(columns) < _FEWEST_SITES * sites:
+        return found
+    time = time_key(columns, [name for name in names if name not in found.used])
+    if time is None:
+        return found
+    keys = [Coordinate(one.name, one.values) for one in found.place] if sites > 1 else []
+    return Arrangement(time.keys, keys, found.used + time.used, time.time)

@@ -1,0 +1,127 @@
+"""The one description of where and when values lie, whatever held them."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.checks import Array
+from fieldfit._support.extras import require
+from fieldfit.errors import InputError
+from fieldfit.inputs.calendars import calendar_of, counted_dates, counts_time
+from fieldfit.inputs.names import role_of
+from fieldfit.inputs.reference import Reference, horizontal, plain_lonlat, vertical_units
+from fieldfit.inputs.units import is_degrees, symbol
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """One coordinate as it was given: along an axis of its own, or at every site."""
+
+    name: str
+    values: Any
+    """Numbers, durations, or dates. Those that had a time zone are in UTC."""
+    role: str | None = None
+    units: str | None = None
+    calendar: str | None = None
+    """Of numbers in units such as "days since 2000-01-01"."""
+    zone: str | None = None
+
+    @property
+    def is_dated(self) -> bool:
+        return self.values.dtype.kind == "m" or calendar_of(self.values) is not None
+
+    def dates(self) -> Any:
+        """Its dates, also if it counts them in numbers; otherwise `None`."""
+        if counts_time(self.units) and self.values.dtype.kind in "fiu":
+            return counted_dates(self.values.astype(float), str(self.units), self.calendar)
+        return self.values if calendar_of(self.values) else None
+
+
+def plain_values(column: Any) -> tuple[Any, str | None]:
+    """A pandas column or index as NumPy's numbers, dates or objects, and any time zone."""
+    pandas = require("pandas", "io")
+    index = pandas.Index(column)
+    if isinstance(index, pandas.CategoricalIndex):
+        index = pandas.Index(np.asarray(index))
+    if isinstance(index, pandas.PeriodIndex):
+        index = index.to_timestamp()
+    if index.dtype == object and index.inferred_type in ("date", "datetime"):
+        zoned = getattr(index[0], "tzinfo", None) is not None
+        index = pandas.to_datetime(index, utc=zoned)
+    if (zone := getattr(index, "tz", None)) is not None:
+        return index.tz_convert(None).to_numpy(), str(zone)
+    numbers = index.dtype.kind in "fiub" and not isinstance(index.dtype, np.dtype)  # nullable ones
+    if numbers or index.inferred_type == "decimal":
+        return index.to_numpy(float, na_value=np.nan), None
+    return index.to_numpy(), None
+
+
+def looks_like_degrees(x: Array, y: Array) -> bool:
+    return not ((abs(x) > 360).any() or (abs(y) > 90).any())
+
+
+def _reference(x: Coordinate, y: Coordinate, crs: str | None) -> Reference:
+    """The CRS decides, then the units, and only then the names."""
+    said_lonlat, named_xy = (x.role, y.role) == ("lon", "lat"), role_of(x.name) != "lon"
+    units = {"degrees" if is_degrees(one.units) else symbol(one.units) for one in (x, y)}
+    if len(units - {None}) > 1:
+        found = ", ".join(f"{one.name} in {one.units}" for one in (x, y))
+        raise InputError(f"the coordinates have different units ({found}); convert them to one")
+    unit = next(iter(units - {None}), None)
+    if crs is None:
+        return Reference(None, said_lonlat, unit, named_xy)
+    system = horizontal(crs)
+    if said_lonlat and not system.is_geographic and looks_like_degrees(x.values, y.values):
+        if unit != "degrees":
+            raise InputError(
+                f"{x.name} and {y.name} look like degrees, but the CRS {system.name!r} is "
+                "projected; give the CRS that the coordinates are in"
+            )
+        return Reference(plain_lonlat(crs), True, unit, named_xy)  # beside a projected grid
+    own = None if system.is_geographic else symbol(system.axis_info[0].unit_name)
+    return Reference(crs, system.is_geographic, unit or own, named_xy)
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """One coordinate, a horizontal pair, or a pair and a third. They broadcast to `shape`."""
+
+    shape: tuple[int, ...]
+    coordinates: tuple[Coordinate, ...]
+    reference: Reference | None = None
+    """Of the pair."""
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, ...], coordinates: Sequence[Coordinate], crs: str | None = None
+    ) -> "Places":
+        for one in coordinates:
+            if one.values.dtype.kind not in "fiu" and not one.is_dated:
+                raise InputError(f"the coordinate {one.name} must hold numbers or dates")
+        if len(coordinates) == 1:
+            return cls(shape, tuple(coordinates))
+        x, y, *third = coordinates
+        if dated := [one.name for one in (x, y) if one.is_dated]:
+            raise InputError(
+                f"{dated[0]} holds dates, which can only be a field's third coordinate"
+            )
+        if third and crs and not (third[0].units or third[0].role == "time"):
+            third = [dataclasses.replace(third[0], units=vertical_units(crs))]
+        return cls(shape, (x, y, *third), _reference(x, y, crs))
+
+    @property
+    def line(self) -> Coordinate | None:
+        """The only coordinate, or the third."""
+        return None if len(self.coordinates) == 2 else self.coordinates[-1]
+
+    def pair_in(self, reference: Reference) -> tuple[Array, Array]:
+        """The horizontal coordinates in another system, in shapes that broadcast to `shape`."""
+        if self.reference is None:
+            raise InputError(
+                f"two coordinates are needed here, not only {self.coordinates[0].name}"
+            )
+        x, y = (np.asarray(one.values, float) for one in self.coordinates[:2])
+        return (x, y) if reference == self.reference else reference.receive(x, y, self.reference)

@@ -1,0 +1,244 @@
+"""The one way in: from whatever the user passed to a field, a stack, or targets."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.checks import Array, real_array
+from fieldfit._support.extras import require
+from fieldfit._support.memory import reserve
+from fieldfit._support.notices import warn
+from fieldfit.errors import InputError
+from fieldfit.inputs.arrays import BYTES_PER_VALUE, ArraySource, layer_of
+from fieldfit.inputs.axes import Axis
+from fieldfit.inputs.calendars import calendar_of
+from fieldfit.inputs.dataframes import pandas_source
+from fieldfit.inputs.field import Field, Labels, library_of
+from fieldfit.inputs.frames import Frame
+from fieldfit.inputs.names import listed
+from fieldfit.inputs.packing import like
+from fieldfit.inputs.placement import Placement
+from fieldfit.inputs.places import Coordinate, Places, plain_values
+from fieldfit.inputs.reference import Reference
+from fieldfit.inputs.roles import Choices
+from fieldfit.inputs.rows import RowStack, as_rows
+from fieldfit.inputs.source import Layout, Source, Stack
+from fieldfit.sites import Grid, Points, Sites, check_sites
+
+
+def source_of(values: Any, choices: Choices | None = None) -> Source | None:
+    """`None` for what has no labels."""
+    if isinstance(values, Source):
+        return values
+    if hasattr(values, "__fieldfit_source__"):
+        found: Source = values.__fieldfit_source__(choices)
+        return found
+    if library_of(values) == "pandas":
+        return pandas_source(values, choices or Choices())
+    if library_of(values) != "xarray":
+        return None
+    if not hasattr(values, "coords") or hasattr(values, "data_vars"):
+        names = listed(list(getattr(values, "data_vars", [])))
+        raise InputError(
+            f"pass one variable as a DataArray, not a {type(values).__name__}: {names}"
+        )
+    return ArraySource(values)
+
+
+def _bare_field(values: Any, sites: Any) -> Field:
+    if hasattr(values, "__fieldfit_source__"):
+        raise InputError("data from read() carry their own sites; leave out sites=")
+    if isinstance(values, str) or hasattr(values, "__fspath__"):
+        raise InputError(
+            f"values must be real numbers, not the text {str(values)[:60]!r}; for a file, pass "
+            "read(path)"
+        )
+    size = getattr(values, "size", 0)
+    reserve(BYTES_PER_VALUE * size, f"working on {size:,} values")
+    array = real_array("values", values)
+    if not array.size or not array.ndim:
+        raise InputError(f"values must be an array with data, and this has shape {array.shape}")
+    sites = Grid(array.shape) if sites is None else check_sites(sites)
+    if array.shape != sites.shape:
+        raise InputError(f"the values have shape {array.shape}, and the sites {sites.shape}")
+    labels = Labels()
+    if library_of(values):  # its coordinates are overruled, but others can be matched to it
+        labels.template = values.isnull()
+    return Field(array, sites, labels)
+
+
+def as_field(values: Any, sites: Any = None, stretched: bool = False) -> Field:
+    """If the model is `stretched`, a time or a depth beside x and y is a third coordinate."""
+    if isinstance(values, Field):
+        return values
+    source = source_of(values) if sites is None else None
+    return source.field(stretched) if source else _bare_field(values, sites)
+
+
+def placement_of(field: Field) -> Placement:
+    """Its own labels; or for bare sites, those of plain coordinates in their order."""
+    sites = field.sites
+    if isinstance(field.labels, Placement):
+        return field.labels
+    if sites.dimension > 3:
+        raise InputError(f"labelled coordinates cannot stand for {sites.dimension} dimensions")
+    if isinstance(sites, Points) and sites.on_sphere:
+        places = _lonlat(sites)
+        return Placement(places, Frame(places.reference, None, "sphere"), exact=True)
+    columns = np.ix_(*sites.axes) if isinstance(sites, Grid) else sites.coords.T
+    coordinates = [Coordinate(name, one) for name, one in zip("xyz", columns, strict=False)]
+    reference = Reference() if len(columns) > 1 else None
+    axis = None if len(columns) == 2 else Axis("x" if reference is None else "z", None)
+    return Placement(
+        Places(sites.shape, tuple(coordinates), reference), Frame(reference, axis), True
+    )
+
+
+def _lonlat(points: Points) -> Places:
+    pair = [
+        Coordinate(name, one, name)
+        for name, one in zip(("lon", "lat"), points.lonlat(), strict=True)
+    ]
+    return Places.of(points.shape, pair)
+
+
+class _BarePlacement(Placement):
+    """Of targets that have places but no labels."""
+
+    def wrap(self, array: Array) -> Any:
+        return self.from_sites(array)
+
+
+def _warn_of_degrees(sites: Sites, data: Placement) -> None:
+    """Bare targets are in the model's kilometres, which these do not seem to be."""
+    lon, lat = (np.asarray(one.values, float) for one in data.places.coordinates[:2])
+    ends = [one[[0, -1]] for one in sites.axes] if isinstance(sites, Grid) else sites.coords.T
+    for x, y in (ends[:2], ends[1::-1]):
+        margin = max(np.nanmax(one) - np.nanmin(one) for one in (lon, lat)) / 2
+        east = (x - data.frame.centre[0] + 180) % 360 - 180
+        if (abs(east) <= 2 * margin).all() and (abs(y - data.frame.centre[1]) <= 2 * margin).all():
+            warn(
+                "these targets look like degrees, but they are taken as the model's "
+                "kilometres, and "
+                "so lie far outside the places meant; use Points.from_lonlat"
+            )
+            return
+
+
+def _bare_targets(at: Any, data: Field) -> Field:
+    labels = data.labels
+    if isinstance(labels, Placement) and labels.frame.axis and np.asarray(at).dtype.kind in "MmOU":
+        dates = np.asarray(at)
+        if dates.ndim == 1:
+            index = dates if calendar_of(dates) else require("pandas", "io").to_datetime(at)
+            values, zone = plain_values(index)
+            places = Places.of(dates.shape, [Coordinate("time", values, "time", zone=zone)])
+            placement = _BarePlacement(places, labels.frame, exact=True)
+            return Field.empty(placement.sites, placement)
+    sites = check_sites(at, "at")
+    if not isinstance(labels, Placement) or labels.frame.reference is None:
+        return Field.empty(sites, Labels())
+    frame, crs = labels.frame, labels.frame.reference.crs
+    if isinstance(sites, Points) and sites.on_sphere and (frame.is_geographic or crs):
+        placement = _BarePlacement(_lonlat(sites), frame, exact=True)
+        return Field.empty(placement.sites, placement)
+    if frame.surface == "sphere" and sites.dimension == 2:
+        raise InputError("the data lie on the globe, so bare targets must be Points.from_lonlat")
+    if frame.is_geographic and sites.dimension >= 2 and frame.surface != "sphere":
+        _warn_of_degrees(sites, labels)
+    return Field.empty(sites, Labels())
+
+
+def _named_like(target: Field, data: Field) -> Field:
+    """Results at targets are the data's quantity, whatever the targets themselves held."""
+    labels, template = copy.copy(target.labels), target.labels.template
+    if template is not None:
+        labels.template = template.copy(deep=False)
+        labels.template.name = getattr(data.labels.template, "name", None)
+        labels.template.attrs = dict(getattr(data.labels.template, "attrs", {}))
+        if library_of(template) == "xarray":
+            labels.template.attrs.pop("grid_mapping", None)
+            kept = {
+                k: v for k, v in template.encoding.items() if k in ("grid_mapping", "georeference")
+            }
+            labels.template.encoding = kept
+    labels.name, labels.units = data.labels.name, data.labels.units
+    return Field.empty(target.sites, labels)
+
+
+def locate(at: Any, data: Field) -> Field:
+    """Targets as sites in the same frame as the data, with the labels for results there."""
+    if isinstance(at, Field):
+        return at
+    source = source_of(at)
+    if source is None:
+        return _bare_targets(at, data)
+    return _named_like(source.targets(placement_of(data).frame), data)
+
+
+class _Repeated(Layout):
+    """The same targets in every layer."""
+
+    def __init__(self, stack: Stack, field: Field) -> None:
+        self.layers, self.field = stack.layers, field
+        self._status = stack.per_layer(np.zeros(len(stack.layers)))
+
+    def part(self, thing: Any, layer: int) -> Any:
+        rows = self.field.labels.template
+        if (
+            library_of(thing) == library_of(rows) == "pandas"
+            and thing.index.nlevels > rows.index.nlevels
+        ):
+            return thing.iloc[layer * len(rows) : (layer + 1) * len(rows)].set_axis(rows.index)
+        if library_of(thing) == "xarray" and "layer" in thing.dims:
+            return thing.isel(layer=layer, drop=True)
+        return layer_of(thing, self.layers, layer)
+
+    def wrap(self, array: Array) -> Any:
+        labels, depth = self.field.labels, len(self.field.sites.shape) + 1
+        values = labels.from_sites(array) if isinstance(labels, Placement) else array
+        lead = array.shape[: array.ndim - depth]
+        if library_of(labels.template) == "pandas":
+            return self._long_table(values.reshape(*lead, -1))
+        values = values.reshape(lead + self.layers.shape + values.shape[len(lead) + 1 :])
+        return values if labels.template is None else self._cube(values, lead)
+
+    def _long_table(self, values: Array) -> Any:
+        pandas, template, keys = (
+            require("pandas", "io"),
+            self.field.labels.template,
+            self.layers.keys,
+        )
+        rows = template.index.to_frame(index=False)
+        rows.columns = ["row" if name is None else name for name in template.index.names]
+        long = pandas.Series(np.nan, pandas.MultiIndex.from_frame(keys.merge(rows, "cross")))
+        long.name, long.attrs = template.name, template.attrs
+        return as_rows(long, values)
+
+    def _cube(self, values: Array, lead: tuple[int, ...]) -> Any:
+        template, keys, status = self.field.labels.template, self.layers.keys, self._status
+        if library_of(status) == "xarray":
+            sizes = dict(status.sizes)
+            coords = {name: one.variable for name, one in status.coords.items() if one.ndim}
+        else:
+            dim = keys.columns[0] if keys.shape[1] == 1 else "layer"
+            sizes, coords = {dim: len(keys)}, {name: (dim, keys[name].to_numpy()) for name in keys}
+        template = template.drop_vars([name for name in coords if name in template.coords])
+        sizes = ({"sample": lead[0]} if lead else {}) | sizes
+        cube = template.expand_dims(sizes).assign_coords(coords)
+        cube.encoding = template.encoding
+        return like(cube, values)
+
+
+def locate_layers(at: Any, stack: Stack) -> Layout:
+    """Targets for a stack: each in the layer that it names, or else all in every layer."""
+    source = source_of(at)
+    layout = source and source.layered_targets(placement_of(stack.field).frame, stack.layers)
+    if isinstance(layout, RowStack):
+        template = stack.field.labels.template
+        layout.series.name, layout.series.attrs = template.name, dict(template.attrs)
+        return layout
+    return _Repeated(
+        stack, locate(source.first() if isinstance(source, ArraySource) else at, stack.field)
+    )

@@ -1,0 +1,272 @@
+"""A Series, a DataFrame or a file's table as a field, or as a stack of them."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.checks import Array, Indices, Mask, real_array
+from fieldfit._support.extras import require
+from fieldfit._support.memory import reserve
+from fieldfit.errors import InputError
+from fieldfit.inputs.alignment import aligned
+from fieldfit.inputs.arrangement import arrange, target_place, third_coordinate
+from fieldfit.inputs.arrays import layer_of
+from fieldfit.inputs.cells import MISSING
+from fieldfit.inputs.columns import Columns
+from fieldfit.inputs.field import Field, library_of
+from fieldfit.inputs.frames import Frame
+from fieldfit.inputs.keys import combined, key_of, time_key
+from fieldfit.inputs.names import bare, find_name, listed, role_of, units_in
+from fieldfit.inputs.placement import Placement
+from fieldfit.inputs.places import Coordinate, Places
+from fieldfit.inputs.roles import Arrangement, Choices, value_candidates
+from fieldfit.inputs.source import Layers, Layout, Source, Stack
+
+UNNAMED = "(values)"
+"""The column of a Series that has no name."""
+
+
+def as_rows(template: Any, values: Array) -> Any:
+    """A Series like `template`; for samples, a DataFrame with one in each row."""
+    pandas = require("pandas", "io")
+    if values.ndim > 1:
+        return pandas.DataFrame(values, columns=template.index)
+    result = pandas.Series(values, template.index, name=template.name)
+    result.attrs = template.attrs
+    return result
+
+
+class RowLabels(Placement):
+    def __init__(self, series: Any, places: Places, frame: Frame, exact: bool = False) -> None:
+        super().__init__(places, frame, exact)
+        self.name = None if series.name is None else str(series.name)
+        self.units = series.attrs.get("units") or units_in(series.name)
+        self.template = as_rows(series, np.zeros(len(series), bool))
+
+    def wrap(self, array: Array) -> Any:
+        return as_rows(self.template, self.from_sites(array))
+
+
+def _taken(coordinate: Coordinate, rows: Indices) -> Coordinate:
+    return dataclasses.replace(coordinate, values=coordinate.values[rows])
+
+
+def _layers(keys: list[Coordinate]) -> tuple[Layers, Indices]:
+    """With the layer of each row. Times and depths are put in order, and names stay in theirs."""
+    codes = combined(*(key.values for key in keys))
+    firsts = np.unique(codes, return_index=True)[1]
+    ranks = [
+        np.unique(key.values[firsts], return_inverse=True)[1]
+        if key.role
+        else combined(key.values[firsts])
+        for key in keys
+    ]
+    order = np.lexsort(ranks[::-1])
+    own = [_taken(key, firsts[order]) for key in keys]
+    table = require("pandas", "io").DataFrame({key.name: key.values for key in own})
+    lines = tuple(key for key in own if key.role in ("time", "z"))
+    return Layers(table, (len(order),), lines), np.argsort(order)[codes]
+
+
+class RowStack(Stack):
+    """The sites are all the places that any layer has, and those of true repeats once for each."""
+
+    def __init__(
+        self,
+        series: Any,
+        places: Places,
+        layers: Layers,
+        layer_of_row: Indices,
+        frame: Frame | None,
+    ) -> None:
+        pandas = require("pandas", "io")
+        self.series, self.layers, self._layer = series, layers, layer_of_row
+        place = combined(*(one.values for one in places.coordinates))
+        repeat = pandas.Series(place).groupby(combined(place, layer_of_row)).cumcount().to_numpy()
+        self._site = combined(place, repeat)
+        firsts = np.unique(self._site, return_index=True)[1]
+        reserve(24 * len(layers) * len(firsts), f"{len(layers):,} layers on {len(firsts):,} sites")
+        distinct = tuple(_taken(one, firsts) for one in places.coordinates)
+        shared = Places((len(firsts),), distinct, places.reference)
+        one_layer = pandas.Series(np.nan, range(len(firsts)), name=series.name)
+        one_layer.attrs = series.attrs
+        self.labels = RowLabels(one_layer, shared, frame or Frame.choose(shared), bool(frame))
+        self.field = Field.empty(self.labels.sites, self.labels)
+        order = np.argsort(layer_of_row, kind="stable")
+        self._rows = np.split(
+            order, np.cumsum(np.bincount(layer_of_row, minlength=len(layers)))[:-1]
+        )
+
+    def _on_sites(self, per_row: Array, layer: int) -> Array:
+        rows, result = self._rows[layer], np.full(self.labels.shape, np.nan)
+        result[self._site[rows]] = per_row[rows]
+        return self.labels.to_sites(result)
+
+    def values(self, layer: int) -> Array:
+        return self._on_sites(self.series.to_numpy(), layer)
+
+    def present(self, layer: int) -> Mask:
+        return np.asarray(self._on_sites(np.broadcast_to(1.0, len(self.series)), layer) == 1)
+
+    def part(self, thing: Any, layer: int) -> Any:
+        if library_of(thing) == "pandas":
+            thing = aligned("an argument", thing, self.series)
+        elif np.shape(thing) == self.series.shape and library_of(thing) is None:
+            thing = as_rows(self.series, np.asarray(thing))
+        else:
+            return layer_of(thing, self.layers, layer)
+        rows = self._rows[layer]
+        return thing.iloc[rows].set_axis(self._site[rows]).reindex(self.labels.template.index)
+
+    def wrap(self, array: Array) -> Any:
+        return as_rows(self.series, self.labels.from_sites(array)[..., self._layer, self._site])
+
+    def per_layer(self, words: Any) -> Any:
+        keys = self.layers.keys
+        return keys.assign(status=words).set_index(list(keys))["status"]
+
+
+class RowSource(Source):
+    def __init__(self, columns: Columns, choices: Choices, template: Any = None) -> None:
+        """`template` has the index and the attributes that results get."""
+        if not len(columns):
+            raise InputError("there are no rows")
+        self.columns, self.choices = columns, choices
+        self._index = range(len(columns)) if template is None else template.index
+        self._attrs = {} if template is None else template.attrs
+        self.nodata: float | None = None
+
+    @functools.cached_property
+    def arrangement(self) -> Arrangement:
+        columns = self.columns
+        if len(columns.names) == 1 and role_of(columns.names[0]) != "time" and self.choices.in_file:
+            return Arrangement([Coordinate("row", np.arange(len(columns)))])
+        return arrange(columns, self.choices)
+
+    def _value_column(self) -> Any:
+        columns, choices = self.columns, self.choices
+        names = [name for name in columns.names if name not in self.arrangement.used]
+        if choices.variable is not None:
+            return find_name(names, choices.variable, "value column")
+        reserved = [find_name(columns.names, name, "column") for name in choices.reserved]
+        candidates = value_candidates(columns, [name for name in names if name not in reserved])
+        measured = [name for name in candidates if role_of(name) not in ("time", "z")]
+        # Beside one measurement on a map, a time or a column z only places it.
+        candidates = (
+            candidates if self.arrangement.place[0].role == "time" else measured or candidates
+        )
+        if len(candidates) == 1:
+            return candidates[0]
+        if not candidates:
+            raise InputError("the table has no values: it has only coordinates")
+        how = "choose one with variable=" if choices.in_file else "pass the coordinates with one of"
+        raise InputError(
+            f"the table has {len(candidates)} columns that could be the values; {how}: "
+            f"{listed(candidates)}"
+        )
+
+    def _series(self, values: Any, name: Any) -> Any:
+        series = require("pandas", "io").Series(values, self._index)
+        series.name = None if name == UNNAMED else name
+        units = self.columns.stated_units.get(name)
+        series.attrs = self._attrs | ({"units": units} if units else {})
+        return series
+
+    @functools.cached_property
+    def data(self) -> Any:
+        name = self._value_column()
+        values = self.columns.numbers(name)
+        return self._series(np.where(values == self.nodata, np.nan, values), name)
+
+    def _places(self, coordinates: list[Coordinate]) -> Places:
+        return Places.of((len(self.columns),), coordinates, self.choices.crs)
+
+    def _third(self, stretched: bool) -> Coordinate | None:
+        if not stretched:
+            return None
+        choices = dataclasses.replace(self.choices, variable=self._value_column())
+        return third_coordinate(self.columns, self.arrangement, choices)
+
+    def dimension(self) -> int:
+        return len(self.arrangement.place)
+
+    def layers(self, stretched: bool = False) -> Layers | None:
+        keys = self.arrangement.keys
+        if not keys or self._third(stretched):
+            return None
+        layers = _layers(keys)[0]
+        return layers if len(layers) > 1 else None
+
+    def rows_of(self, band: int | str) -> Indices:
+        """Of one layer."""
+        if not self.arrangement.keys:
+            raise InputError("the table has no layers; choose a column with variable=")
+        layers, layer_of_row = _layers(self.arrangement.keys)
+        return np.flatnonzero(layer_of_row == layers.choose(band))
+
+    def field(self, stretched: bool = False) -> Field:
+        if layers := self.layers(stretched):
+            raise layers.refusal()
+        third = self._third(stretched)
+        places = self._places(self.arrangement.place + ([third] if third else []))
+        labels = RowLabels(self.data, places, Frame.choose(places, stretched))
+        return labels.field(real_array("values", self.data.to_numpy()))
+
+    def stack(self) -> RowStack:
+        found = self.arrangement
+        keys = found.keys or [Coordinate("layer", np.zeros(len(self.columns), int))]
+        return RowStack(self.data, self._places(found.place), *_layers(keys), None)
+
+    def _target_places(self, frame: Frame) -> Places:
+        return self._places(target_place(self.columns, self.choices, frame))
+
+    def targets(self, frame: Frame) -> Field:
+        labels = RowLabels(
+            self._series(np.nan, None), self._target_places(frame), frame, exact=True
+        )
+        return Field.empty(labels.sites, labels)
+
+    def _key_like(self, name: Any, layers: Layers) -> Coordinate | None:
+        names = self.columns.names
+        own = next((one for one in names if bare(one) == bare(name)), None)
+        if any(line.name == name and line.role == "time" for line in layers.lines):
+            time = time_key(self.columns, names, own)
+            return time.keys[0] if time else None
+        return None if own is None else key_of(self.columns, own)
+
+    def layered_targets(self, frame: Frame, layers: Layers) -> Layout | None:
+        keys = [self._key_like(name, layers) for name in layers.keys]
+        if not any(keys):
+            return None
+        if missing := [name for name, key in zip(layers.keys, keys, strict=True) if key is None]:
+            raise InputError(f"the targets name some of the data's keys, but not {listed(missing)}")
+        pandas = require("pandas", "io")
+        known = [layers.keys[name].to_numpy() for name in layers.keys]
+        asked = [key.values for key in keys if key]
+        both = [
+            pandas.concat([pandas.Series(a), pandas.Series(b)])
+            .pipe(lambda one: one.astype(str) if one.dtype == object else one)
+            .to_numpy()
+            for a, b in zip(known, asked, strict=True)
+        ]
+        layer_of_row = combined(*both)[len(layers) :]
+        if (unknown := layer_of_row >= len(layers)).any():
+            row = int(unknown.argmax())
+            raise InputError(
+                f"{self.columns.where(row)} of the targets asks for "
+                f"{' '.join(str(one[row]) for one in asked)}, which is no layer of the data; they "
+                f"have {layers.choices()}"
+            )
+        series = self._series(np.nan, None)
+        return RowStack(series, self._target_places(frame), layers, layer_of_row, frame)
+
+    def variable(self, name: str) -> Any:
+        columns = self.columns
+        name = find_name(columns.names, name, "column")
+        if columns.is_numeric(name) or not columns.is_text(name):
+            raw = columns.raw(name)
+            return self._series(columns.numbers(name) if columns.is_text(name) else raw.array, name)
+        texts = columns.text(name).str.strip()
+        return self._series(texts.where(~texts.str.lower().isin(MISSING)).to_numpy(), name)

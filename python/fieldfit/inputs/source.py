@@ -1,0 +1,136 @@
+"""What a labelled input can be asked, and a set of layers on shared sites."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from fieldfit._support.checks import Array, Mask
+from fieldfit.errors import InputError
+from fieldfit.inputs.field import Field
+from fieldfit.inputs.frames import Frame
+from fieldfit.inputs.names import listed
+from fieldfit.inputs.places import Coordinate
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """What tells the fields of a stack apart: dates, bands, depths or names."""
+
+    keys: Any
+    """A DataFrame with a row for each layer."""
+    shape: tuple[int, ...]
+    """The layers are in row-major order of this."""
+    lines: tuple[Coordinate, ...] = ()
+    """Those keys that are times or depths, with a value for each layer."""
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def labels(self) -> list[str]:
+        columns = [self.keys[name].astype(str).tolist() for name in self.keys]
+        return [" ".join(parts) for parts in zip(*columns, strict=True)]
+
+    def choices(self) -> str:
+        """Numbered from 1, with their labels."""
+        numbered = enumerate(self.labels(), 1)
+        return listed(
+            [k if text in ("", str(k), str(k - 1)) else f"{k} ({text})" for k, text in numbered]
+        )
+
+    def choose(self, band: int | str) -> int:
+        """By its number from 1, by its label, or by one of those for each key, as in "2,1" or
+        "time=2020-01-11,depth=1".
+        """
+        for options in ([str(k + 1) for k in range(len(self))], self.labels()):
+            if str(band) in options:
+                return options.index(str(band))
+        parts = [part.strip().rpartition("=") for part in str(band).split(",")]
+        fits = self.keys.index >= 0
+        for (name, _, wanted), default in zip(parts, self.keys, strict=False):
+            column = self.keys[name if name in self.keys else default]
+            texts, levels = column.astype(str), column.factorize()[0] + 1
+            by_label = (texts == wanted) | (texts == f"{wanted}.0")
+            by_number = levels.astype(str) == wanted
+            fits &= by_label if (name and by_label.any()) or not by_number.any() else by_number
+        if len(parts) > self.keys.shape[1] or fits.sum() != 1:
+            raise InputError(f"there is no band {band!r}; the choices are {self.choices()}")
+        return int(fits.argmax())
+
+    def refusal(self) -> InputError:
+        """For where one field is needed."""
+        along = " and ".join(repr(name) for name in self.keys)
+        whole = (
+            ". With stretch=None they are one field"
+            if len(self.lines) == self.keys.shape[1] == 1
+            else ""
+        )
+        return InputError(
+            f"the data hold {len(self)} fields along {along}; choose one, as band= does on "
+            f"reading: {self.choices()}{whole}"
+        )
+
+
+class Layout(ABC):
+    """Layers on shared sites, and the way back to the labels that they came with."""
+
+    layers: Layers
+    field: Field
+    """The sites and the labels of any one layer."""
+
+    def present(self, layer: int) -> Mask | None:
+        """The sites that have a place in the result, unless all have."""
+        return None
+
+    def part(self, thing: Any, layer: int) -> Any:
+        """Of a mask, a covariate or noise, what belongs to one layer; itself if all share it."""
+        return thing
+
+    @abstractmethod
+    def wrap(self, array: Array) -> Any:
+        """From shape (layers, sites...), after any leading axis of samples."""
+
+
+class Stack(Layout):
+    """A layout with values."""
+
+    @abstractmethod
+    def values(self, layer: int) -> Array:
+        """On the sites."""
+
+    @abstractmethod
+    def per_layer(self, words: Any) -> Any:
+        """One text for each layer, under the layers' labels."""
+
+
+class Source(ABC):
+    """A DataArray, a table, or a file's content."""
+
+    data: Any
+    """The values, as a DataArray or a Series."""
+
+    @abstractmethod
+    def dimension(self) -> int:
+        """The number of coordinates of one field."""
+
+    @abstractmethod
+    def layers(self, stretched: bool = False) -> Layers | None:
+        """`None` for one field. If the model is `stretched`, a time or a depth is a coordinate."""
+
+    @abstractmethod
+    def field(self, stretched: bool = False) -> Field:
+        """The values, if they are one field."""
+
+    @abstractmethod
+    def stack(self) -> Stack: ...
+
+    @abstractmethod
+    def targets(self, frame: Frame) -> Field:
+        """Its sites in the frame of other data."""
+
+    @abstractmethod
+    def layered_targets(self, frame: Frame, layers: Layers) -> Layout | None:
+        """The same, if it says which of the data's layers it asks for."""
+
+    @abstractmethod
+    def variable(self, name: str) -> Any:
+        """Another column or variable of the same input, as a Series or a DataArray."""

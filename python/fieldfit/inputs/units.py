@@ -1,0 +1,56 @@
+"""Units of length and of angle, as files spell them."""
+
+import re
+
+_SPELLINGS = {
+    "m": "m metre metres meter meters",
+    "km": "km kilometre kilometres kilometer kilometers",
+    "cm": "cm centimetre centimetres centimeter centimeters",
+    "mm": "mm millimetre millimetres millimeter millimeters",
+    "ft": "ft foot feet internationalfoot internationalfeet",
+    "us-ft": "usft ftus ussurveyfoot ussurveyfeet footus",
+    "mi": "mi mile miles",
+}
+_SYMBOLS = {word: symbol for symbol, words in _SPELLINGS.items() for word in words.split()}
+_METRES = {
+    "m": 1,
+    "km": 1e3,
+    "cm": 0.01,
+    "mm": 1e-3,
+    "ft": 0.3048,
+    "us-ft": 1200 / 3937,
+    "mi": 1609.344,
+}
+
+
+def _key(units: str) -> str:
+    return re.sub(r"[\s_-]", "", units.lower())
+
+
+def symbol(units: object) -> str | None:
+    """The usual symbol of a length; other units as they are."""
+    return _SYMBOLS.get(_key(str(units)), str(units)) if units else None
+
+
+def metres(units: str | None) -> float | None:
+    """In one unit, such as "km" or "100 km", if it is a length."""
+    match = re.fullmatch(r"(\d+\.?\d*)?\*?([a-z]+)", _key(units or ""))
+    if not match or match[2] not in _SYMBOLS:
+        return None
+    return float(match[1] or 1) * _METRES[_SYMBOLS[match[2]]]
+
+
+def length_factor(units: str | None, to: str | None) -> float:
+    """From one unit to another. It is 1 unless both are known lengths."""
+    first, second = metres(units), metres(to)
+    return first / second if first and second else 1.0
+
+
+def is_degrees(units: str | None) -> bool:
+    return _key(units or "").startswith(("deg", "°"))
+
+
+def radians(units: str | None) -> float | None:
+    """In one unit, if that is a radian or a part of one."""
+    match = re.fullmatch(r"(micro|u)?rad(ians?)?", _key(units or ""))
+    return (1e-6 if match[1] else 1.0) if match else None

@@ -1,0 +1,271 @@
+"""NetCDF files and Zarr stores with the CF conventions, through xarray and netCDF4."""
+
+import dataclasses
+import json
+import math
+import re
+import warnings
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import scipy
+
+from fieldfit._support.extras import require
+from fieldfit._support.memory import reserve
+from fieldfit.errors import InputError
+from fieldfit.inputs import cf
+from fieldfit.inputs.arrays import places_of
+from fieldfit.inputs.names import units_in
+from fieldfit.inputs.reference import horizontal
+from fieldfit.io.files import check_size
+from fieldfit.io.raster import Container, Raster, Request, choose_variable, gap_marker, storage
+
+_AS_STORED = dict.fromkeys(
+    ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False
+)
+_LINKS = ("coordinates", "grid_mapping", "cell_measures")
+
+
+def _check_header(path: Path) -> None:
+    with require("netCDF4", "io").Dataset(path) as file:
+        groups = [file]
+        for group in groups:
+            groups += group.groups.values()
+            for variable in group.variables.values():
+                if variable.dimensions == (variable.name,):  # xarray loads these at once
+                    check_size(variable.shape)
+        if not file.data_model.startswith("NETCDF3"):
+            return
+        # The library reads a truncated classic file without complaint, and pads it with zeros.
+        declared = sum(math.prod(one.shape) * one.dtype.itemsize for one in file.variables.values())
+        if declared > path.stat().st_size:
+            raise InputError(f"it is truncated: its header declares {declared:,} bytes of data")
+        if file.data_model == "NETCDF3_64BIT_DATA":
+            return
+    with warnings.catch_warnings(), path.open("rb") as stream:
+        warnings.simplefilter("ignore", RuntimeWarning)
+        scipy.io.netcdf_file(stream, mmap=True).close()  # this notices the last few bytes too
+
+
+def _check_store(path: Path) -> None:
+    for name in (".zarray", ".zmetadata", "zarr.json"):
+        for file in path.rglob(name):
+            description = json.loads(file.read_bytes())
+            if re.search(r'"(id|name)": "[^"]*pickle', json.dumps(description), re.I):
+                raise InputError("it holds pickled objects, and loading those could run code")
+            if len(shape := description.get("shape", ())) == 1:  # xarray may load it at once
+                check_size(shape)
+
+
+def _open_groups(path: Path, kind: str) -> dict[str, Any]:
+    xarray = require("xarray", "io")
+    if kind == "zarr":
+        require("zarr", "io")
+        _check_store(path)
+        return dict(xarray.open_groups(path, engine="zarr", consolidated=False, **_AS_STORED))
+    _check_header(path)
+    groups = dict(xarray.open_groups(path, engine="netcdf4", **_AS_STORED))
+    for dataset in groups.values():
+        dataset.close()  # it reopens for what is read later
+    return groups
+
+
+def _decoded(groups: dict[str, Any], group: str) -> Any:
+    """One group, with the coordinates that it inherits, or that a swath keeps in another."""
+    xarray, dataset = require("xarray", "io"), groups[group].copy()
+    above = [str(parent) for parent in PurePosixPath(group).parents]
+    for name in sorted(set(groups) - {group}, key=lambda one: (one not in above, -len(one), one)):
+        other = groups[name]
+        for key, variable in other.variables.items():
+            fits = all(dataset.sizes.get(dim) == size for dim, size in variable.sizes.items())
+            places = cf.coordinate_role(other.set_coords(key), key) in {"lon", "lat"}
+            is_mapping = "grid_mapping_name" in variable.attrs
+            inherited = name in above and (key in other.coords or is_mapping)
+            if fits and key not in dataset.variables and (inherited or places):
+                dataset = dataset.assign_coords({key: variable})
+    options = {"decode_coords": "all", "decode_timedelta": False}
+    try:
+        dataset = xarray.decode_cf(dataset, **options)
+    except (ValueError, OverflowError):  # such as "months since", which then stay numbers
+        dataset = xarray.decode_cf(dataset, decode_times=False, **options)
+    return dataset
+
+
+def _candidates(dataset: Any, wanted: str | None) -> tuple[Any, list[str]]:
+    """The dataset with unmarked coordinates marked, and the names that may be the values."""
+    numeric = [
+        str(k) for k, one in dataset.data_vars.items() if one.ndim and one.dtype.kind in "fiub"
+    ]
+    marked = dataset.set_coords(numeric)
+    places = [
+        name
+        for name in numeric
+        if name != wanted and cf.coordinate_role(marked, name) in ("lon", "lat", "x", "y")
+    ]
+    dataset = dataset.set_coords(places if len(places) < len(numeric) else [])
+    names = [name for name in numeric if name in dataset.data_vars]
+    if wanted is None and max((dataset[name].ndim for name in names), default=0) > 1:
+        names = [name for name in names if dataset[name].ndim > 1]
+    return dataset, names
+
+
+def _masked_by_netcdf4(path: Path, raster: Raster) -> Raster:
+    """The library that wrote the file decides which cells are missing."""
+    assert raster.container
+    array, index = raster.data, raster.container.index
+    with require("netCDF4", "io").Dataset(path) as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of attributes that it cannot use
+        variable = file[str(PurePosixPath(raster.container.group, array.name))]
+        mask = np.ma.getmaskarray(
+            variable[tuple(index.get(dim, slice(None)) for dim in array.dims)]
+        )
+    masked = array.copy(deep=False, data=np.where(mask, np.nan, array.values))
+    return dataclasses.replace(raster, data=masked)
+
+
+def open_lazily(path: Path, kind: str, request: Request) -> Raster:
+    """With no values read yet."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Variable.*referenced in|.*multiple fill values")
+        groups, datasets = _open_groups(path.resolve(), kind), {}
+        found: dict[str, tuple[str, str]] = {}
+        wanted = request.variable and request.variable.rpartition("/")[2]
+        for group in groups:
+            datasets[group], names = _candidates(_decoded(groups, group), wanted)
+            found |= {str(PurePosixPath(group, name))[1:]: (group, name) for name in names}
+            if found and wanted is None and group == "/":  # groups then hold what goes with these
+                break
+    own = [key for key, (_, name) in found.items() if name == request.variable]
+    variable = request.variable and (own[0] if len(own) == 1 else request.variable.lstrip("/"))
+    group, name = found[
+        choose_variable(list(found), dataclasses.replace(request, variable=variable))
+    ]
+    raster = Raster(datasets[group][name], kind, datasets[group], Container(groups, group))
+    return raster.select(request.band, request.sites_only)
+
+
+def read(path: Path, kind: str, request: Request) -> Raster:
+    raster = open_lazily(path, kind, request)
+    if request.sites_only:
+        blank = np.broadcast_to(np.nan, raster.data.shape)
+        raster = Raster(raster.data.copy(deep=False, data=blank), kind)
+    raster = raster.load(request.nodata, request.crs)
+    return (
+        _masked_by_netcdf4(path.resolve(), raster)
+        if kind == "netcdf" and raster.container
+        else raster
+    )
+
+
+def hold_in_memory(raster: Raster) -> None:
+    """For one whose file is about to go."""
+    if raster.container:
+        parts = [*raster.container.groups.values(), raster.companions, raster.data]
+        reserve(sum(part.nbytes for part in parts), "the unpacked file")
+        for part in parts:
+            part.load()
+
+
+def _plain_attributes(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    kept = {key: value for key, value in attrs.items() if not isinstance(value, dict | None)}
+    return {key: int(value) if isinstance(value, bool) else value for key, value in kept.items()}
+
+
+def _alone(array: Any) -> Any:
+    """A dataset of this array. The formats keep some signs for themselves, so it may be renamed."""
+    given = str(array.name or "values")
+    name = re.sub(r"[/\\\x00-\x1f]|^[^\w]", "_", given.strip())
+    name = f"{name}_values" if name in array.coords or name in array.dims else name
+    array = array.copy(deep=False)
+    array.attrs = ({"long_name": given} if name != given else {}) | array.attrs
+    if not array.attrs.get("units") and (units := units_in(given)):
+        array.attrs["units"] = units
+    dataset = array.to_dataset(name=name).assign_attrs(Conventions="CF-1.8")
+    tags = array.encoding.get("gdal", {}).get("tags", {})
+    dataset.attrs |= {
+        key: value for key, value in tags.items() if re.fullmatch(r"[A-Za-z]\w*", key)
+    }
+    mapping = array.encoding.get("grid_mapping")
+    if (crs := cf.crs_of(array)) and mapping in dataset.coords:
+        stated = dataset[mapping].attrs
+        if "grid_mapping_name" not in stated:
+            dataset[mapping].attrs = horizontal(crs).to_cf() | stated
+    if "band_name" in dataset.coords and not dataset["band_name"].ndim:
+        dataset = dataset.drop_vars("band_name")
+    return dataset
+
+
+def _among(array: Any, container: Container) -> dict[str, Any]:
+    """All the groups, with this array in place of the variable of its name."""
+    groups = {
+        path: dataset.isel(container.index, missing_dims="ignore")
+        for path, dataset in container.groups.items()
+    }
+    home, variable = groups[container.group], array.variable.to_base_variable()
+    stored = home[array.name].attrs if array.name in home else {}
+    known = {name for dataset in groups.values() for name in dataset.variables}
+    added = {name: one.variable for name, one in array.coords.items() if name not in known}
+    links = {key: value for key, value in (array.encoding | stored).items() if key in _LINKS}
+    variable.attrs = variable.attrs | links
+    variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _LINKS}
+    groups[container.group] = home.assign({array.name: variable} | added)
+    return groups
+
+
+def _has_same_cells(array: Any, source: Raster | None) -> bool:
+    if source is None or source.container is None or array.name is None:
+        return False
+    same = all(array.sizes.get(dim) == size for dim, size in source.data.sizes.items())
+    return same and all(
+        name in array.coords and array[name].variable.equals(one.variable)
+        for name, one in source.data.coords.items()
+    )
+
+
+def _prepared(dataset: Any, kind: str, same_format: bool) -> Any:
+    dataset = dataset.copy()
+    dataset.attrs = dataset.attrs if kind == "zarr" else _plain_attributes(dataset.attrs)
+    for variable in dataset.variables.values():
+        kept = ("_FillValue", "units", "calendar", "dtype", *_LINKS)
+        if kind == "zarr":
+            variable.encoding = {k: v for k, v in variable.encoding.items() if k in kept}
+            variable.encoding["compressors"] = require("numcodecs", "io").Zlib(1)  # GDAL has it
+        else:
+            variable.attrs = _plain_attributes(variable.attrs)
+            variable.encoding = {
+                k: v for k, v in variable.encoding.items() if same_format or k in kept
+            }
+        if "_FillValue" not in variable.attrs:
+            variable.encoding.setdefault("_FillValue", None)
+    return dataset
+
+
+def write(path: Path, kind: str, array: Any, source: Raster | None) -> None:
+    require("netCDF4" if kind == "netcdf" else "zarr", "io")
+    values = np.asarray(array, float)
+    values = values.astype(storage(values, source))
+    array, given = array.copy(deep=False, data=values), array.encoding
+    kept = ("grid_mapping", "gdal", "zlib", "complevel")
+    array.encoding = {key: given[key] for key in kept if key in given}
+    array.encoding["_FillValue"] = gap_marker(given.get("_FillValue"), values)
+    array.attrs = {k: v for k, v in array.attrs.items() if k not in ("_FillValue", "_CRS")}
+    if "grid_mapping" in array.attrs:
+        array.encoding["grid_mapping"] = array.attrs.pop("grid_mapping")
+    if kind == "zarr" and (crs := cf.crs_of(array)) and len(cf.coordinate_names(array)) > 1:
+        reference = places_of(array).reference
+        if reference and reference.crs == crs and reference.scale == 1:
+            array.attrs["_CRS"] = {"wkt": crs}  # where GDAL looks for it
+    if source and source.container and _has_same_cells(array, source):
+        groups = _among(array, source.container)
+    else:
+        groups = {"/": _alone(array)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Variable.*referenced in")
+        for number, (group, dataset) in enumerate(groups.items()):
+            dataset = _prepared(dataset, kind, source is None or source.format == kind)
+            where = {"mode": "a" if number else "w", "group": None if group == "/" else group}
+            if kind == "zarr":
+                dataset.to_zarr(path, zarr_format=2, consolidated=True, **where)
+            else:
+                dataset.to_netcdf(path, engine="netcdf4", **where)

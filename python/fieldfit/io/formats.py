@@ -1,0 +1,98 @@
+"""What a file is."""
+
+from pathlib import Path
+
+from fieldfit.errors import InputError
+from fieldfit.io.files import is_zarr
+
+_WRITTEN = {
+    "geotiff": ".tif .tiff .gtiff",
+    "netcdf": ".nc .nc4 .cdf .netcdf",
+    "zarr": ".zarr",
+    "ascii grid": ".asc",
+    "npy": ".npy",
+    "npz": ".npz",
+    "table": ".csv .tsv .tab .txt .dat .gslib .eas .xyz",
+    "parquet": ".parquet .pq .geoparquet",
+    "geopackage": ".gpkg",
+    "geojson": ".geojson",
+}
+_READ_ONLY = {
+    "workbook": ".xlsx .xlsm .xls",
+    "shapefile": ".shp",
+    "raster": ".hgt .bil .bip .bsq .flt .img .rst .sdat .grd .vrt .jp2 .grib .grib2 .grb .grb2",
+}
+_SIGNATURES = {
+    "geotiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
+    "npy": (b"\x93NUMPY",),
+    "zip": (b"PK\x03\x04",),
+    "compressed": (b"\x1f\x8b", *(b"BZh%d1AY" % level for level in range(1, 10)), b"\xfd7zXZ"),
+    "workbook": (b"\xd0\xcf\x11\xe0",),
+    "parquet": (b"PAR1",),
+    "geopackage": (b"SQLite format 3\0",),
+    "shapefile": (b"\0\0\x27\x0a\0",),
+    "raster": (b"\x89PNG", b"\xff\xd8\xff", b"\0\0\0\x0cjP", b"GRIB", b"DSAA", b"DSBB", b"DSRB"),
+}
+ROWS = ("table", "parquet", "geopackage", "geojson")
+"""The formats that a table can be written in."""
+
+
+def _by_suffix(kinds: dict[str, str]) -> dict[str, str]:
+    return {suffix: kind for kind, suffixes in kinds.items() for suffix in suffixes.split()}
+
+
+SUFFIXES = frozenset([*_by_suffix(_WRITTEN | _READ_ONLY), ".json", ".zip", ".gz"])
+
+
+def format_by_suffix(path: Path) -> str:
+    known = _by_suffix(_WRITTEN)
+    if (kind := known.get(path.suffix.lower())) is None:
+        raise InputError(f"{path} has no suffix of a format that can be written: {' '.join(known)}")
+    return kind
+
+
+def _by_content(head: bytes) -> str | None:
+    if kind := next(
+        (kind for kind, starts in _SIGNATURES.items() if head.startswith(starts)), None
+    ):
+        return kind
+    text = head.removeprefix(b"\xef\xbb\xbf").lstrip().lower()
+    if text.split()[:1] in ([b"ncols"], [b"nrows"]):
+        return "ascii grid"
+    return "raster" if b"<vrtdataset" in text else "geojson" if text.startswith(b"{") else None
+
+
+def identify(path: Path) -> str:
+    """The format, by the first bytes. A suffix that says otherwise is refused."""
+    try:
+        if path.is_dir() and is_zarr(path):
+            return "zarr"
+        if path.exists() and not path.is_file():
+            raise InputError("it is not a regular file")
+        with path.open("rb") as file:
+            head = file.read(1024)
+    except OSError as error:
+        raise InputError(f"it cannot be opened: {error.strerror}") from None
+    if not head:
+        raise InputError("it is empty")
+    suffix = path.suffix.lower()
+    claimed = _by_suffix(_WRITTEN | _READ_ONLY).get(suffix)
+    if suffix == ".hdr":
+        raise InputError("it is a raster's header; give the file of values beside it")
+    has_header = any(one.is_file() for one in (path.with_suffix(".hdr"), Path(f"{path}.hdr")))
+    if suffix == ".hgt" or (has_header and (claimed in (None, "raster") or suffix == ".dat")):
+        return "raster"  # plain numbers, which may start with anything
+    kind = _by_content(head)
+    if kind == "zip" and claimed in ("npz", "workbook"):
+        return claimed
+    if kind is None:
+        is_text = b"\0" not in head or head.startswith((b"\xff\xfe", b"\xfe\xff"))
+        kind = "raster" if claimed == "raster" or (claimed is None and not is_text) else "table"
+    allowed = (None, kind, "raster") + ("table",) * (kind == "ascii grid" and suffix == ".txt")
+    if claimed not in allowed:
+        found = "is not" if kind == "table" else f"is {kind}"
+        raise InputError(
+            f"it is named as {claimed}, but its content {found}; it is mislabelled or damaged"
+        )
+    return kind

@@ -1,0 +1,66 @@
+"""Parquet and GeoParquet, through pyarrow."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from fieldfit._support.extras import require
+from fieldfit._support.memory import reserve
+from fieldfit.errors import InputError
+from fieldfit.inputs.columns import Columns
+from fieldfit.inputs.polygons import Polygons
+from fieldfit.inputs.reference import parsed, wkt_of
+from fieldfit.io.files import check_rows
+from fieldfit.io.vectors import from_geometries
+
+
+def read(path: Path) -> tuple[Columns | Polygons, str | None]:
+    with path.open("rb") as stream:
+        file = require("pyarrow.parquet", "io").ParquetFile(stream)
+        about = file.metadata
+        check_rows(about.num_rows, about.num_columns)
+        size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+        reserve(4 * size, f"a table that unpacks to {size / 1e6:,.0f} MB")
+        table, notes = (
+            file.read(use_threads=False).to_pandas(use_threads=False),
+            about.metadata or {},
+        )
+    levels = [name for name in table.index.names if name is not None]
+    if not levels and table.index.dtype.kind == "M":
+        table.index.name, levels = "time", ["time"]
+    table = table.reset_index(drop=not levels)
+    crs, geometries = table.attrs.get("crs"), None
+    if b"geo" in notes:
+        geo = json.loads(notes[b"geo"])
+        column = geo["columns"][geo["primary_column"]]
+        if column["encoding"] != "WKB":
+            raise InputError(f"its geometry is encoded as {column['encoding']}; save it as WKB")
+        crs, geometries = column.get("crs", "OGC:CRS84"), table.pop(geo["primary_column"])
+    found, crs = from_geometries(
+        table, geometries, crs and wkt_of(json.dumps(crs) if isinstance(crs, dict) else crs)
+    )
+    if isinstance(found, Columns):
+        found.levels = levels
+    return found, crs
+
+
+def write(path: Path, table: Any, coords: Any, crs: str | None) -> None:
+    """With `coords`, as GeoParquet."""
+    arrow = require("pyarrow", "io")
+    table = table.rename(columns=str)
+    table.attrs = {"crs": crs} if crs else {}
+    notes = {b"PANDAS_ATTRS": json.dumps(table.attrs)}
+    if coords is not None:
+        shapely = require("shapely", "io")
+        table = table.assign(geometry=shapely.to_wkb(shapely.points(coords)))
+        column: dict[str, Any] = {
+            "encoding": "WKB",
+            "geometry_types": [],
+            "crs": crs and parsed(crs).to_json_dict(),
+        }
+        geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": column}}
+        notes[b"geo"] = json.dumps(geo)
+    stored = arrow.Table.from_pandas(table, preserve_index=False, nthreads=1)
+    stored = stored.replace_schema_metadata(stored.schema.metadata | notes)
+    with path.open("wb") as stream:
+        require("pyarrow.parquet", "io").write_table(stored, stream)

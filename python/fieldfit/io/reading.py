@@ -1,0 +1,157 @@
+"""`read`: from a path to a raster, a table or polygons."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from fieldfit._support.checks import number
+from fieldfit.errors import FieldfitError, InputError
+from fieldfit.inputs.arrays import refuse_classes
+from fieldfit.inputs.columns import Columns
+from fieldfit.inputs.polygons import Polygons
+from fieldfit.inputs.reference import horizontal, same_crs, wkt_of
+from fieldfit.io import arrays, datasets, delimited, gdal, gslib, parquet, vectors, workbooks
+from fieldfit.io.archives import unpacked
+from fieldfit.io.files import PathLike
+from fieldfit.io.formats import identify
+from fieldfit.io.raster import Raster, Request
+from fieldfit.io.table import Table
+
+_RASTER_READERS = {
+    "netcdf": datasets.read,
+    "zarr": datasets.read,
+    "npy": arrays.read,
+    "npz": arrays.read,
+}
+
+
+def _as_table(
+    found: Columns | Polygons, own: str | None, kind: str, request: Request
+) -> Table | Polygons:
+    crs = request.crs and wkt_of(request.crs)
+    if (
+        crs and own and kind != "geojson" and not same_crs(crs, own)
+    ):  # GeoJSON always claims degrees
+        raise InputError(
+            f"it has the reference system {horizontal(own).name!r}, and crs= gives another"
+        )
+    if isinstance(found, Polygons):
+        return dataclasses.replace(found, crs=crs or own)
+    table = Table(
+        found,
+        request.variable,
+        request.columns,
+        request.nodata,
+        crs or own,
+        request.sites_only,
+        request.by,
+        request.reserved,
+    )
+    return table if request.band is None else table.select(request.band)
+
+
+def _open_plain(path: Path, kind: str, request: Request) -> Raster | Table | Polygons:
+    is_vector = kind in ("geopackage", "shapefile", "geojson")
+    if request.sheet is not None and not (is_vector or kind == "workbook"):
+        raise InputError("sheet= names a part of a workbook or a GeoPackage, and this is neither")
+    if kind == "table":
+        lines = delimited.first_lines(text := delimited.read_text(path))
+        columns = delimited.parse_table(text, names := gslib.column_names(lines))
+        raster = gslib.as_raster(lines, columns, request) if names else None
+        return raster or _as_table(columns, None, kind, request)
+    if kind == "workbook":
+        return _as_table(workbooks.read(path, request.sheet), None, kind, request)
+    if kind == "parquet":
+        return _as_table(*parquet.read(path), kind, request)
+    if is_vector and (layers := vectors.layers_in(path, kind)):
+        return _as_table(*vectors.read(path, kind, layers, request.sheet), kind, request)
+    if (any(request.columns) or request.by) and not request.sites_only:
+        raise InputError("x=, y=, z= and by= name the columns of a table, and this is a raster")
+    raster = _RASTER_READERS.get(kind, gdal.read)(path, kind, request)
+    if not (request.classes or request.sites_only):
+        refuse_classes(raster.data)
+    return raster
+
+
+def _open_any(path: Path, request: Request) -> Raster | Table | Polygons:
+    kind = identify(path)
+    if kind not in ("zip", "compressed"):
+        return _open_plain(path, kind, request)
+    with unpacked(path, kind) as inner:
+        if (kind := identify(inner)) in ("zip", "compressed"):
+            raise InputError("it holds another archive; unpack it first")
+        found = _open_plain(inner, kind, request)
+        if isinstance(found, Raster):
+            datasets.hold_in_memory(found)
+        return found
+
+
+def open_file(path: PathLike, request: Request) -> Any:
+    try:
+        return _open_any(Path(path), request)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except FieldfitError:
+        raise
+    except MemoryError:
+        raise InputError(f"{path} is too large for the memory available") from None
+    except BaseException as error:  # each library has its own ways to say that a file is damaged
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        raise InputError(
+            f"{path} cannot be read, and may be truncated or damaged: {error.__cause__ or error}"
+        ) from error
+
+
+def read(
+    path: PathLike,
+    variable: str | None = None,
+    band: int | str | None = None,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    z: str | None = None,
+    nodata: float | None = None,
+    crs: str | None = None,
+    by: str | Sequence[str] | None = None,
+    sheet: str | None = None,
+    classes: bool = False,
+) -> Any:
+    """Open a raster or a table for `fit` or `fill`, or polygons for a mask.
+
+    Parameters
+    ----------
+    path
+        A local file in any of the formats that the manual lists, or a Zarr store.
+    variable
+        The variable, or the column of values, where there are several.
+    band
+        One layer, counted from 1 or by its label; "2,1" gives one along each of two dimensions.
+    x, y, z
+        The coordinate columns of a table, where their names do not tell.
+    nodata
+        A stored value that marks gaps, besides any that the file declares.
+    crs
+        The reference system, such as "EPSG:28992", where the file has none.
+    by
+        The columns that tell a table's layers apart, where its repeated rows do not show it.
+    sheet
+        Of a workbook, or the table of a GeoPackage, where there are several.
+    classes
+        Allow a raster of classes, to serve as a mask or a covariate.
+
+    Returns
+    -------
+    Raster, Table or Polygons
+    """
+    nodata = None if nodata is None else number("nodata", nodata)
+    keys = None if by is None else (by,) if isinstance(by, str) else tuple(by)
+    return open_file(path, Request(variable, band, (x, y, z), nodata, crs, keys, sheet, classes))
+
+
+def read_targets(
+    path: PathLike, *, x: str | None = None, y: str | None = None, z: str | None = None
+) -> Any:
+    """Open a file for its sites alone, so that no variable or band needs choosing."""
+    return open_file(path, Request(columns=(x, y, z), sites_only=True))

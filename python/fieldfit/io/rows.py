@@ -1,0 +1,133 @@
+"""Tables written as text, as Parquet or as points."""
+
+import contextlib
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.extras import require
+from fieldfit._support.notices import holding
+from fieldfit.errors import InputError
+from fieldfit.inputs import cf
+from fieldfit.inputs.arrangement import horizontal_columns
+from fieldfit.inputs.arrays import places_of
+from fieldfit.inputs.cells import MISSING, looks_numeric
+from fieldfit.inputs.columns import Columns
+from fieldfit.inputs.dataframes import pandas_source
+from fieldfit.inputs.names import role_of
+from fieldfit.inputs.reference import WGS84
+from fieldfit.inputs.roles import Choices
+from fieldfit.io import parquet, vectors
+from fieldfit.io.table import Table
+
+_FORMULA = re.compile(r"\s*[-=+@]")
+
+
+def _as_text(cell: Any) -> Any:
+    """A leading quote keeps a spreadsheet from running the text as a formula."""
+    risky = isinstance(cell, str) and _FORMULA.match(cell) and cell.strip() not in MISSING
+    return f"'{cell}" if risky and not looks_numeric(cell) else cell
+
+
+def _escaped(column: Any) -> Any:
+    if column.dtype.kind in "fiubMm":
+        return column
+    cells = column.to_numpy(object)
+    try:
+        cells[cells != ""].astype(float)
+    except (ValueError, TypeError):
+        return column.astype(object).map(_as_text)
+    return column
+
+
+def _write_text(path: Path, table: Any) -> None:
+    """UTF-8 with decimal points, separated by commas, or by tabs for .tsv and .tab."""
+    table, suffix = table.copy(), path.suffix.lower()
+    for k in range(table.shape[1]):
+        table.isetitem(k, _escaped(table.iloc[:, k]))
+    table.columns = [_as_text(str(name)) for name in table.columns]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        if suffix in (".gslib", ".eas"):
+            file.write("\n".join([path.stem, str(table.shape[1]), *table.columns, ""]))
+            table.replace("", "NaN").to_csv(file, sep=" ", header=False, index=False, na_rep="NaN")
+        else:
+            separator = "\t" if suffix in (".tsv", ".tab") else ","
+            table.to_csv(file, sep=separator, index=False, na_rep="nan" if suffix == ".xyz" else "")
+
+
+def _typed(table: Any) -> Any:
+    """For the formats that have types. Text stays text unless its numbers would lose nothing."""
+    pandas, table = require("pandas", "io"), table.copy()
+    for k in range(table.shape[1]):
+        cells = table.iloc[:, k]
+        if cells.dtype != object or pandas.api.types.infer_dtype(cells, False) != "string":
+            continue
+        cells = cells.str.strip()
+        missing = cells.str.lower().isin(MISSING)
+        if not cells.str.match(r"[-+]?0\d|\d{16,}$").any():
+            with contextlib.suppress(ValueError):
+                numbers = cells.where(~missing, "nan").astype(float)
+                whole = not missing.any() and cells.str.fullmatch(r"-?\d+").all()
+                table.isetitem(k, numbers.astype("int64") if whole else numbers)
+    return table
+
+
+def _raster_rows(array: Any, as_xyz: bool, keeps_crs: bool) -> tuple[Any, str | None]:
+    """A row for each cell. Where a GIS will read them, the coordinates are in the CRS's units."""
+    names, name = cf.coordinate_names(array), array.name or "value"
+    reference = places_of(array).reference if len(names) > 1 else None
+    if as_xyz and (len(names) != 2 or cf.stack_dims(array)):
+        raise InputError(f"an .xyz file holds one 2-D raster, not {dict(array.sizes)}; write .csv")
+    if as_xyz and all(one in array.dims and one in array.coords for one in names):
+        array = (
+            array.sortby(names[0]).sortby(names[1], ascending=False).transpose(..., *names[::-1])
+        )
+    array = array.drop_vars([key for key, one in array.coords.items() if not one.ndim])
+    table = array.to_dataframe(name).reset_index()
+    if as_xyz:
+        table = table[[*names, name]].astype(float)
+    if reference and reference.scale != 1 and (as_xyz or keeps_crs):
+        table[names] *= reference.scale
+    return table, reference.crs if reference else None
+
+
+def _points(table: Any, like: Any, crs: str | None) -> tuple[list[Any], str | None]:
+    """The columns that place the rows on a map, and their reference system."""
+    columns = Columns(table.rename_axis("row"))
+    choices = like.source.choices if isinstance(like, Table) else Choices(crs=crs)
+    geometry = like.source.columns.geometry if isinstance(like, Table) else []
+    with holding():
+        pair = geometry or horizontal_columns(
+            columns, columns.names, choices.known_among(columns.names)
+        )
+    return pair, crs or (WGS84 if pair and role_of(pair[0]) == "lon" else None)
+
+
+def write_rows(path: Path, kind: str, data: Any, like: Any) -> None:
+    """Of a Series, a DataFrame or a DataArray."""
+    crs = like.crs if isinstance(like, Table) else data.attrs.get("crs")
+    if hasattr(data, "dims"):
+        table, crs = _raster_rows(data, path.suffix.lower() == ".xyz", kind != "table")
+    elif isinstance(like, Table):
+        table = like.with_values(data)
+    else:
+        columns = pandas_source(data, Choices()) if hasattr(data, "geometry") else None
+        is_counted = data.ndim > 1 and data.index.name is None and data.index.dtype.kind in "iu"
+        table = data.reset_index(drop=is_counted) if columns is None else columns.columns.table
+        crs = crs if columns is None else columns.choices.crs
+    if kind == "table":
+        _write_text(path, table)
+        return
+    table = _typed(table)
+    pair, crs = _points(table, like, crs)
+    coords = np.asarray(table[pair], float) if pair else None
+    had_geometry = isinstance(like, Table) and bool(like.source.columns.geometry)
+    table = table.drop(columns=pair) if had_geometry else table
+    if kind == "parquet":
+        parquet.write(path, table, coords if had_geometry else None, crs)
+    elif coords is None and kind == "geojson":
+        raise InputError("GeoJSON holds points on a map, and these rows have no x and y")
+    else:
+        vectors.write(path, kind, table, coords, crs)

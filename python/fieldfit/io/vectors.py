@@ -1,0 +1,113 @@
+"""Points and polygons in GeoPackages, shapefiles and GeoJSON, through pyogrio and shapely."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.extras import require
+from fieldfit._support.memory import reserve
+from fieldfit.errors import InputError
+from fieldfit.inputs.columns import Columns
+from fieldfit.inputs.dataframes import with_points
+from fieldfit.inputs.names import find_name, listed
+from fieldfit.inputs.places import plain_values
+from fieldfit.inputs.polygons import Polygons
+from fieldfit.inputs.reference import wkt_of
+from fieldfit.io.files import check_rows
+
+_DRIVERS = {"geopackage": "GPKG", "geojson": "GeoJSON"}
+
+
+def _check_geojson(path: Path) -> None:
+    """An old form of it gives its CRS as a link, which GDAL would follow."""
+
+    def check(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        members = [(key.lower(), str(value).lower()) for key, value in pairs]
+        links = any(key == "type" and text.startswith(("link", "url")) for key, text in members)
+        if links and any(key == "properties" for key, _ in members):
+            raise InputError("its CRS is a link, and only local files are opened")
+        return {}
+
+    reserve(20 * path.stat().st_size, "its text")
+    json.loads(path.read_bytes(), object_pairs_hook=check)
+
+
+def _address(path: Path, kind: str) -> str:
+    """With GeoJSON's driver named, so that no other takes the text for its own."""
+    return f"GeoJSON:{path.resolve()}" if kind == "geojson" else str(path.resolve())
+
+
+def layers_in(path: Path, kind: str) -> list[str]:
+    """None, in a GeoPackage that holds only a raster."""
+    pyogrio = require("pyogrio", "io")
+    if kind == "geojson":
+        _check_geojson(path)
+    try:
+        return [
+            str(name)
+            for name, _ in pyogrio.list_layers(_address(path, kind))
+            if name != "layer_styles"
+        ]
+    except pyogrio.errors.DataSourceError:
+        if kind != "geopackage":
+            raise
+        return []
+
+
+def from_geometries(
+    table: Any, geometries: Any, crs: str | None
+) -> tuple[Columns | Polygons, str | None]:
+    table = table.set_axis(require("pandas", "io").RangeIndex(len(table), name="row"))
+    if geometries is None:
+        return Columns(table), crs
+    shapely = require("shapely", "io")
+    shapes = shapely.from_wkb(np.asarray(geometries, object))
+    if len(shapes) and shapely.get_dimensions(shapes).max() == 2:
+        return Polygons(shapes[~shapely.is_missing(shapes)], crs), crs
+    table, names = with_points(table, shapes)
+    return Columns(table, geometry=names), crs
+
+
+def read(
+    path: Path, kind: str, layers: list[str], wanted: str | None
+) -> tuple[Columns | Polygons, str | None]:
+    pyogrio = require("pyogrio", "io")
+    if wanted is None and len(layers) != 1:
+        raise InputError(f"it has {len(layers)} tables; choose one with sheet=: {listed(layers)}")
+    layer, address = (
+        layers[0] if wanted is None else find_name(layers, wanted, "table"),
+        _address(path, kind),
+    )
+    about = pyogrio.read_info(address, layer=layer)
+    check_rows(about["features"], 3 + len(about["fields"]))
+    meta, _, geometries, fields = pyogrio.raw.read(address, layer=layer, datetime_as_string=True)
+    table = require("pandas", "io").DataFrame(
+        dict(zip(meta["fields"], fields, strict=True)), range(about["features"])
+    )
+    return from_geometries(table, geometries, meta["crs"] and wkt_of(meta["crs"]))
+
+
+def write(path: Path, kind: str, table: Any, coords: Any, crs: str | None) -> None:
+    pyogrio, shapely = require("pyogrio", "io"), require("shapely", "io")
+    geometry = None if coords is None else shapely.to_wkb(shapely.points(coords))
+    shape = None if coords is None else "Point" if coords.shape[1] == 2 else "Point Z"
+    fields, masks = [], []
+    for _, column in table.items():
+        values = plain_values(column)[0]
+        masks.append(column.isna().to_numpy())
+        fields.append(values if values.dtype.kind in "fiubM" else column.map(str).to_numpy(object))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        names = [str(name) for name in table.columns]
+        options = {
+            "driver": _DRIVERS[kind],
+            "geometry_type": shape,
+            "crs": crs,
+            "field_mask": masks,
+        }
+        pyogrio.raw.write(str(path), geometry, fields, names, **options)
+    if pyogrio.read_info(_address(path, kind), force_feature_count=True)["features"] != len(table):
+        raise OSError("it does not read back as it was written; the disk may be full")

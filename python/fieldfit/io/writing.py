@@ -1,0 +1,63 @@
+"""`write`: from a result to a file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.extras import require
+from fieldfit._support.notices import warn
+from fieldfit.errors import InputError
+from fieldfit.inputs.cf import field_dims
+from fieldfit.inputs.field import library_of
+from fieldfit.io import arrays, datasets, geotiff
+from fieldfit.io.files import PathLike, replacing
+from fieldfit.io.formats import ROWS, format_by_suffix
+from fieldfit.io.raster import Raster
+from fieldfit.io.rows import write_rows
+from fieldfit.io.table import Table
+
+_RASTER_WRITERS = {
+    "netcdf": datasets.write,
+    "zarr": datasets.write,
+    "npy": arrays.write,
+    "npz": arrays.write,
+}
+
+
+def _write_raster(path: Path, kind: str, data: Any, like: Raster | None) -> None:
+    if library_of(data) != "xarray":
+        same_cells = like is not None and np.shape(data) == like.data.shape
+        data = (
+            like.data.copy(deep=False, data=data)
+            if like and same_cells
+            else require("xarray", "io").DataArray(data)
+        )
+    if like:  # arithmetic on a DataArray drops its encoding
+        data = data.copy(deep=False)
+        data.encoding = like.data.encoding | data.encoding
+    known = data.encoding.get("georeference")
+    if known and (known["gcps"][0] or known["rpcs"]) and kind != "geotiff":
+        warn(f"{path.name} cannot hold the image's control points or RPCs; a GeoTIFF would")
+    if kind in ROWS and (kind != "geopackage" or len(field_dims(data)) != 2):
+        write_rows(path, kind, data, None)
+    else:
+        _RASTER_WRITERS.get(kind, geotiff.write)(path, kind, data, like)
+
+
+def write(path: PathLike, data: Any, like: Raster | Table | None = None) -> None:
+    """Write a DataArray, Series or array, in the format that the name's suffix gives.
+
+    With `like`, what `read` returned, the file's other variables or columns come along. The data
+    go to a temporary file that takes its name only once it is whole, so a failure loses nothing.
+    """
+    kind = format_by_suffix(Path(path))
+    if isinstance(data, Raster | Table):
+        data, like = data.data, data
+    if library_of(data) == "pandas" and kind not in ROWS:
+        raise InputError(f"rows of a table do not make a {kind} file; fill a grid with at=")
+    with replacing(path) as temporary:
+        if library_of(data) == "pandas":
+            write_rows(temporary, kind, data, like)
+        else:
+            _write_raster(temporary, kind, data, like if isinstance(like, Raster) else None)

@@ -1,0 +1,81 @@
+"""Where to predict."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.checks import Array, Mask
+from fieldfit._support.memory import reserve
+from fieldfit._support.notices import warn
+from fieldfit.errors import InputError
+from fieldfit.inputs import Field, Observations
+from fieldfit.inputs.covariates import covariates_at
+from fieldfit.inputs.field import library_of
+from fieldfit.inputs.packing import as_deviation
+from fieldfit.inputs.reading import locate, source_of
+from fieldfit.models import Model
+from fieldfit.sites import Design, Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    field: Field
+    covariates: Array | None = None
+    """Rows in the shape of the sites."""
+    where: Mask | None = None
+    """The sites that are wanted, unless all are."""
+
+    @cached_property
+    def design(self) -> Design:
+        """Those that are wanted, and have their covariates."""
+        mask = np.ones(self.field.sites.shape, bool) if self.where is None else self.where
+        if self.covariates is not None:
+            mask = mask & ~np.isnan(self.covariates).any(axis=0)
+        return Design(self.field.sites, mask)
+
+
+def find_targets(data: Observations, at: Any, covariates: Any) -> Targets:
+    field = data.field if at is None else locate(at, data.field)
+    size, dimension = field.sites.size, field.sites.dimension
+    if dimension != data.design.dimension:
+        raise InputError(
+            f"the targets have {dimension} coordinates, and the data {data.design.dimension}"
+        )
+    reserve(50 * size, f"predicting at {size:,} sites", "Predict in parts")
+    if not data.described and covariates is not None:
+        raise InputError("covariates= were given, and the trend has none")
+    if not data.described or (at is None and covariates is None):
+        return Targets(field, data.covariates)
+    return Targets(field, covariates_at(data.described, covariates, field, source_of(at)))
+
+
+def _corners(design: Design) -> Array:
+    if isinstance(design.sites, Grid):
+        return np.array([axis[[0, -1]] for axis in design.sites.axes]).T
+    return np.array([design.coords.min(axis=0), design.coords.max(axis=0)])
+
+
+def warn_if_far(data: Design, targets: Design, model: Model) -> None:
+    """Targets in other units or another zone would otherwise give a flat map in silence."""
+    if not targets.n:
+        return
+    data, targets = (one.squeezed(model.known("stretch")) for one in (data, targets))
+    low, high = _corners(data)
+    first, last = _corners(targets) if isinstance(targets.sites, Grid) else (targets.coords,) * 2
+    gap = float(np.linalg.norm(np.maximum(0, np.maximum(first - high, low - last)), axis=-1).min())
+    if gap > data.diameter > 0 or gap > max(data.diameter / 4, 2 * model.practical_range):
+        warn(
+            f"every target lies far outside the data: the nearest is {gap:.4g} away, and the data "
+            f"span {data.diameter:.4g}. Are they in another reference system, or in other units?"
+        )
+
+
+def wrapped(wrap: Callable[[Array], Any], mean: Array, std: Array | None) -> tuple[Any, Any]:
+    """Both in the user's type. What labels name the data must not name their errors."""
+    deviation = None if std is None else wrap(std)
+    if library_of(deviation) == "xarray" and {"long_name", "standard_name"} & set(deviation.attrs):  # type: ignore[union-attr]
+        deviation = as_deviation(deviation)
+    return wrap(mean), deviation

@@ -1,0 +1,32 @@
+"""What the tests send to workers, which import it from here."""
+
+from importlib import import_module
+
+import threadpoolctl
+
+import fieldfit as ff
+
+
+def blas_threads():
+    return {
+        pool["num_threads"]
+        for pool in threadpoolctl.threadpool_info()
+        if pool["user_api"] == "blas"
+    }
+
+
+def allow_blas_threads(count):
+    import_module("scipy.linalg")
+    threadpoolctl.threadpool_limits(count)
+
+
+class Spy(ff.MaximumLikelihood):
+    """Notes each estimate in a file, which any process can reach."""
+
+    def __init__(self, path):
+        object.__setattr__(self, "path", path)
+
+    def estimate(self, problem):
+        with self.path.open("a") as file:
+            print(max(blas_threads()), file=file)
+        return super().estimate(problem)
