@@ -9,6 +9,7 @@ from pathlib import Path
 
 import distributed
 import numpy as np
+import pandas as pd
 
 import fieldfit as ff
 from fieldfit.studies import Estimator, Setting, Study
@@ -121,6 +122,50 @@ def tapering() -> Table:
             ]
         )
     return rows
+
+
+def _table_round_trip(suffix: str, rows: int, folder: str) -> tuple[float, float, int]:
+    """Of stations by date with a tenth blank: seconds to read and to write, and the peak's
+    growth.
+    """
+    source = Path(folder, f"{rows}.{suffix}")
+    ff.read(Path(folder, f"1000.{suffix}"))  # the imports
+    before, start = status("VmHWM"), time.perf_counter()
+    table = ff.read(source)
+    middle = time.perf_counter()
+    ff.write(Path(folder, f"out.{suffix}"), table.data.fillna(np.pi), table)
+    return middle - start, time.perf_counter() - middle, status("VmHWM") - before
+
+
+def tables() -> Table:
+    rng, lines = (
+        np.random.default_rng(0),
+        [["Table", "Rows", "Reading, s", "Writing, s", "Memory, MB"]],
+    )
+    sites = pd.DataFrame(
+        {"station": [f"S{k}" for k in range(500)]}
+        | dict(zip("xy", rng.random((2, 500)).round(5), strict=True))
+    )
+    context = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (1000, 100_000, 1_000_000):
+            dates = pd.DataFrame({"date": pd.date_range("2000", periods=rows // 500).astype(str)})
+            values = np.where(rng.random(rows) < 0.1, np.nan, rng.normal(size=rows).round(3))
+            dates.merge(sites, "cross").assign(level=values).to_csv(
+                path := Path(folder, f"{rows}.csv"), index=False
+            )
+            for suffix in ("parquet", "gpkg"):
+                ff.write(path.with_suffix(f".{suffix}"), ff.read(path))
+        for suffix in ("csv", "parquet", "gpkg"):
+            for rows in (100_000, 1_000_000):
+                with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+                    reading, writing, size = pool.submit(
+                        _table_round_trip, suffix, rows, folder
+                    ).result()
+                lines.append(
+                    [suffix, f"{rows:,}", f"{reading:.2f}", f"{writing:.2f}", f"{size / 1e6:.0f}"]
+                )
+    return lines
 
 
 def files() -> Table:

@@ -24,6 +24,7 @@ PEERS = {
     "gpboost": ["gpboost==1.8.0"],
     "whittle": ["debiased-spatial-whittle==2.2.0", "numpy<2"],
     "gstools": ["gstools", "pykrige"],
+    "dineof": ["pyDINEOF==0.1.1"],
 }
 
 

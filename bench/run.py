@@ -8,6 +8,7 @@ import sys
 
 import behaviour
 import speed
+import stacks
 from harness import DATA, ROOT, WORK, Table
 
 SECTIONS = {
@@ -20,13 +21,17 @@ SECTIONS = {
         speed.kriging,
         speed.gap_filling,
         speed.points,
+        stacks.stacks,
+        stacks.dineof,
+        stacks.layers,
         behaviour.intervals,
         behaviour.memory,
         behaviour.tapering,
         behaviour.files,
+        behaviour.tables,
     )
 }
-NEED_DATA = {"sizes", "gap_filling", "tapering", "files"}
+NEED_DATA = {"sizes", "gap_filling", "tapering", "files", "stacks", "dineof"}
 
 
 def markdown(table: Table) -> str:

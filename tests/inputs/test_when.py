@@ -129,3 +129,10 @@ def test_a_resolution_in_time(step, frequency):
     )
     np.testing.assert_allclose(out.v, expected, atol=0.05)
     assert "duration" in run("fill in.csv out.csv --resolution soon", 2)
+
+
+def test_counted_days_with_a_clock():
+    pd.DataFrame(
+        {"Date": 45349 + np.arange(96) // 24, "Time": HOURS.strftime("%H:%M"), "v": 1.5}
+    ).to_csv("in.csv", index=False)
+    assert ff.read("in.csv").sites.spacing == pytest.approx((1 / 24,))

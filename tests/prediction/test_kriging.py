@@ -1,4 +1,6 @@
+import gstools
 import numpy as np
+import pykrige
 import pytest
 
 import fieldfit as ff
@@ -149,8 +151,6 @@ def test_the_centre_of_a_wide_hole_has_the_prior():
 
 
 def test_meuse_equals_gstools_and_pykrige(data):
-    import gstools
-    import pykrige
 
     table = np.genfromtxt(data / "meuse.csv", delimiter=",", names=True, usecols=(0, 1, 5))
     x, y, zinc = table["x"], table["y"], np.log(table["zinc"])

@@ -71,7 +71,7 @@ def with_labels(values, grid):
         assert main(["fill", source, target, "--model", str(STORED), "--json"]) == 0
         written = ff.read(target).values
     return {
-        "stack": digest(*fill_stack(stack, ff.Matern(), shared=True)),
+        "stack": digest(fill_stack(stack, ff.Matern(), shared=True).mean),
         "series": digest(*ff.fill(pd.Series(values[:, 25], months), ff.Matern())),
         "command": [json.loads(out.getvalue())["filled"], *digest(written)],
     }

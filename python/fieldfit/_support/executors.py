@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 
 from fieldfit._support.notices import holding, warn
 from fieldfit._support.progress import steps
-from fieldfit._support.threads import one_blas_thread, running
+from fieldfit._support.threads import current_threads, one_blas_thread, running
 from fieldfit.errors import InputError
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_PENDING = 256  # keeps a cluster busy, without holding every task's arguments at once
 
@@ -45,6 +46,25 @@ def _submitted(
     finally:
         for future in pending:
             future.cancel()
+
+
+def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Small tasks on the threads that one large task would use. Their warnings are dropped."""
+
+    def quietly(item: Item) -> Result:
+        with running(threads, False), holding():
+            return function(item)
+
+    workers = min(current_threads(), len(items))
+    threads = 1 if workers > 1 else None
+    with one_blas_thread:
+        if workers <= 1:
+            return [quietly(item) for item in items]
+        with concurrent.futures.ThreadPoolExecutor(workers) as pool:
+            try:
+                return list(pool.map(quietly, items))
+            finally:
+                pool.shutdown(cancel_futures=True)
 
 
 def _in_turn(

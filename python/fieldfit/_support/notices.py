@@ -18,7 +18,7 @@ def warn(message: str) -> None:
     if (held := _held.get()) is not None:
         held.append(message)
         return
-    level, frame = 1, sys._getframe()
+    level, frame = 1, sys._getframe()  # noqa: SLF001  (a documented function)
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, FieldfitWarning, stacklevel=level)

@@ -29,6 +29,10 @@ def usable_cores() -> int:
     return max(1, math.ceil(min(cores or 1, _quota(), wanted or math.inf)))
 
 
+def current_threads() -> int:
+    return getattr(_local, "threads", None) or usable_cores()
+
+
 @contextmanager
 def running(threads: int | None = None, progress: bool | None = None) -> Iterator[None]:
     """Set the threads and the progress bars. `None` keeps an enclosing setting."""

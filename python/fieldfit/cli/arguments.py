@@ -81,7 +81,11 @@ def _add_targets(parser: Any, title: str) -> None:
 
 def _add_input(parser: Any) -> None:
     add = parser.add_argument_group("input").add_argument
-    add("--variable", metavar="NAME", help="the variable, or the column of values")
+    add(
+        "--variable",
+        metavar="NAME",
+        help="the variable, or the column of values; fill takes several, as a,b",
+    )
     add(
         "--band",
         metavar="N",
@@ -133,7 +137,11 @@ def _add_model(parser: Any, fitting: bool) -> None:
     if not fitting:
         return
     add("--anisotropic", action="store_true", help="estimate the ratio and the angle")
-    add("--trend", choices=["zero", "constant", "linear"], help="default: constant")
+    add(
+        "--trend",
+        metavar="KIND",
+        help="zero, constant (default), linear, or cycles such as linear+yearly",
+    )
     methods = [
         "auto",
         "cgem-ev",
@@ -205,6 +213,11 @@ def make_parser() -> argparse.ArgumentParser:
     )
     fill.add_argument("output", metavar="OUT", help="its suffix gives the format")
     fill.add_argument("--std", metavar="FILE", help="write the standard deviations too")
+    fill.add_argument(
+        "--joint",
+        action=argparse.BooleanOptionalAction,
+        help="let layers borrow from each other, or not (default: as validation finds)",
+    )
     fill.add_argument("--shared", action="store_true", help="use one model for all bands or times")
     fill.add_argument(
         "--samples", type=int, metavar="N", help="write N conditional fields instead of their mean"

@@ -10,6 +10,7 @@ import numpy as np
 import fieldfit as ff
 from fieldfit import io
 from fieldfit._support.checks import whole
+from fieldfit._support.extras import require
 from fieldfit.cli.fit import described
 from fieldfit.cli.grids import grid_over
 from fieldfit.cli.messages import saving
@@ -50,12 +51,26 @@ def _target(
     return target
 
 
+def _as_columns(samples: Any, name: Any) -> Any:
+    return samples.T.rename(columns=lambda k: f"{name}_{k + 1}")
+
+
+def _count(values: Any) -> int:
+    """Of those that are no gaps."""
+    parts = values.values() if hasattr(values, "data_vars") else [values]
+    return sum(int(np.isfinite(np.asarray(one)).sum()) for one in parts)
+
+
 def _samples(filled: ff.Filled, arguments: Namespace) -> Any:
     """A table gets a column for each."""
     samples = filled.sample(arguments.samples, arguments.seed)
     if library_of(samples) != "pandas":
         return samples.assign_coords(sample=np.arange(arguments.samples) + 1)
-    return samples.T.rename(columns=lambda k: f"{filled.mean.name or 'value'}_{k + 1}")
+    if filled.mean.ndim > 1:
+        return require("pandas", "io").concat(
+            [_as_columns(samples[name], name) for name in filled.mean], axis=1
+        )
+    return _as_columns(samples, filled.mean.name or "value")
 
 
 def _picture(data: io.Raster | io.Table, field: Field, filled: ff.Filled, target: Any) -> Any:
@@ -65,7 +80,8 @@ def _picture(data: io.Raster | io.Table, field: Field, filled: ff.Filled, target
 
 
 def _report(arguments: Namespace, data: io.Raster | io.Table, filled: ff.Filled, own: bool) -> None:
-    count = int(np.isfinite(np.asarray(filled.mean)).sum() - own * np.isfinite(data.values).sum())
+    others = [one if isinstance(data, io.Raster) else data.column(one) for one in data.others]
+    count = _count(filled.mean) - own * sum(map(_count, [data.values, *others]))
     if arguments.json:
         slices = {} if filled.slices is None else {"slices": np.ravel(filled.slices).tolist()}
         print(to_json({"filled": count} | (described(filled.fit) if filled.fit else slices)))
@@ -97,6 +113,7 @@ def fill(arguments: Namespace) -> None:
     options |= gap_options(arguments, data) | {
         "trend": trend_of(arguments, data, kind),
         "at": target,
+        "joint": arguments.joint,
     }
     options["std"] = bool(arguments.std or arguments.plot)
     if layers:
@@ -112,7 +129,7 @@ def fill(arguments: Namespace) -> None:
         raise InputError("the values are constant, so there is no model to save")
     values = _samples(filled, arguments) if arguments.samples else filled.mean
     std = filled.std
-    if library_of(std) == "xarray" and not std.encoding.get("deviation"):
+    if library_of(std) == "xarray" and not data.others and not std.encoding.get("deviation"):
         std = as_deviation(std)
     figure = _picture(data, field, filled, target) if arguments.plot else None
     like = data if target is None else target if isinstance(target, io.Table) else None

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from fieldfit import io
 from fieldfit.errors import InputError
@@ -10,7 +10,7 @@ from fieldfit.inputs.covariates import Given
 from fieldfit.inputs.matching import content
 from fieldfit.io.formats import SUFFIXES
 from fieldfit.io.raster import Request
-from fieldfit.io.reading import open_file
+from fieldfit.io.reading import open_file, open_several
 
 
 def split_source(text: str) -> tuple[str | None, str | None]:
@@ -62,10 +62,17 @@ def request_of(arguments: Namespace) -> Request:
 
 
 def read_input(arguments: Namespace) -> io.Raster | io.Table:
-    found: io.Raster | io.Table | io.Polygons = open_file(arguments.input, request_of(arguments))
+    request, names = request_of(arguments), (arguments.variable or "").split(",")
+    found: io.Raster | io.Table | io.Polygons
+    try:
+        found = open_file(arguments.input, request)
+    except InputError:
+        if len(names) == 1:  # a name may have a comma of its own
+            raise
+        found = open_several(arguments.input, names, request)
     if isinstance(found, io.Polygons):
         raise InputError(f"{arguments.input} holds polygons, which can serve only as a mask")
-    return found
+    return cast(io.Raster | io.Table, found)
 
 
 def _side_input(text: str, arguments: Namespace, data: io.Raster | io.Table) -> Any:

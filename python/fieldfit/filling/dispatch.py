@@ -14,17 +14,17 @@ from fieldfit.errors import InputError
 from fieldfit.estimators import Method
 from fieldfit.filling.field import FieldFill, FieldFiller
 from fieldfit.filling.filled import Filled
-from fieldfit.filling.layers import Job, fill_in_memory, pooled
+from fieldfit.filling.layers import Job, pooled
 from fieldfit.filling.lazy import fill_lazily
 from fieldfit.filling.options import FillOptions
+from fieldfit.filling.stacks import fill_in_memory
 from fieldfit.inputs import Field, as_field
-from fieldfit.inputs.arrays import ArrayStack
 from fieldfit.inputs.covariates import named_columns, resolved_trend
+from fieldfit.inputs.field import library_of
 from fieldfit.inputs.matching import content
 from fieldfit.inputs.placement import Placement
-from fieldfit.inputs.reading import source_of
+from fieldfit.inputs.reading import source_of, whole_source
 from fieldfit.inputs.roles import Choices
-from fieldfit.inputs.rows import RowSource
 from fieldfit.inputs.source import Source
 from fieldfit.models import Model
 from fieldfit.models.families import check_model, is_stretched
@@ -39,15 +39,12 @@ def looked_up(values: Any, by: Any, options: FillOptions) -> tuple[Source | None
     keys = None if by is None else tuple(by) if isinstance(by, list | tuple) else (by,)
     on_data = {name: one for name, one in named.items() if name == "noise" or options.at is None}
     reserved = (*named_columns(options.trend), *on_data.values())
-    source = source_of(values, Choices(by=keys, reserved=reserved))
-    if by is not None and not isinstance(source, RowSource):
+    source = whole_source(values, Choices(by=keys, reserved=reserved))
+    is_table = source is not None and library_of(source.data) == "pandas"
+    if by is not None and not is_table:
         raise InputError("by= names a column of a table, and these values are none")
     for name, thing in named.items():
-        owner = (
-            source
-            if name in on_data or not isinstance(source, RowSource)
-            else source_of(options.at)
-        )
+        owner = source if name in on_data or not is_table else source_of(options.at)
         if owner is None:
             raise InputError(f"{name}= names the variable {thing!r}, and the values have none")
         things[name] = owner.variable(thing)
@@ -98,10 +95,11 @@ def _fill_layers(
     job = Job(stack, options.replace(threads=None, progress=None))  # each task has its own
     if shared and (model is None or model.free):
         model, trend = pooled(job, model)
-        job.options = job.options.replace(trend=trend)
-    if isinstance(stack, ArrayStack) and stack.is_lazy and options.at is None:
-        return fill_lazily(job, stack, model)
-    return fill_in_memory(job, model, executor)
+        job.options = job.options.replace(trend=trend, joint=bool(options.joint))
+    if options.at is not None:
+        return fill_in_memory(job, model, executor)
+    filled = fill_lazily(job, model) if stack.is_lazy else fill_in_memory(job, model, executor)
+    return dataclasses.replace(filled, mean=stack.with_the_rest(filled.mean))
 
 
 def fill(
@@ -126,11 +124,13 @@ def fill(
     enclosed: bool = False,
     covariates: Any = None,
     by: Any = None,
+    joint: bool | None = None,
 ) -> Filled:
     """Fill the gaps by kriging from all the data.
 
     With no `model`, a few candidates are compared by cross-validation on the observed cells, and
-    `.selection` says which won. Layers, such as bands or dates, are filled one by one.
+    `.selection` says which won. Layers, such as bands, dates or variables, borrow from each other
+    where that helps.
 
     Parameters
     ----------
@@ -160,6 +160,9 @@ def fill(
     by
         The columns of a table that tell its layers apart. By default they are found where rows
         repeat their coordinates; an empty list pools such rows.
+    joint
+        Whether layers borrow from each other. By default validation decides if there is no `model`,
+        and they do not if there is one.
 
     Examples
     --------

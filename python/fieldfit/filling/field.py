@@ -47,6 +47,12 @@ class FieldFill:
     fit: Fit | None = None
     selection: Selection | None = None
 
+    def with_errors(self, errors: Array) -> Array:
+        """Fields that lie so many standard deviations from the mean in the gaps."""
+        assert self.std is not None
+        moved = self.mean + self.std * errors.reshape(-1, *self.mean.shape)
+        return np.where(self.gaps.design.mask, moved, self.mean)
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         if self.fit is None:
             return np.repeat(self.mean[None], count, axis=0)

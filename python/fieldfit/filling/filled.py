@@ -10,7 +10,6 @@ import numpy as np
 from fieldfit._support.checks import Seed, generator, whole
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.filling.selection import Selection
 from fieldfit.fitting.result import Fit
 from fieldfit.prediction.kriging import Prediction
 
@@ -21,8 +20,8 @@ class Filled(Prediction):
 
     fit: Fit | None = None
     """`None` for constant values, and for a stack."""
-    selection: Selection | None = None
-    """How the model was chosen, if it was."""
+    selection: Any = None
+    """How the model was chosen, if it was; of a stack, how its layers borrow."""
     slices: Any = None
     """Of a stack: a DataArray or a Series that says of each layer what was fitted, or why
     nothing.
@@ -43,17 +42,22 @@ class Filled(Prediction):
 
     def compute(self, **options: Any) -> Self:
         """Of a lazy fill, all its parts in one pass. The options are `dask.compute`'s."""
-        lazy = {name: getattr(self, name) for name in ("mean", "std", "slices")}
-        if getattr(self.mean, "chunks", None) is None:
+        lazy = {name: getattr(self, name) for name in ("mean", "std", "slices", "selection")}
+        if getattr(self.slices, "chunks", None) is None:
             return self
         return dataclasses.replace(self, **require("dask", "dask").compute(lazy, **options)[0])
 
     def summary(self) -> str:
         if self.slices is not None:
-            words = self.slices.to_series() if hasattr(self.slices, "dims") else self.slices
-            return str(words.to_string())
+            words, choice = self.slices, self.selection
+            if getattr(words, "chunks", None):
+                words, choice = require("dask", "dask").compute(words, choice)
+            with require("pandas", "io").option_context("display.max_colwidth", None):
+                listing = str((words.to_series() if hasattr(words, "dims") else words).to_string())
+            return listing if choice is None else f"{choice.summary()}\n\n{listing}"
         parts = [part.summary() for part in (self.selection, self.fit) if part]
         return "\n\n".join(parts) or "The values are constant, and so is the fill."
 
     def __repr__(self) -> str:
-        return f"Filled(shape={self.mean.shape}, fit={self.fit!r})"
+        shape = dict(self.mean.sizes) if hasattr(self.mean, "data_vars") else self.mean.shape
+        return f"Filled(shape={shape}, fit={self.fit!r})"

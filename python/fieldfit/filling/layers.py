@@ -1,36 +1,40 @@
-"""A stack, filled layer by layer."""
+"""A stack with its options, and the fill of one layer alone."""
 
 import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fieldfit._support.checks import Array, Mask
-from fieldfit._support.executors import run_tasks
-from fieldfit._support.memory import reserve
-from fieldfit._support.notices import holding, warn
+from fieldfit._support.notices import holding
 from fieldfit.errors import FieldfitError, InputError
 from fieldfit.filling.field import FieldFill, FieldFiller
-from fieldfit.filling.filled import Filled
-from fieldfit.filling.gaps import left_on_line, widest_gap
+from fieldfit.filling.gaps import left_on_line, wanted_sites, widest_gap
 from fieldfit.filling.options import FillOptions
 from fieldfit.fitting.result import Fit
 from fieldfit.inputs import Field
 from fieldfit.inputs.axes import choose_axis
 from fieldfit.inputs.calendars import is_duration
-from fieldfit.inputs.covariates import at_targets, read_covariates
+from fieldfit.inputs.covariates import at_targets, covariates_at, read_covariates
 from fieldfit.inputs.matching import OnSites, on_sites
 from fieldfit.inputs.reading import locate_layers, source_of
 from fieldfit.inputs.source import Layout, Stack
 from fieldfit.models import Model
-from fieldfit.prediction.targets import Targets, wrapped
+from fieldfit.prediction.targets import Targets
+from fieldfit.sites import Design
 
 NOT_FILLED = "not filled: "
 _SHARED_LAYERS = 6  # their mean parameters err far less than layers differ
-_MOST_WARNINGS = 10
+
+
+class Prepared(NamedTuple):
+    gaps: Targets
+    noise: Array | None
+    covariates: Array | None
+    """Rows over the data's sites, flat, and then over any other targets."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +46,46 @@ class Layer:
     wanted: Mask | None = None
     """Of the targets, unless all are."""
 
-    def filler(self, values: Array) -> FieldFiller:
+    def _own_options(self) -> FillOptions:
         options = self.options
-        if self.wanted is not None:
-            target = options.at or self.field
-            inside = 1.0 if options.within is None else on_sites("within", options.within, target)
-            options = options.replace(within=OnSites(np.where(self.wanted, inside, 0.0)))
-        return FieldFiller(dataclasses.replace(self.field, values=values), options)
+        if self.wanted is None:
+            return options
+        target = options.at or self.field
+        inside = (
+            1.0
+            if options.within is None
+            else on_sites("within", options.within, target, nearest=True)
+        )
+        return options.replace(within=OnSites(np.where(self.wanted, inside, 0.0)))
+
+    def filler(self, values: Array) -> FieldFiller:
+        return FieldFiller(dataclasses.replace(self.field, values=values), self._own_options())
+
+    def prepared(self, values: Array) -> Prepared:
+        """Also for a layer with no data, which lies wholly in a gap that touches the edge."""
+        field, options, seen = self.field, self._own_options(), ~np.isnan(values)
+        target, rows, own = options.at or field, None, None
+        if not isinstance(options.trend, str | None):
+            described, own = read_covariates(options.trend, field, np.ones(seen.shape, bool))
+            rows = (
+                own
+                if options.at is None
+                else covariates_at(described, options.covariates, target, None)
+            )
+            parts = [own] if options.at is None else [own, rows]
+            own = np.hstack([part.reshape(len(part), -1) for part in parts])
+        limited = (
+            options.enclosed or options.max_gap is not None or options.max_distance is not None
+        )
+        wanted = np.zeros(target.sites.shape, bool)
+        if seen.any() or not limited:
+            wanted = wanted_sites(Design(field.sites, seen), field, target, options)
+        noise = (
+            None if options.noise is None else on_sites("noise", options.noise, field, whole=False)
+        )
+        return Prepared(
+            Targets(target, rows, wanted & ~seen if options.at is None else wanted), noise, own
+        )
 
     def unfilled(self, values: Array) -> FieldFill:
         """It keeps its data."""
@@ -135,6 +172,13 @@ class Job:
     def __len__(self) -> int:
         return len(self.stack.layers)
 
+    def borrows(self, model: Model | None) -> bool:
+        """Whether the layers may borrow from each other."""
+        joint, sites = self.options.joint, self.stack.field.sites
+        return (
+            len(self) > 1 and sites.dimension <= 3 and (model is None if joint is None else joint)
+        )
+
     def layer(self, number: int) -> Layer:
         options = self.options.mapped(
             lambda _, thing: self.stack.part(thing, number),
@@ -187,35 +231,3 @@ def pooled(job: Job, model: Model | None) -> tuple[Model, Any]:
     if not fits:
         raise InputError(f"no slice of the stack could be fitted: {failure or 'all are constant'}")
     return _mean_model(fits), decided.get("trend", job.options.trend)
-
-
-def report_failures(job: Job, words: Sequence[str]) -> None:
-    failed = {k: word for k, word in enumerate(words) if word.startswith(NOT_FILLED)}
-    if failed and len(failed) == len(words):
-        raise InputError(
-            f"none of the {len(words)} slices could be filled; the first was {words[0]}"
-        )
-    labels = job.stack.layers.labels()
-    for k, word in list(failed.items())[:_MOST_WARNINGS]:
-        label = f" ({labels[k]})" if labels and labels[k] not in (str(k), str(k + 1), "") else ""
-        warn(f"slice {k + 1}{label}, of {len(failed)} that failed, was {word}")
-
-
-def _draw(layout: Layout, fills: Sequence[FieldFill], count: int, rng: np.random.Generator) -> Any:
-    return layout.wrap(np.stack([one.draw(count, rng) for one in fills], axis=1))
-
-
-def fill_in_memory(job: Job, model: Model | None, executor: Any) -> Filled:
-    cells = len(job) * job.layout.field.sites.size
-    reserve(56 * cells, f"filling {len(job):,} layers", "Back the stack with Dask")
-    tasks = [(job.layer(k), job.stack.values(k), model) for k in range(len(job))]
-    ended = dict(run_tasks(fill_layer, tasks, executor, "Layers"))
-    fills, words = zip(*(ended[k] for k in range(len(job))), strict=True)
-    report_failures(job, words)
-    std = np.array([one.std for one in fills]) if job.options.std else None
-    return Filled(
-        *wrapped(job.layout.wrap, np.array([one.mean for one in fills]), std),
-        slices=job.stack.per_layer(np.array(words, object)),
-        fits={job.index(k): one.fit for k, one in enumerate(fills) if one.fit},
-        draw=functools.partial(_draw, job.layout, fills),
-    )

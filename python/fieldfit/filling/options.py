@@ -11,7 +11,7 @@ from fieldfit.estimators import Method
 from fieldfit.fitting.estimation import named_method
 from fieldfit.inputs.calendars import duration_in_days, is_duration
 from fieldfit.inputs.covariates import Given
-from fieldfit.inputs.trend import KINDS
+from fieldfit.inputs.trend import check_kind
 from fieldfit.models import Model
 from fieldfit.solvers.choice import SOLVER_NAMES
 
@@ -36,6 +36,7 @@ class FillOptions:
     neighbours: int | None = None
     threads: int | None = None
     progress: bool | None = None
+    joint: bool | None = None
 
     def check(self, model: Model | None) -> None:
         """Refuse now what no data could take, since a lazy fill would meet it only later."""
@@ -44,7 +45,7 @@ class FillOptions:
         one_of("solver", self.solver, SOLVER_NAMES)
         generator(self.seed)
         if isinstance(self.trend, str):
-            one_of("trend", self.trend, KINDS)
+            check_kind(self.trend)
         if self.neighbours is not None:
             whole("neighbours", self.neighbours)
         if self.max_distance is not None:
@@ -52,6 +53,8 @@ class FillOptions:
         if self.max_gap is not None:
             gap = self.max_gap
             positive("max_gap=", duration_in_days("max_gap=", gap) if is_duration(gap) else gap)
+        if self.joint not in (None, True, False):
+            raise InputError(f"joint must be True, False or None, not {self.joint!r}")
         if self.enclosed not in (True, False):
             raise InputError(f"enclosed must be True or False, not {self.enclosed!r}")
 

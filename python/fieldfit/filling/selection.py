@@ -6,19 +6,21 @@ with the best likelihood can fill worst. Candidates are judged on the task itsel
 
 import dataclasses
 import functools
+import itertools
 import math
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fieldfit._support.checks import Mask
+from fieldfit._support.checks import Array, Mask
 from fieldfit._support.notices import holding
 from fieldfit._support.progress import steps
 from fieldfit._support.text import table
 from fieldfit.errors import FieldfitError
 from fieldfit.estimators import MaximumLikelihood, Method, Vecchia
+from fieldfit.filling.cycles import possible_cycles
 from fieldfit.fitting.estimation import Options
 from fieldfit.fitting.fits import fit_observations
 from fieldfit.inputs import Observations
@@ -81,19 +83,56 @@ class Selection:
         return f"{textwrap.fill(why, 88)}\n\n{table(rows)}"
 
 
+def _with_term(kind: str, term: str) -> str:
+    return term if kind == "constant" else f"{kind}+{term}"
+
+
 def climb(
-    crps: Callable[[Candidate], float], planar: bool, trend: str | None, stretched: bool = False
+    crps: Callable[[Candidate], float],
+    planar: bool,
+    trend: str | None,
+    stretched: bool = False,
+    cycles: Sequence[str] = (),
 ) -> Candidate:
-    """From the exponential model, try anisotropy, then other smoothnesses, then a linear trend."""
+    """From the exponential model, try each cycle, anisotropy, other smoothnesses and a slope."""
 
     def better(best: Candidate, rivals: list[Candidate]) -> Candidate:
         to_beat = crps(best) * (1 - MARGIN)
         return min((rival for rival in rivals if crps(rival) < to_beat), key=crps, default=best)
 
+    def with_term(best: Candidate, term: str) -> Candidate:
+        return better(best, [dataclasses.replace(best, trend=_with_term(best.trend, term))])
+
     best = Candidate(trend=trend or "constant", stretched=stretched)
+    for cycle in cycles:
+        best = with_term(best, cycle)
     best = better(best, [dataclasses.replace(best, anisotropic=True)] * planar)
     best = better(best, [dataclasses.replace(best, nu=nu) for nu in (1.0, 1.5, 0.25)])
-    return better(best, [dataclasses.replace(best, trend="linear")] * (trend is None))
+    return best if trend else with_term(best, "linear")
+
+
+def fullest_window(
+    observed: Array | Mask, gaps: Array | Mask | None, room: int
+) -> tuple[slice, ...]:
+    """Of at most `room` cells, and as square as may be: that with most of both data and gaps."""
+    sides = list(observed.shape)
+    for rank, axis in enumerate(np.argsort(sides)):
+        sides[axis] = min(sides[axis], int(room ** (1 / (len(sides) - rank))))
+        room //= sides[axis]
+    cuts = [
+        [
+            slice(k, k + side)
+            for k in np.linspace(0, size - side, math.ceil(size / side)).astype(int)
+        ]
+        for size, side in zip(observed.shape, sides, strict=True)
+    ]
+
+    def merit(window: tuple[slice, ...]) -> float:
+        return float(
+            observed[window].mean() ** 2 * (0.01 + (0 if gaps is None else gaps[window].mean()))
+        )
+
+    return max(itertools.product(*cuts), key=merit)
 
 
 def _manageable(data: Observations, gaps: Mask | None) -> tuple[Observations, Mask | None]:
@@ -106,27 +145,7 @@ def _manageable(data: Observations, gaps: Mask | None) -> tuple[Observations, Ma
         return data.restricted(distances <= np.sort(distances[observed])[_MOST_POINTS]), gaps
     if sites.size <= _MOST_CELLS:
         return data, gaps
-    sides, room = list(sites.shape), _MOST_CELLS
-    for rank, axis in enumerate(np.argsort(sides)):
-        sides[axis] = min(sides[axis], int(room ** (1 / (len(sides) - rank))))
-        room //= sides[axis]
-    starts = [
-        np.linspace(0, size - side, math.ceil(size / side)).astype(int)
-        for size, side in zip(sites.shape, sides, strict=True)
-    ]
-    windows = [
-        tuple(
-            slice(axis[k], axis[k] + side)
-            for axis, k, side in zip(starts, index, sides, strict=True)
-        )
-        for index in np.ndindex(*map(len, starts))
-    ]
-    window = max(
-        windows,
-        key=lambda one: (
-            observed[one].mean() ** 2 * (0.01 + (0 if gaps is None else gaps[one].mean()))
-        ),
-    )
+    window = fullest_window(observed, gaps, _MOST_CELLS)
     return data.cropped(window), None if gaps is None else gaps[window]
 
 
@@ -161,12 +180,12 @@ def select(data: Observations, targets: Design, choose_trend: bool, options: Opt
 
     def crps(candidate: Candidate) -> float:
         if candidate not in scores:
-            detrended = data.with_trend(candidate.trend)
             like = [
                 model for one, model in fitted.items() if one.anisotropic == candidate.anisotropic
             ]
             near = like[0] if like and (candidate.anisotropic or stretched) else None
             try:
+                detrended = data.with_trend(candidate.trend)
                 start = dataclasses.replace(options, near=near)
                 fit = fit_observations(detrended, candidate.template, quick, start)
                 fitted[candidate] = fit.model
@@ -180,8 +199,9 @@ def select(data: Observations, targets: Design, choose_trend: bool, options: Opt
     planar = (design.dimension == 2 or stretched) and (
         not isinstance(design.sites, Grid) or min(design.sites.shape[:2]) > 1
     )
-    with steps("Choosing a model", 4 + planar + choose_trend) as advance, holding():
+    cycles = possible_cycles(whole) if choose_trend else []
+    with steps("Choosing a model", 4 + planar + choose_trend + len(cycles)) as advance, holding():
         chosen = climb(
-            crps, planar, trend, stretched
+            crps, planar, trend, stretched, cycles
         )  # the final fit gives any warnings that matter
     return Selection(chosen, scores, method, fitted.get(chosen))

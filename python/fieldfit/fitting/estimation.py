@@ -23,6 +23,10 @@ def probe_seed(seed: Seed) -> int:
     return int(generator(seed).integers(2**62))
 
 
+def least_nugget(problem: Problem) -> float:
+    return _LEAST_NUGGET * problem.empirical_variance() if problem.model.nugget is None else 0.0
+
+
 @dataclass(frozen=True)
 class Options:
     """The numerical side of a fit."""
@@ -62,8 +66,9 @@ class Recipe:
         except ConvergenceError:
             if self.template.nugget is not None:
                 raise
-        least = _LEAST_NUGGET * problem.empirical_variance()
-        return self.method.estimate(dataclasses.replace(problem, least_nugget=least))
+        return self.method.estimate(
+            dataclasses.replace(problem, least_nugget=least_nugget(problem))
+        )
 
 
 def named_method(method: str | Method, model: Model | None) -> Method:

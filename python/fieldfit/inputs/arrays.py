@@ -99,7 +99,6 @@ class ArrayStack(Stack):
         return self.labels.to_sites(real_array("values", stored))
 
     def delayed_layers(self) -> list[Any]:
-        """Of a lazy stack, each layer as it is stored."""
         whole = self.array.chunk(dict.fromkeys(self.outer, 1) | dict.fromkeys(self.dims, -1))
         blocks = whole.transpose(*self.outer, *self.dims).data.to_delayed()
         return [block.reshape(self.labels.shape) for block in blocks.ravel()]
@@ -112,9 +111,12 @@ class ArrayStack(Stack):
     def wrap(self, array: Array) -> Any:
         values = self.labels.from_sites(array)
         lead = values.shape[: values.ndim - len(self.dims) - 1]
-        return self.assemble(values.reshape(lead + self.layers.shape + self.labels.shape))
+        return self._labelled(values.reshape(lead + self.layers.shape + self.labels.shape))
 
-    def assemble(self, values: Any) -> Any:
+    def assemble(self, layers: Any) -> Any:
+        return self._labelled(layers.reshape(self.layers.shape + self.labels.shape))
+
+    def _labelled(self, values: Any) -> Any:
         """From an array, which may be lazy, with any samples, the layers' axes and the field's."""
         template, order = self.array, [*self.outer, *self.dims]
         if values.ndim > template.ndim:

@@ -21,11 +21,17 @@ _CF_ROLES = {"longitude": "lon", "latitude": "lat", "X": "x", "Y": "y", "T": "ti
 
 @functools.cache
 def _criteria() -> dict[str, dict[str, Any]]:
-    """By axis and attribute, the values that mark it. An xarray on its own has only the names."""
+    """By axis and attribute, the values that mark it. An xarray on its own gets the plainest."""
     try:
         return dict(importlib.import_module("cf_xarray.criteria").coordinate_criteria)
     except ImportError:
-        return {}
+        degrees = {
+            "longitude": ("degrees_east", "degree_east"),
+            "latitude": ("degrees_north", "degree_north"),
+        }
+        return {axis: {"axis": (axis,)} for axis in "XYZT"} | {
+            k: {"units": v} for k, v in degrees.items()
+        }
 
 
 def _marked(attrs: dict[str, Any], axis: str) -> bool:

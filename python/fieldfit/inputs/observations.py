@@ -8,13 +8,13 @@ import numpy as np
 import scipy
 
 from fieldfit._support.algebra import mix
-from fieldfit._support.checks import Array, Indices, Mask, one_of
+from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.inputs.covariates import Covariate, read_covariates
 from fieldfit.inputs.field import Field, Labels
 from fieldfit.inputs.matching import on_sites
-from fieldfit.inputs.trend import KINDS, Trend
+from fieldfit.inputs.trend import Trend, check_kind, frequencies, regressors_at
 from fieldfit.sites import Design, Grid, Points
 
 _FILL_VALUES = (-99, -999, -999.9, -9999, -99999, -32767, -32768, -(2**31), 9999, 32767, 65535)
@@ -35,6 +35,8 @@ class Observations:
     """Rows in the shape of the source's sites."""
     described: tuple[Covariate, ...] = ()
     """What those came from."""
+    waves: tuple[float, ...] = ()
+    """The frequencies of the trend's cycles."""
 
     @property
     def n(self) -> int:
@@ -47,7 +49,7 @@ class Observations:
 
     def regressors(self, at: Design, covariates: Array | None) -> Array:
         """The trend's regressors at some sites, given any covariates in the shape of those."""
-        return _regressors(self.trend.kind, at, covariates)
+        return _regressors(self.trend.kind, self.waves, at, covariates)
 
     def basis(self) -> Array:
         return self.trend.basis(self.regressors(self.source, self.covariates)[:, self.order])
@@ -98,26 +100,25 @@ class Observations:
             )
         covariates = None if self.covariates is None else self.covariates[(slice(None), *window)]
         y = self.spread(self.values())[window][source.mask]
-        rebuilt = _assemble(source, y, kind, self.labels, covariates)
+        rebuilt = assemble(source, y, kind, self.labels, covariates)
         return dataclasses.replace(rebuilt, described=self.described)
 
 
-def _regressors(kind: str, at: Design, covariates: Array | None) -> Array:
-    if covariates is not None:
-        return covariates[:, at.mask]
-    return at.coords.T if kind == "linear" else np.empty((0, at.n))
+def _regressors(kind: str, waves: tuple[float, ...], at: Design, covariates: Array | None) -> Array:
+    return regressors_at(kind, waves, at) if covariates is None else covariates[:, at.mask]
 
 
-def _assemble(
+def assemble(
     source: Design, y: Array, kind: str, labels: Labels, covariates: Array | None
 ) -> Observations:
-    regressors = _regressors(kind, source, covariates)
+    waves = frequencies(kind, source, labels)
+    regressors = _regressors(kind, waves, source, covariates)
     if (missing := np.isnan(regressors).any(axis=0)).any():
         raise InputError(f"the covariates are missing at {missing.sum():,} of the observed sites")
     trend = Trend.remove(kind, regressors, y)
     found = source.on_lattice() if source.n > 1 else None
     design, order = found or (source, slice(None))
-    return Observations(design, y[order], trend, source, order, labels, covariates)
+    return Observations(design, y[order], trend, source, order, labels, covariates, (), waves)
 
 
 def _warn_of_fill_value(y: Array, extreme: float) -> None:
@@ -158,9 +159,9 @@ def observe(field: Field, trend: Any = "constant", noise: Any = None) -> Observa
             raise InputError("noise must be a finite variance, at least 0, at every observed site")
     source = Design(field.sites, mask, noise)
     if isinstance(trend, str) or trend is None:
-        return _assemble(source, y, one_of("trend", trend, KINDS), field.labels, None)
+        return assemble(source, y, check_kind(trend), field.labels, None)
     described, rows = read_covariates(trend, field, mask)
-    observations = _assemble(source, y, "covariates", field.labels, rows)
+    observations = assemble(source, y, "covariates", field.labels, rows)
     return dataclasses.replace(observations, described=described)
 
 

@@ -22,8 +22,9 @@ from fieldfit.inputs.placement import Placement
 from fieldfit.inputs.places import Coordinate, Places, plain_values
 from fieldfit.inputs.reference import Reference
 from fieldfit.inputs.roles import Choices
-from fieldfit.inputs.rows import RowStack, as_rows
+from fieldfit.inputs.rows import RowSource, RowStack, as_rows
 from fieldfit.inputs.source import Layout, Source, Stack
+from fieldfit.inputs.variables import Single, VariableLayout, Variables, VariableStack
 from fieldfit.sites import Grid, Points, Sites, check_sites
 
 
@@ -44,6 +45,20 @@ def source_of(values: Any, choices: Choices | None = None) -> Source | None:
             f"pass one variable as a DataArray, not a {type(values).__name__}: {names}"
         )
     return ArraySource(values)
+
+
+def whole_source(values: Any, choices: Choices | None = None) -> Source | None:
+    """The same, with all the variables of a Dataset or a DataFrame as layers."""
+    if library_of(values) == "xarray" and hasattr(values, "data_vars"):
+        return Variables.of_dataset(values, choices.reserved if choices else ())
+    source = source_of(values, choices)
+    if (
+        library_of(values) == "pandas"
+        and isinstance(source, RowSource)
+        and len(names := source.value_columns()) > 1
+    ):
+        return Variables({name: source.with_values_from(name) for name in names})
+    return source
 
 
 def _bare_field(values: Any, sites: Any) -> Field:
@@ -233,6 +248,10 @@ class _Repeated(Layout):
 
 def locate_layers(at: Any, stack: Stack) -> Layout:
     """Targets for a stack: each in the layer that it names, or else all in every layer."""
+    if isinstance(stack, VariableStack):
+        return VariableLayout({name: locate_layers(at, one) for name, one in stack.stacks.items()})
+    if isinstance(stack, Single):
+        return Single(locate(at, stack.field))
     source = source_of(at)
     layout = source and source.layered_targets(placement_of(stack.field).frame, stack.layers)
     if isinstance(layout, RowStack):

@@ -134,8 +134,8 @@ class RowSource(Source):
         if not len(columns):
             raise InputError("there are no rows")
         self.columns, self.choices = columns, choices
-        self._index = range(len(columns)) if template is None else template.index
-        self._attrs = {} if template is None else template.attrs
+        self.index = range(len(columns)) if template is None else template.index
+        self.attrs = {} if template is None else template.attrs
         self.nodata: float | None = None
 
     @functools.cached_property
@@ -145,33 +145,45 @@ class RowSource(Source):
             return Arrangement([Coordinate("row", np.arange(len(columns)))])
         return arrange(columns, self.choices)
 
-    def _value_column(self) -> Any:
+    def value_columns(self) -> list[Any]:
+        """All that could be the values."""
         columns, choices = self.columns, self.choices
         names = [name for name in columns.names if name not in self.arrangement.used]
         if choices.variable is not None:
-            return find_name(names, choices.variable, "value column")
+            return [find_name(names, choices.variable, "value column")]
         reserved = [find_name(columns.names, name, "column") for name in choices.reserved]
         candidates = value_candidates(columns, [name for name in names if name not in reserved])
         measured = [name for name in candidates if role_of(name) not in ("time", "z")]
         # Beside one measurement on a map, a time or a column z only places it.
-        candidates = (
-            candidates if self.arrangement.place[0].role == "time" else measured or candidates
-        )
+        return candidates if self.arrangement.place[0].role == "time" else measured or candidates
+
+    def with_values_from(self, name: Any) -> "RowSource":
+        other = RowSource(self.columns, dataclasses.replace(self.choices, variable=name))
+        other.arrangement, other.nodata = self.arrangement, self.nodata
+        other.index, other.attrs = self.index, self.attrs
+        return other
+
+    def _value_column(self) -> Any:
+        candidates = self.value_columns()
         if len(candidates) == 1:
             return candidates[0]
         if not candidates:
             raise InputError("the table has no values: it has only coordinates")
-        how = "choose one with variable=" if choices.in_file else "pass the coordinates with one of"
+        how = (
+            "choose one with variable="
+            if self.choices.in_file
+            else "pass the coordinates with one of"
+        )
         raise InputError(
             f"the table has {len(candidates)} columns that could be the values; {how}: "
             f"{listed(candidates)}"
         )
 
     def _series(self, values: Any, name: Any) -> Any:
-        series = require("pandas", "io").Series(values, self._index)
+        series = require("pandas", "io").Series(values, self.index)
         series.name = None if name == UNNAMED else name
         units = self.columns.stated_units.get(name)
-        series.attrs = self._attrs | ({"units": units} if units else {})
+        series.attrs = self.attrs | ({"units": units} if units else {})
         return series
 
     @functools.cached_property

@@ -26,6 +26,13 @@ class Layers:
     def __len__(self) -> int:
         return len(self.keys)
 
+    def key_of(self, line: Coordinate) -> Any:
+        """The key that a time or a depth stands for.
+
+        Dated bands have another name than their dates.
+        """
+        return line.name if line.name in self.keys else "band"
+
     def labels(self) -> list[str]:
         columns = [self.keys[name].astype(str).tolist() for name in self.keys]
         return [" ".join(parts) for parts in zip(*columns, strict=True)]
@@ -77,6 +84,10 @@ class Layout(ABC):
     field: Field
     """The sites and the labels of any one layer."""
 
+    def field_of(self, layer: int) -> Field:
+        """With the name and the units of this layer's quantity."""
+        return self.field
+
     def present(self, layer: int) -> Mask | None:
         """The sites that have a place in the result, unless all have."""
         return None
@@ -92,6 +103,22 @@ class Layout(ABC):
 
 class Stack(Layout):
     """A layout with values."""
+
+    @property
+    def is_lazy(self) -> bool:
+        return False
+
+    def delayed_layers(self) -> list[Any]:
+        """Of a lazy stack, each layer as it is stored."""
+        raise NotImplementedError
+
+    def assemble(self, layers: Any) -> Any:
+        """The way back from those, along a first axis."""
+        raise NotImplementedError
+
+    def with_the_rest(self, result: Any) -> Any:
+        """With what came beside the values, and is handed back unchanged."""
+        return result
 
     @abstractmethod
     def values(self, layer: int) -> Array:

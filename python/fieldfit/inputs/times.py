@@ -75,7 +75,7 @@ def time_columns(columns: Columns, names: list[Any], stamp: Any = None) -> dict[
     stamp = _stamp(columns, names) if stamp is None else stamp
     if stamp is None:
         return {}
-    is_date = columns.is_dated(stamp) or dates.is_named_date(stamp)
+    is_date = columns.is_dated(stamp) or dates.is_named_date(stamp) or dates.part_of(stamp) == "day"
     return {"stamp": stamp} | (clock if is_date and stamp not in clock.values() else {})
 
 
@@ -85,8 +85,12 @@ def time_of(columns: Columns, spelling: dict[str, Any]) -> Coordinate:
         time = columns.coordinate(spelling["stamp"], may_be_dates=True)
     else:
         time = Coordinate("date", dates.from_parts(texts), "time")
-    if "hour" not in texts or time.values.dtype.kind != "M":
+    if "hour" not in texts:
         return time
+    if time.values.dtype.kind != "M":  # days that are counted, as a spreadsheet's are
+        whole = time.values.dtype.kind in "fiu" and not (time.values % 1).any()
+        part = dates.time_of_day(texts) / np.timedelta64(1, "D") if whole else None
+        return dataclasses.replace(time, values=time.values + part) if whole else time
     if (time.values != time.values.astype("datetime64[D]")).any() and time.zone is None:
         return time  # the stamps have their own times of day
     return dataclasses.replace(time, values=time.values + dates.time_of_day(texts))

@@ -119,4 +119,7 @@ def write(path: Path, kind: str, array: Any, source: Raster | None) -> None:
         else:
             array, arrays = _named_axes(array)
         arrays[str(array.name or "values").replace("/", "_")] = np.asarray(array)
-        np.savez_compressed(stream, **arrays)
+        with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, one in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(one), allow_pickle=False)

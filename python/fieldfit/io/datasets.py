@@ -196,20 +196,21 @@ def _alone(array: Any) -> Any:
     return dataset
 
 
-def _among(array: Any, container: Container) -> dict[str, Any]:
-    """All the groups, with this array in place of the variable of its name."""
+def _among(arrays: list[Any], container: Container) -> dict[str, Any]:
+    """All the groups, with these arrays in place of the variables of their names."""
     groups = {
         path: dataset.isel(container.index, missing_dims="ignore")
         for path, dataset in container.groups.items()
     }
-    home, variable = groups[container.group], array.variable.to_base_variable()
-    stored = home[array.name].attrs if array.name in home else {}
     known = {name for dataset in groups.values() for name in dataset.variables}
-    added = {name: one.variable for name, one in array.coords.items() if name not in known}
-    links = {key: value for key, value in (array.encoding | stored).items() if key in _LINKS}
-    variable.attrs = variable.attrs | links
-    variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _LINKS}
-    groups[container.group] = home.assign({array.name: variable} | added)
+    for array in arrays:
+        home, variable = groups[container.group], array.variable.to_base_variable()
+        stored = home[array.name].attrs if array.name in home else {}
+        added = {name: one.variable for name, one in array.coords.items() if name not in known}
+        links = {key: value for key, value in (array.encoding | stored).items() if key in _LINKS}
+        variable.attrs = variable.attrs | links
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _LINKS}
+        groups[container.group] = home.assign({array.name: variable} | added)
     return groups
 
 
@@ -241,8 +242,7 @@ def _prepared(dataset: Any, kind: str, same_format: bool) -> Any:
     return dataset
 
 
-def write(path: Path, kind: str, array: Any, source: Raster | None) -> None:
-    require("netCDF4" if kind == "netcdf" else "zarr", "io")
+def _encoded(array: Any, kind: str, source: Raster | None) -> Any:
     values = np.asarray(array, float)
     values = values.astype(storage(values, source))
     array, given = array.copy(deep=False, data=values), array.encoding
@@ -256,10 +256,23 @@ def write(path: Path, kind: str, array: Any, source: Raster | None) -> None:
         reference = places_of(array).reference
         if reference and reference.crs == crs and reference.scale == 1:
             array.attrs["_CRS"] = {"wkt": crs}  # where GDAL looks for it
-    if source and source.container and _has_same_cells(array, source):
-        groups = _among(array, source.container)
+    return array
+
+
+def write(path: Path, kind: str, data: Any, source: Raster | None) -> None:
+    """A DataArray, or all the variables of a Dataset."""
+    require("netCDF4" if kind == "netcdf" else "zarr", "io")
+    if hasattr(data, "data_vars"):
+        arrays = [
+            _encoded(one, kind, None) if one.ndim and one.dtype.kind == "f" else one
+            for one in data.values()
+        ]
     else:
-        groups = {"/": _alone(array)}
+        arrays = [_encoded(data, kind, source)]
+    if source and source.container and _has_same_cells(arrays[0], source):
+        groups = _among(arrays, source.container)
+    else:
+        groups = {"/": _alone(arrays[0]).assign({one.name: one for one in arrays[1:]})}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable.*referenced in")
         for number, (group, dataset) in enumerate(groups.items()):

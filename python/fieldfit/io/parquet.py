@@ -29,7 +29,7 @@ def read(path: Path) -> tuple[Columns | Polygons, str | None]:
     if not levels and table.index.dtype.kind == "M":
         table.index.name, levels = "time", ["time"]
     table = table.reset_index(drop=not levels)
-    crs, geometries = table.attrs.get("crs"), None
+    crs, geometries = json.loads(notes.get(b"PANDAS_ATTRS", "{}")).get("crs"), None
     if b"geo" in notes:
         geo = json.loads(notes[b"geo"])
         column = geo["columns"][geo["primary_column"]]

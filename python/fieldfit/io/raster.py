@@ -14,6 +14,8 @@ from fieldfit.inputs.names import find_name, listed
 from fieldfit.inputs.packing import decoded, like
 from fieldfit.inputs.reference import horizontal, same_crs, wkt_of
 from fieldfit.inputs.roles import Choices
+from fieldfit.inputs.source import Source
+from fieldfit.inputs.variables import Variables
 from fieldfit.io.files import check_size
 from fieldfit.sites import Sites
 
@@ -70,14 +72,19 @@ class Raster:
     companions: Any = None
     """The file's other variables, where a format can hold more: a Dataset, or a mapping."""
     container: Container | None = None
+    others: tuple[Any, ...] = ()
+    """Further DataArrays, which are filled with it."""
 
-    def __fieldfit_source__(self, choices: Choices | None) -> ArraySource:
+    def __fieldfit_source__(self, choices: Choices | None) -> Source:
         others = dict(self.companions or {})
         for name, one in others.items():
             if isinstance(one, np.ndarray) and one.shape == self.data.shape[-one.ndim or None :]:
                 first = self.data.isel(dict.fromkeys(self.data.dims[: -one.ndim], 0), drop=True)
                 others[name] = first.copy(deep=False, data=one).rename(name)
-        return ArraySource(self.data, {k: one for k, one in others.items() if hasattr(one, "dims")})
+        others = {name: one for name, one in others.items() if hasattr(one, "dims")}
+        if self.others:
+            return Variables.of_arrays([self.data, *self.others], others)
+        return ArraySource(self.data, others)
 
     @property
     def values(self) -> Array:

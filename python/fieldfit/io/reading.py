@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from fieldfit._support.checks import number
 from fieldfit.errors import FieldfitError, InputError
@@ -104,9 +104,22 @@ def open_file(path: PathLike, request: Request) -> Any:
         ) from error
 
 
+def open_several(path: PathLike, names: Sequence[str], request: Request) -> Any:
+    """The first of the variables, with the others beside it."""
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"variable= must name each variable once, not {list(names)}")
+    reserved = (*request.reserved, *names[1:])
+    first = open_file(path, dataclasses.replace(request, variable=names[0], reserved=reserved))
+    if isinstance(first, Raster):
+        others = [open_file(path, dataclasses.replace(request, variable=one)) for one in names[1:]]
+        return dataclasses.replace(first, others=tuple(one.data for one in others))
+    first.others = tuple(names[1:])
+    return first
+
+
 def read(
     path: PathLike,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
     band: int | str | None = None,
     *,
     x: str | None = None,
@@ -125,7 +138,8 @@ def read(
     path
         A local file in any of the formats that the manual lists, or a Zarr store.
     variable
-        The variable, or the column of values, where there are several.
+        The variable, or the column of values, where there are several. Those of a list are filled
+        together.
     band
         One layer, counted from 1 or by its label; "2,1" gives one along each of two dimensions.
     x, y, z
@@ -147,7 +161,10 @@ def read(
     """
     nodata = None if nodata is None else number("nodata", nodata)
     keys = None if by is None else (by,) if isinstance(by, str) else tuple(by)
-    return open_file(path, Request(variable, band, (x, y, z), nodata, crs, keys, sheet, classes))
+    request = Request(None, band, (x, y, z), nodata, crs, keys, sheet, classes)
+    if isinstance(variable, list | tuple):
+        return open_several(path, variable, request)
+    return open_file(path, dataclasses.replace(request, variable=cast(str | None, variable)))
 
 
 def read_targets(

@@ -18,6 +18,8 @@ from fieldfit.inputs.dataframes import unused
 from fieldfit.inputs.names import find_name
 from fieldfit.inputs.roles import Choices
 from fieldfit.inputs.rows import RowSource
+from fieldfit.inputs.source import Source
+from fieldfit.inputs.variables import Variables
 from fieldfit.io.absent import with_absent_rows
 from fieldfit.sites import Sites
 
@@ -48,6 +50,8 @@ class Table:
         x, y, z = columns
         choices = Choices(variable, x, y, z, by, crs, reserved, in_file=True)
         self.data: Any
+        self.others: tuple[str, ...] = ()
+        """Further columns of values, which are filled with it."""
         self._use(cells if isinstance(cells, Columns) else Columns(cells), choices)
 
     def _use(self, columns: Columns, choices: Choices) -> None:
@@ -58,10 +62,17 @@ class Table:
 
     def _with(self, columns: Columns, choices: Choices) -> "Table":
         other = copy.copy(self)
-        other._use(columns, choices)
+        Table._use(other, columns, choices)
         return other
 
-    def __fieldfit_source__(self, choices: Choices | None) -> RowSource:
+    def __fieldfit_source__(self, choices: Choices | None) -> Source:
+        source = self._own_source(choices)
+        if not self.others:
+            return source
+        every = [source, *map(source.with_values_from, self.others)]
+        return Variables({one.data.name: one for one in every})
+
+    def _own_source(self, choices: Choices | None) -> RowSource:
         own = self.source.choices
         if choices is not None and not self.sites_only:
             by = own.by if choices.by is None else choices.by

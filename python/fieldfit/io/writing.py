@@ -25,7 +25,27 @@ _RASTER_WRITERS = {
 }
 
 
+def _as_bands(dataset: Any, kind: str) -> Any:
+    """For the formats that hold one array."""
+    if not dataset.data_vars or len({one.dims for one in dataset.values()}) > 1:
+        raise InputError(f"a {kind} file holds variables of one shape only; write .nc or .zarr")
+    first = next(iter(dataset.values()))
+    bands = dataset.to_dataarray("variable" if "band" in first.dims else "band")
+    if "band" not in first.dims:
+        names = [str(name) for name in dataset]
+        bands = bands.assign_coords(band=np.arange(len(names)) + 1, band_name=("band", names))
+    bands.encoding = {
+        k: v for k, v in first.encoding.items() if k in ("grid_mapping", "georeference")
+    }
+    return bands
+
+
 def _write_raster(path: Path, kind: str, data: Any, like: Raster | None) -> None:
+    if hasattr(data, "data_vars"):
+        if kind in ("netcdf", "zarr"):
+            datasets.write(path, kind, data, like)
+            return
+        data, like = _as_bands(data, kind), None
     if library_of(data) != "xarray":
         same_cells = like is not None and np.shape(data) == like.data.shape
         data = (
@@ -46,7 +66,7 @@ def _write_raster(path: Path, kind: str, data: Any, like: Raster | None) -> None
 
 
 def write(path: PathLike, data: Any, like: Raster | Table | None = None) -> None:
-    """Write a DataArray, Series or array, in the format that the name's suffix gives.
+    """Write an array, or an object of xarray or pandas, in the format that the name's suffix gives.
 
     With `like`, what `read` returned, the file's other variables or columns come along. The data
     go to a temporary file that takes its name only once it is whole, so a failure loses nothing.

@@ -115,10 +115,12 @@ def maps(
     sites: Sites | None = None,
     at: Any = None,
     figure: Any = None,
+    alone: Any = None,
 ) -> Any:
     """The data, the fill and its standard deviation; for a series, one plot with a band.
 
-    `filled` is from `fill` or `predict`, with `at` if that was given there.
+    `filled` is from `fill` or `predict`, with `at` if that was given there. `alone` is a fill that
+    borrowed from no other layer, to compare it with.
     """
     fit = filled.fit if isinstance(filled, Filled) else None
     if sites is None and fit and source_of(values) is None and not isinstance(values, Field):
@@ -133,17 +135,32 @@ def maps(
     std = None if filled.std is None else layer_of(filled.std)
     if len(data.coordinates) == 1:
         figure = figure or new_figure(10, 3.5)
-        _series(figure.add_subplot(), data, mean, std)
+        ax = figure.add_subplot()
+        if alone is not None:
+            ax.plot(*layer_of(alone).flat(), "--", color="0.4", linewidth=1, label="alone")
+        _series(ax, data, mean, std)
         return figure
     width, height = (np.nanmax(one) - np.nanmin(one) for one in mean.coordinates[:2])
     shape = height / (width or 1)
-    figure = figure or new_figure(13, float(np.clip(3.2 * shape, 1.5, 5.5)) + 0.9)
+    figure = figure or new_figure(
+        13 if alone is None else 17, float(np.clip(3.2 * shape, 1.5, 5.5)) + 0.9
+    )
     low, high = np.nanpercentile(data.values, [0.5, 99.5])
     panels = [
         ("Data", data, {"vmin": low, "vmax": high}),
         ("Fill", mean, {"vmin": low, "vmax": high}),
     ]
     panels += [("Standard deviation", std, {"vmin": 0, "cmap": "magma"})] if std else []
+    if alone is not None:
+        change = dataclasses.replace(mean, values=mean.values - layer_of(alone).values)
+        top = np.nanpercentile(abs(change.values), 99.5) or 1
+        panels.append(
+            (
+                "Borrowed: fill less fill alone",
+                change,
+                {"vmin": -top, "vmax": top, "cmap": "RdBu_r"},
+            )
+        )
     for ax, (title, layer, colours) in zip(figure.subplots(1, len(panels)), panels, strict=True):
         layer.draw(ax, data.label, **colours)
         ax.set_title(title)

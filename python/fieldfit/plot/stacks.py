@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from fieldfit._support.notices import holding
 from fieldfit.errors import InputError
-from fieldfit.filling import Filled
+from fieldfit.filling import Filled, fill
+from fieldfit.filling.joint.ways import ALONE
 from fieldfit.inputs.matching import OnSites, on_sites
-from fieldfit.inputs.reading import locate_layers, source_of
+from fieldfit.inputs.reading import locate_layers, whole_source
 from fieldfit.plot.canvas import with_units
 from fieldfit.plot.fields import maps
 from fieldfit.prediction.kriging import Prediction
@@ -17,9 +19,10 @@ from fieldfit.prediction.kriging import Prediction
 def layers(values: Any, filled: Filled, *, at: Any = None, figure: Any = None) -> Any:
     """Of a stack, the layer with most both of data and of gaps: its data, fill and errors.
 
-    `filled` is from `fill`, with `at` if that was given there.
+    Where the layers borrowed, one more panel shows what that changed: the fill less that of the
+    layer alone. `filled` is from `fill`, with `at` if that was given there.
     """
-    source = source_of(values)
+    source = whole_source(values)
     if source is None or not source.layers():
         raise InputError("layers draws a stack; for one field, use maps")
     stack = source.stack()
@@ -32,9 +35,14 @@ def layers(values: Any, filled: Filled, *, at: Any = None, figure: Any = None) -
         else OnSites(on_sites("the fill", layout.part(one, layer), layout.field))
         for one in filled
     )
-    data = dataclasses.replace(stack.field, values=stack.values(layer))
-    figure = maps(
-        data, Prediction(mean, std), at=None if at is None else layout.field, figure=figure
-    )
-    figure.suptitle(with_units(stack.layers.labels()[layer], None))
+    data = dataclasses.replace(stack.field_of(layer), values=stack.values(layer))
+    target, choice, alone = None if at is None else layout.field, filled.selection, None
+    if hasattr(choice, "dask"):
+        choice = choice.compute()
+    if choice and choice.chosen.name != ALONE:
+        with holding():
+            alone = fill(data, choice.template, at=target, std=False, method="vecchia").mean
+    figure = maps(data, Prediction(mean, std), at=target, figure=figure, alone=alone)
+    title = with_units(stack.layers.labels()[layer], None)
+    figure.suptitle(title if alone is None else f"{title}: {choice.chosen.name}")
     return figure

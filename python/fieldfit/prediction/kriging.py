@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from fieldfit._support.algebra import mix
-from fieldfit._support.checks import Array, Indices
+from fieldfit._support.checks import Array
 from fieldfit._support.memory import reserve
 from fieldfit._support.progress import steps
 from fieldfit.inputs import Observations
-from fieldfit.sites import Design, Points
+from fieldfit.sites import Design
 from fieldfit.solvers import System
 from fieldfit.solvers.sampling import Sampler
+from fieldfit.solvers.terms import Kriged
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +50,16 @@ class Kriging:
             values[..., self._order] = values.copy()
         return values
 
-    def _predict(
+    def krige(
         self, vectors: Array, variance: bool, tolerance: float = 1e-7
     ) -> tuple[Array, Array | None]:
+        """Any rows of values at the observed sites, each with a trend of its own."""
+        rows = np.vstack([self.basis, vectors])
+        return self._with_trend(self.system.krige(rows, self.targets, variance, tolerance))
+
+    def _with_trend(self, kriged: Kriged) -> tuple[Array, Array | None]:
+        """From simple kriging of the trend's basis, and then of the vectors."""
         size = len(self.basis)
-        kriged = self.system.krige(
-            np.vstack([self.basis, vectors]), self.targets, variance, tolerance
-        )
         means = self._as_given(kriged.means)
         unexplained = self.target_basis - means[:size]  # the part of the trend that kriging misses
         precision = kriged.gram[:size, :size]
@@ -67,26 +71,29 @@ class Kriging:
         of_trend = np.einsum("it,ij,jt->t", unexplained, np.linalg.inv(precision), unexplained)
         return estimates, self._as_given(kriged.variances) + of_trend
 
+    def roughly(self, vectors: Array, budget: int) -> tuple[Array, Array]:
+        """The same with variances and no solve, from a summary of the data in `budget` values."""
+        rows, system = np.vstack([self.basis, vectors]), self.system
+        if system.solver.name == "dense":
+            kriged = system.krige(rows, self.targets, True)
+        else:
+            gram = system.solver.approximation.at(system.model).gram(rows)
+            kriged = Kriged(*system.local_kriging(rows, self.targets, budget), gram)
+        means, variances = self._with_trend(kriged)
+        assert variances is not None
+        return means, variances
+
     def predict(self, variance: bool, tolerance: float = 1e-7) -> tuple[Array, Array | None]:
         """The mean, and the variance of the field without noise, the trend's error included."""
         with steps("Kriging", 1):
-            means, variances = self._predict(self.observations.residuals[None], variance, tolerance)
+            means, variances = self.krige(self.observations.residuals[None], variance, tolerance)
         return means[0] + self.trend, variances
-
-    def _joint_sites(self) -> tuple[Design, Indices | slice, Indices | slice]:
-        design = self.observations.design
-        if joined := design.joined(self.targets):
-            return joined
-        coords, places = np.unique(
-            np.vstack([design.coords, self.targets.coords]), axis=0, return_inverse=True
-        )
-        return Design.whole(Points(coords)), places.ravel()[: design.n], places.ravel()[design.n :]
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, bool]:
         """Fields without noise, given the data, and whether they are approximate."""
         reserve(16 * count * self.targets.n, f"{count:,} samples at {self.targets.n:,} sites")
         model, solver, design = self.system.model, self.system.solver, self.observations.design
-        joint, data, wanted = self._joint_sites()
+        joint, data, wanted = design.union(self.targets)
         sampler = Sampler(
             model.replace(nugget=0), joint, solver.taper, exact=not solver.approximate
         )
@@ -97,7 +104,7 @@ class Kriging:
             for start in range(0, count, batch):
                 fields = sampler.draw(rng, min(batch, count - start))
                 seen = fields[:, data] + noise * rng.standard_normal((len(fields), design.n))
-                correction = self._predict(self.observations.residuals - seen, False)[0]
+                correction = self.krige(self.observations.residuals - seen, False)[0]
                 samples[start : start + batch] = (
                     self.trend + self._as_given(fields[:, wanted]) + correction
                 )

@@ -73,9 +73,15 @@ def warn_if_far(data: Design, targets: Design, model: Model) -> None:
         )
 
 
+def _named_as_errors(deviation: Any) -> Any:
+    if hasattr(deviation, "data_vars"):
+        return deviation.assign({name: _named_as_errors(one) for name, one in deviation.items()})
+    is_named = library_of(deviation) == "xarray" and {"long_name", "standard_name"} & set(
+        deviation.attrs
+    )
+    return as_deviation(deviation) if is_named else deviation
+
+
 def wrapped(wrap: Callable[[Array], Any], mean: Array, std: Array | None) -> tuple[Any, Any]:
     """Both in the user's type. What labels name the data must not name their errors."""
-    deviation = None if std is None else wrap(std)
-    if library_of(deviation) == "xarray" and {"long_name", "standard_name"} & set(deviation.attrs):  # type: ignore[union-attr]
-        deviation = as_deviation(deviation)
-    return wrap(mean), deviation
+    return wrap(mean), None if std is None else _named_as_errors(wrap(std))

@@ -135,6 +135,15 @@ class Design:
         )
         return both, first, second
 
+    def union(self, other: "Design") -> "tuple[Design, Indices | slice, Indices | slice]":
+        """The same on a lattice, or else as points, of which none is repeated."""
+        if joined := self.joined(other):
+            return joined
+        coords, places = np.unique(
+            np.vstack([self.coords, other.coords]), axis=0, return_inverse=True
+        )
+        return Design.whole(Points(coords)), places.ravel()[: self.n], places.ravel()[self.n :]
+
     def spread(self, values: Array) -> Array:
         """Values per site, along the last axis, in the shape of the sites with NaN elsewhere."""
         shape = values.shape[:-1] + self.mask.shape

@@ -128,6 +128,10 @@ class System(ABC):
     ) -> Kriged:
         """Predict the signal at the targets from each vector, for a known mean of zero."""
 
+    def gram(self, vectors: Array) -> Array:
+        """Z C^-1 Z'."""
+        return inner(vectors, self.solve(vectors))
+
     def information(self, changes: Sequence[Covariance], probing: Probing) -> Array:
         """The Fisher information, tr(C^-1 dC_j C^-1 dC_k) / 2."""
         return self.rough_information(changes)
@@ -201,13 +205,15 @@ class System(ABC):
         own = [] if self.design.noise is None else [dot(a * self.design.noise, a)]
         return np.array([dot(a, a), *own])
 
-    def local_kriging(self, vectors: Array, targets: Design) -> tuple[Array, Array]:
+    def local_kriging(
+        self, vectors: Array, targets: Design, budget: int | None = None
+    ) -> tuple[Array, Array]:
         """Means and variances from near sites one by one and far ones in clusters.
 
         Targets other than the data's own sites are each kriged as if they were alone.
         """
         design, covariance = self.design, self.covariance.compiled(self.solver.taper)
-        budget = min(self._kriging_budget(), design.n + 1)
+        budget = min(budget or self._kriging_budget(), design.n + 1)
         return _core.krige_locally(
             covariance,
             design.coords,

@@ -116,6 +116,9 @@ class SparseSystem(System):
         check_pivots(totals)
         return totals, grams
 
+    def gram(self, vectors: Array) -> Array:
+        return np.asarray(self.terms(vectors, [])[1][0])
+
     def totals(self, changes: Sequence[Covariance]) -> _core.RowTotals:
         return self.terms(np.empty((0, self.design.n)), changes)[0]
 
@@ -148,6 +151,6 @@ class SparseSystem(System):
     def krige(
         self, vectors: Array, targets: Design, variance: bool, tolerance: float = 1e-7
     ) -> Kriged:
-        gram = self.terms(vectors, [])[1][0]
+        gram = self.gram(vectors)
         means, variances = self.local_kriging(vectors, targets)
         return Kriged(means, variances if variance else None, gram)

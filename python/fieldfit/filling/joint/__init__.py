@@ -1,0 +1,1 @@
+"""Layers that borrow from each other."""
