@@ -7,6 +7,7 @@ import re
 import sys
 
 import behaviour
+import scenes
 import speed
 import stacks
 from harness import DATA, ROOT, WORK, Table
@@ -21,6 +22,9 @@ SECTIONS = {
         speed.kriging,
         speed.gap_filling,
         speed.points,
+        scenes.scenes,
+        scenes.stationary,
+        scenes.profiles,
         stacks.stacks,
         stacks.dineof,
         stacks.layers,
@@ -31,7 +35,7 @@ SECTIONS = {
         behaviour.tables,
     )
 }
-NEED_DATA = {"sizes", "gap_filling", "tapering", "files", "stacks", "dineof"}
+NEED_DATA = {"sizes", "gap_filling", "tapering", "files", "stacks", "dineof", "scenes"}
 
 
 def markdown(table: Table) -> str:

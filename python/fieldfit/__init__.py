@@ -35,13 +35,14 @@ from fieldfit.models import (
     Model,
     Spherical,
     Taper,
+    Treatment,
     from_gstools,
     from_sklearn,
     to_gstools,
     to_sklearn,
 )
-from fieldfit.prediction.kriging import Prediction
-from fieldfit.prediction.validation import Validation, score
+from fieldfit.prediction.laws import Prediction
+from fieldfit.prediction.scores import Validation, score
 from fieldfit.prediction.wrong_model import prediction_error
 from fieldfit.sites import Grid, Points, designs
 from fieldfit.solvers.sampling import simulate
@@ -102,6 +103,7 @@ __all__ = [
     "Spherical",
     "Taper",
     "Tapered",
+    "Treatment",
     "Validation",
     "VariogramFit",
     "Vecchia",

@@ -154,7 +154,7 @@ def test_a_lazy_stack_gives_the_serial_result_from_bounded_windows(kind, monkeyp
     assert not sizes
     assert dask.is_dask_collection(lazy.mean)
     found, serial = lazy.compute(), ff.fill(holed)
-    assert max(sizes) <= 40
+    assert max(sizes) <= 35 + 4
     assert found.selection.chosen == serial.selection.chosen
     assert found.selection.chosen.name != ALONE
     for name in ("mean", "std", "slices"):

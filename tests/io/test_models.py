@@ -24,7 +24,7 @@ def test_round_trip(tmp_path, model):
     [
         ("{", "cannot be read"),
         ("[]", "not a saved model"),
-        ('{"format_version": 2}', "upgrade"),
+        ('{"format_version": 3}', "upgrade"),
         ('{"format_version": 1, "model": {"family": "os.system"}}', "family"),
         ('{"format_version": 1, "model": {"family": "spherical", "nu": 1}}', "no parameter 'nu'"),
         ('{"format_version": 1, "model": {"family": "matern", "range": "9"}}', "range"),

@@ -5,6 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from fieldfit._support.version import VERSION
+from fieldfit.inputs.outliers import MODES
 from fieldfit.models import Matern, parameters
 from fieldfit.prediction.folds import SCHEMES
 
@@ -159,6 +160,26 @@ def _add_model(parser: Any, fitting: bool) -> None:
     add("--save-model", metavar="FILE", help="write the fitted model as JSON")
 
 
+def _bound(text: str) -> float | None:
+    return None if text.lower() == "none" else float(text)
+
+
+def _add_treatment(parser: Any) -> None:
+    note = "By default as a saved model has them; with no model, fill chooses the first two."
+    add = parser.add_argument_group("values and error bars", note).add_argument
+    add(
+        "--local", action=argparse.BooleanOptionalAction, help="let error bars follow the roughness"
+    )
+    add("--transform", type=_number_or_text, metavar="NAME", help="none, log, sqrt, or a power")
+    add("--bounds", type=_bound, nargs=2, metavar=("LOW", "HIGH"), help="either may be none")
+    add(
+        "--outliers",
+        choices=MODES,
+        default="warn",
+        help="name them (default), make them gaps, or do not look",
+    )
+
+
 def _add_workers(parser: Any) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="share the work among this many local processes")
@@ -196,6 +217,7 @@ def make_parser() -> argparse.ArgumentParser:
             sub.add_argument("input", metavar="IN", help="a raster, a cube, a table or points")
             _add_input(sub)
             _add_model(sub, True)
+            _add_treatment(sub)
         return sub
 
     usages = {
@@ -206,7 +228,13 @@ def make_parser() -> argparse.ArgumentParser:
         "study": "NAME ",
         "demo": "",
     }
-    command("fit", "estimate a model, and print it with its errors")
+    fit = command("fit", "estimate a model, and print it with its errors")
+    fit.add_argument(
+        "--intervals",
+        choices=["wald", "profile"],
+        default="wald",
+        help="profile: slower ones that hold for the range and the variance",
+    )
 
     fill = command(
         "fill", "fill the gaps; with no model options, choose the model by cross-validation"
@@ -219,7 +247,15 @@ def make_parser() -> argparse.ArgumentParser:
         help="let layers borrow from each other, or not (default: as validation finds)",
     )
     fill.add_argument("--shared", action="store_true", help="use one model for all bands or times")
-    fill.add_argument(
+    instead = fill.add_mutually_exclusive_group().add_argument
+    instead(
+        "--quantile",
+        type=float,
+        nargs="+",
+        metavar="P",
+        help="write these quantiles instead of the mean",
+    )
+    instead(
         "--samples", type=int, metavar="N", help="write N conditional fields instead of their mean"
     )
     _add_targets(fill, "other sites to fill")

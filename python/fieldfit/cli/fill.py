@@ -9,7 +9,7 @@ import numpy as np
 
 import fieldfit as ff
 from fieldfit import io
-from fieldfit._support.checks import whole
+from fieldfit._support.checks import number, whole
 from fieldfit._support.extras import require
 from fieldfit.cli.fit import described
 from fieldfit.cli.grids import grid_over
@@ -40,7 +40,7 @@ def _target(
     if isinstance(target, io.Table) and not kinds <= set(ROWS):
         name = arguments.like or arguments.at
         raise InputError(f"the rows of {name} can be written only to a table, such as a .csv")
-    if "ascii grid" in kinds and (layers or arguments.samples):
+    if "ascii grid" in kinds and (layers or arguments.samples or len(arguments.quantile or ()) > 1):
         raise InputError(
             "an ASCII grid holds a single field; choose one with --band, or write GeoTIFF"
         )
@@ -73,6 +73,18 @@ def _samples(filled: ff.Filled, arguments: Namespace) -> Any:
     return _as_columns(samples, filled.mean.name or "value")
 
 
+def _quantiles(filled: ff.Filled, levels: list[float]) -> Any:
+    """One takes the place of the mean. Several get an axis, or in a table a column each."""
+    found = [filled.quantile(p) for p in levels]
+    if len(found) == 1:
+        return found[0]
+    if library_of(filled.mean) != "pandas":
+        return require("xarray", "io").concat(found, "quantile").assign_coords(quantile=levels)
+    tables = [one if one.ndim > 1 else one.to_frame(one.name or "value") for one in found]
+    named = [one.add_suffix(f"_q{p:g}") for one, p in zip(tables, levels, strict=True)]
+    return require("pandas", "io").concat(named, axis=1)
+
+
 def _picture(data: io.Raster | io.Table, field: Field, filled: ff.Filled, target: Any) -> Any:
     if filled.slices is None:
         return ff.plot.maps(field, filled, at=target)
@@ -87,6 +99,7 @@ def _report(arguments: Namespace, data: io.Raster | io.Table, filled: ff.Filled,
         print(to_json({"filled": count} | (described(filled.fit) if filled.fit else slices)))
     else:
         what = f"{arguments.samples:,} conditional fields to " if arguments.samples else ""
+        what = "quantiles to " if arguments.quantile else what
         print(f"{filled.summary()}\n\nFilled {count:,} values, and wrote {what}{arguments.output}.")
     if not count and isinstance(data, io.Table) and own and np.isfinite(data.values).all():
         print("The table has no gaps. For a map, give --resolution or --like.", file=sys.stderr)
@@ -100,6 +113,8 @@ def fill(arguments: Namespace) -> None:
     )
     if arguments.samples is not None:
         whole("--samples", arguments.samples)
+    for level in arguments.quantile or ():
+        number("--quantile", level, 1e-12, 1 - 1e-12)
     source = data.__fieldfit_source__(None)
     layers = source.layers(is_stretched(model))
     field = source.stack().field if layers else one_field(source, model)
@@ -115,7 +130,9 @@ def fill(arguments: Namespace) -> None:
         "at": target,
         "joint": arguments.joint,
     }
-    options["std"] = bool(arguments.std or arguments.plot)
+    options["std"] = bool(
+        arguments.std or arguments.plot or arguments.samples or arguments.quantile
+    )
     if layers:
         with executor_of(arguments) as executor:
             filled = ff.fill_stack(
@@ -128,6 +145,7 @@ def fill(arguments: Namespace) -> None:
     if arguments.save_model and result is None:
         raise InputError("the values are constant, so there is no model to save")
     values = _samples(filled, arguments) if arguments.samples else filled.mean
+    values = _quantiles(filled, arguments.quantile) if arguments.quantile else values
     std = filled.std
     if library_of(std) == "xarray" and not data.others and not std.encoding.get("deviation"):
         std = as_deviation(std)

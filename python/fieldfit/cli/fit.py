@@ -7,6 +7,7 @@ from typing import Any
 import fieldfit as ff
 from fieldfit import io
 from fieldfit._support.checks import Mask, generator
+from fieldfit._support.notices import warn
 from fieldfit._support.text import table
 from fieldfit.cli.grids import grid_over
 from fieldfit.cli.messages import saving
@@ -20,8 +21,9 @@ from fieldfit.inputs.covariates import resolved_trend
 from fieldfit.inputs.reading import locate
 from fieldfit.io.models import describe, save_model, to_json
 from fieldfit.models.families import is_stretched
+from fieldfit.prediction.calibration import doubt_of
 from fieldfit.prediction.folds import SCHEMES, make_folds
-from fieldfit.prediction.validation import cross_validate
+from fieldfit.prediction.validation import Folds
 from fieldfit.sites import Design
 
 
@@ -69,7 +71,15 @@ def _save(arguments: Namespace, result: ff.Fit, picture: Callable[[], Any]) -> N
 def fit(arguments: Namespace) -> None:
     result, data = _fitted(arguments)
     _gaps(arguments, result, data)  # they change no estimate, but a bad mask is still refused
-    print(to_json(described(result)) if arguments.json else result.summary())
+    if arguments.json:
+        intervals = (
+            {"intervals": result.confint(method="profile")}
+            if arguments.intervals == "profile"
+            else {}
+        )
+        print(to_json(described(result) | intervals))
+    else:
+        print(result.summary(arguments.intervals))
     _save(arguments, result, lambda: ff.plot.overview(result))
 
 
@@ -86,10 +96,16 @@ def validate(arguments: Namespace) -> None:
         None if at is None else Design.whole(locate(at, seen.field).sites),
         result.model.known("stretch"),
     )
-    scores = cross_validate(seen, result.system, *folds)
+    scores = Folds(seen, result.system, *folds).validation(result.model.treatment)
+    groups = {what: scores.coverage_by(what) for what in ("roughness", "distance")}
     if arguments.json:
+        parts = {f"coverage_by_{k}": [one._asdict() for one in own] for k, own in groups.items()}
         print(
-            to_json(scores.as_dict() | {"scheme": scores.scheme, "model": describe(result.model)})
+            to_json(
+                scores.as_dict()
+                | {"scheme": scores.scheme, "model": describe(result.model)}
+                | parts
+            )
         )
     else:
         print(f"{result.model.brief()}\n{scores.n:,} values hidden {SCHEMES[folds[0]]}\n")
@@ -101,4 +117,10 @@ def validate(arguments: Namespace) -> None:
             "coverage": "95% coverage",
         }
         print(table([[label, f"{getattr(scores, name):.4g}"] for name, label in names.items()]))
+        rows = [
+            [f"by {what}", *(f"{one.coverage:.3f}" for one in own)] for what, own in groups.items()
+        ]
+        print(f"\nCoverage in each fifth, from the least to the most\n{table(rows)}")
+    if doubt := doubt_of(scores):
+        warn(doubt)
     _save(arguments, result, lambda: ff.plot.residuals(scores))

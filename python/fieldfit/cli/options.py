@@ -56,7 +56,8 @@ def fit_options(arguments: Namespace) -> dict[str, Any]:
     if (arguments.method == "tapered") != (arguments.radius is not None):
         raise InputError("--method tapered and --radius go together")
     method = arguments.method if arguments.radius is None else Tapered(arguments.radius)
-    return {"method": method, "seed": arguments.seed, "neighbours": arguments.neighbours}
+    names = ("seed", "neighbours", "local", "transform", "bounds", "outliers")
+    return {"method": method} | {name: getattr(arguments, name) for name in names}
 
 
 @contextmanager

@@ -28,6 +28,7 @@ from fieldfit.inputs.roles import Choices
 from fieldfit.inputs.source import Source
 from fieldfit.models import Model
 from fieldfit.models.families import check_model, is_stretched
+from fieldfit.prediction.laws import view_of
 from fieldfit.prediction.targets import wrapped
 from fieldfit.sites import Sites
 
@@ -83,7 +84,9 @@ def _fill_field(field: Field, model: Model | None, options: FillOptions) -> Fill
     mean, std = wrapped(filled.gaps.field.labels.wrap, filled.mean, filled.std)
     if options.at is None and (kept := getattr(field.labels, "kept", None)) is not None:
         mean = mean.copy(data=np.where(np.isnan(kept), mean, kept))
-    return Filled(mean, std, filled.fit, filled.selection, draw=functools.partial(_draw, filled))
+    draw = functools.partial(_draw, filled)
+    view = functools.partial(view_of, filled.gaps.field.labels.wrap, filled.law)
+    return Filled(mean, std, filled.fit, filled.selection, draw=draw, view=view)
 
 
 def _fill_layers(
@@ -125,6 +128,10 @@ def fill(
     covariates: Any = None,
     by: Any = None,
     joint: bool | None = None,
+    local: bool | None = None,
+    transform: str | float | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    outliers: str = "warn",
 ) -> Filled:
     """Fill the gaps by kriging from all the data.
 
@@ -163,6 +170,9 @@ def fill(
     joint
         Whether layers borrow from each other. By default validation decides if there is no `model`,
         and they do not if there is one.
+    local, transform, bounds, outliers
+        As in `fit`. With no `model`, validation decides the first two, data that pile up at zero
+        get that as a bound, and error bars that prove too narrow or too wide are corrected.
 
     Examples
     --------

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldfit._support.checks import Array
+from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.estimators import Method
 from fieldfit.filling.gaps import wanted_sites
@@ -14,8 +15,13 @@ from fieldfit.filling.selection import Selection, select
 from fieldfit.fitting.estimation import Options, probe_seed
 from fieldfit.fitting.fits import fit_observations
 from fieldfit.fitting.result import Fit
-from fieldfit.inputs import Field, Observations, observe
+from fieldfit.inputs import Field
+from fieldfit.inputs.outliers import observe_screened
 from fieldfit.models import Model
+from fieldfit.models.families import as_asked
+from fieldfit.models.treatment import PLAIN
+from fieldfit.prediction.calibration import doubt_of
+from fieldfit.prediction.laws import Law
 from fieldfit.prediction.targets import Targets, find_targets, warn_if_far
 
 
@@ -42,15 +48,36 @@ class FieldFill:
 
     mean: Array
     std: Array | None
+    law: Law
     gaps: Targets
     """The sites that were predicted."""
     fit: Fit | None = None
     selection: Selection | None = None
 
+    @classmethod
+    def of(
+        cls,
+        law: Law,
+        data: Array | None,
+        std: bool,
+        gaps: Targets,
+        fit: Fit | None = None,
+        selection: Selection | None = None,
+    ) -> "FieldFill":
+        """`data` are the values on the same sites, which stay as they are."""
+        if data is not None:
+            seen = ~np.isnan(data)
+            law = dataclasses.replace(
+                law, centre=np.where(seen, law.treatment.forward(data), law.centre)
+            )
+        mean, deviation = law.moments()
+        if data is not None and not law.treatment.is_gaussian:
+            mean[seen] = data[seen]
+        return cls(mean, deviation if std else None, law, gaps, fit, selection)
+
     def with_errors(self, errors: Array) -> Array:
         """Fields that lie so many standard deviations from the mean in the gaps."""
-        assert self.std is not None
-        moved = self.mean + self.std * errors.reshape(-1, *self.mean.shape)
+        moved = self.law.at(errors.reshape(-1, *self.mean.shape))
         return np.where(self.gaps.design.mask, moved, self.mean)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -64,10 +91,12 @@ class FieldFill:
 class FieldFiller:
     """One field with its options, checked; then fitted, and then kriged."""
 
-    def __init__(self, source: Field, options: FillOptions) -> None:
-        self.source, self.options = source, options
+    def __init__(self, source: Field, options: FillOptions, layer: str = "") -> None:
+        self.options = options
         trend = "constant" if options.trend is None else options.trend
-        self.data: Observations = observe(source, trend, options.noise)
+        self.source, self.data = observe_screened(
+            source, trend, options.noise, options.outliers, layer
+        )
         self.targets = find_targets(self.data, options.at, options.covariates)
         shape = self.targets.field.sites.shape
         self.observed = self.data.source.mask if options.at is None else np.zeros(shape, bool)
@@ -93,18 +122,29 @@ class FieldFiller:
         numerics = Options(options.solver, options.neighbours, probe_seed(options.seed))
         method, selection = options.method, None
         if model is None:
-            selection = select(data, gaps, options.trend is None, numerics)
-            data, model = data.with_trend(selection.chosen.trend), selection.chosen.template
+            selection = select(data, values, gaps, options.trend is None, numerics, options.asked)
+            data, model = (
+                data.with_trend(selection.chosen.trend),
+                selection.chosen.template.treated(selection.treatment),
+            )
+            if options.std and selection.validation and (doubt := doubt_of(selection.validation)):
+                warn(doubt)
             method = selection.method if method == "auto" else method
             numerics = dataclasses.replace(numerics, near=selection.model)
+        model = model if selection else as_asked(model, options.asked)
+        model = model.treated(model.treatment.suited_to(values))
+        data = data.transformed(model.treatment, values)
         fit = fit_observations(data, model, method, numerics, options.threads, options.progress)
         return fit, selection
 
     def _constant(self) -> FieldFill:
         gaps = self.gaps()
         wanted = gaps.design.mask | self.observed
-        std = np.where(wanted, 0.0, np.nan) if self.options.std else None
-        return FieldFill(np.where(wanted, np.nanmin(self.source.values), np.nan), std, gaps)
+        self.options.asked.over(PLAIN).suited_to(self.source.values)
+        zeros = np.where(wanted, 0.0, np.nan)
+        return FieldFill.of(
+            Law(zeros + np.nanmin(self.source.values), zeros), None, self.options.std, gaps
+        )
 
     def fill(self, model: Model | None) -> FieldFill:
         fit, selection = self.fit(model)
@@ -114,10 +154,10 @@ class FieldFiller:
         if options.at is not None:
             warn_if_far(self.data.design, self.targets.design, fit.model)
         exact = fit.model.nugget == 0 and options.noise is None  # an observed cell has no error
-        wanted = gaps.design.mask | (observed & (options.std and not exact))
-        mean, std = fit.krige(dataclasses.replace(gaps, where=wanted), options.std, True)
-        if std is not None and exact:
-            std[observed] = 0
-        if options.at is None:
-            mean[observed] = self.source.values[observed]
-        return FieldFill(mean, std, gaps, fit, selection)
+        with_errors = options.std or not fit.model.treatment.is_gaussian
+        wanted = gaps.design.mask | (observed & (with_errors and not exact))
+        law = fit.law(dataclasses.replace(gaps, where=wanted), options.std, True)
+        if law.spread is not None:
+            law.spread[observed & ~wanted] = 0
+        data = self.source.values if options.at is None else None
+        return FieldFill.of(law, data, options.std, gaps, fit, selection)

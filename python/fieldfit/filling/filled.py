@@ -11,7 +11,7 @@ from fieldfit._support.checks import Seed, generator, whole
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
 from fieldfit.fitting.result import Fit
-from fieldfit.prediction.kriging import Prediction
+from fieldfit.prediction.laws import Prediction
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +45,9 @@ class Filled(Prediction):
         lazy = {name: getattr(self, name) for name in ("mean", "std", "slices", "selection")}
         if getattr(self.slices, "chunks", None) is None:
             return self
-        return dataclasses.replace(self, **require("dask", "dask").compute(lazy, **options)[0])
+        view: Any = self.view
+        done, fills = require("dask", "dask").compute(lazy, view.fills, **options)
+        return dataclasses.replace(self, **done, view=dataclasses.replace(view, fills=fills))
 
     def summary(self) -> str:
         if self.slices is not None:

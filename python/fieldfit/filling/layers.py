@@ -23,6 +23,7 @@ from fieldfit.inputs.matching import OnSites, on_sites
 from fieldfit.inputs.reading import locate_layers, source_of
 from fieldfit.inputs.source import Layout, Stack
 from fieldfit.models import Model
+from fieldfit.prediction.laws import Law
 from fieldfit.prediction.targets import Targets
 from fieldfit.sites import Design
 
@@ -45,6 +46,7 @@ class Layer:
     options: FillOptions
     wanted: Mask | None = None
     """Of the targets, unless all are."""
+    name: str = ""
 
     def _own_options(self) -> FillOptions:
         options = self.options
@@ -59,7 +61,9 @@ class Layer:
         return options.replace(within=OnSites(np.where(self.wanted, inside, 0.0)))
 
     def filler(self, values: Array) -> FieldFiller:
-        return FieldFiller(dataclasses.replace(self.field, values=values), self._own_options())
+        return FieldFiller(
+            dataclasses.replace(self.field, values=values), self._own_options(), self.name
+        )
 
     def prepared(self, values: Array) -> Prepared:
         """Also for a layer with no data, which lies wholly in a gap that touches the edge."""
@@ -92,7 +96,9 @@ class Layer:
         target = self.options.at or self.field
         blank = np.full(target.sites.shape, np.nan)
         gaps = Targets(target, where=np.zeros(blank.shape, bool))
-        return FieldFill(values if self.options.at is None else blank, blank, gaps)
+        return FieldFill.of(
+            Law(values if self.options.at is None else blank, blank), None, True, gaps
+        )
 
 
 def status_of(fit: Fit | None) -> str:
@@ -142,7 +148,7 @@ class Job:
         if options.at is not None:
             covariates = at_targets(options.trend, options.covariates, source_of(options.at))
             options = options.replace(at=self.layout.field, covariates=covariates)
-        self._left = None
+        self._left, self._names = None, [f"layer {one}" for one in stack.layers.labels() or ["1"]]
         if is_duration(options.max_gap) and stack.field.sites.dimension > 1:
             self._left = _long_absences(stack, options)
             options = options.replace(max_gap=None, enclosed=False)
@@ -187,7 +193,7 @@ class Job:
         wanted = self.layout.present(number)
         if self._left is not None:
             wanted = ~self._left[number] & (True if wanted is None else wanted)
-        return Layer(self.stack.field, options, wanted)
+        return Layer(self.stack.field, options, wanted, self._names[number])
 
     def index(self, number: int) -> tuple[int, ...]:
         shape = self.stack.layers.shape

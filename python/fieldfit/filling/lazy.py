@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,9 @@ from fieldfit.filling.joint.choice import Borrowing
 from fieldfit.filling.joint.windows import Window, choose_on, fill_window, typical, windows_of
 from fieldfit.filling.layers import NOT_FILLED, Job, Layer, fill_layer, status_of
 from fieldfit.inputs.placement import Placement
+from fieldfit.inputs.source import Stack
 from fieldfit.models import Model
+from fieldfit.prediction.laws import Law
 from fieldfit.prediction.targets import wrapped
 
 
@@ -31,13 +34,17 @@ def _warn_of(status: str) -> None:
         warn(f"a slice was {status}; .slices says which")
 
 
-def _as_stored(layer: Layer, filled: FieldFill) -> Array:
-    """The mean and the standard deviation."""
-    labels = layer.field.labels
-    assert isinstance(labels, Placement)
-    return labels.from_sites(
-        np.array([filled.mean, filled.mean if filled.std is None else filled.std])
-    )
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Done:
+    """Of a layer, what a result needs."""
+
+    mean: Array
+    std: Array | None
+    law: Law
+
+    @classmethod
+    def of(cls, filled: FieldFill) -> "_Done":
+        return cls(filled.mean, filled.std, filled.law)
 
 
 def _decide(layer: Layer, model: Model | None, stored: Array) -> tuple[Decision | None, str]:
@@ -49,7 +56,7 @@ def _decide(layer: Layer, model: Model | None, stored: Array) -> tuple[Decision 
     return Decision.of(fit) if fit else None, status_of(fit)
 
 
-def _predict(layer: Layer, stored: Array, decided: tuple[Decision | None, str]) -> Array:
+def _predict(layer: Layer, stored: Array, decided: tuple[Decision | None, str]) -> _Done:
     (decision, status), values = decided, _on_sites(layer, stored)
     filled = layer.unfilled(values)
     if not status.startswith(NOT_FILLED):
@@ -58,7 +65,7 @@ def _predict(layer: Layer, stored: Array, decided: tuple[Decision | None, str]) 
             again = dataclasses.replace(layer, options=options)
             filled, status = fill_layer(again, values, decision.model if decision else None)
         _warn_of(status)
-    return _as_stored(layer, filled)
+    return _Done.of(filled)
 
 
 def _choose(
@@ -73,11 +80,11 @@ def _borrow(
     model: Model | None,
     stored: list[Array],
     borrowing: Borrowing,
-) -> tuple[Array, list[str]]:
+) -> tuple[list[_Done], list[str]]:
     done = fill_window(window, layers, list(map(_on_sites, layers, stored)), model, borrowing)
     for word in done.words:
         _warn_of(word)
-    return np.array([_as_stored(layers[0], one) for one in done.fills]), done.words
+    return [_Done.of(one) for one in done.fills], done.words
 
 
 class _Graph:
@@ -128,17 +135,46 @@ def _as_array(word: str) -> Any:
     return np.array([word], object)
 
 
+def _as_stored(labels: Placement, part: Callable[[_Done], Array], done: _Done) -> Array:
+    return labels.from_sites(part(done))
+
+
+def _of_law(function: Callable[[Law], Array], done: _Done) -> Array:
+    return function(done.law)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _View:
+    """The layers' fills, delayed or else computed."""
+
+    stack: Stack
+    fills: list[Any]
+
+    def gathered(self, part: Callable[[_Done], Array]) -> Any:
+        labels = self.stack.field.labels
+        assert isinstance(labels, Placement)
+        stored = functools.partial(_as_stored, labels, part)
+        if isinstance(self.fills[0], _Done):
+            return np.array([stored(one) for one in self.fills])
+        task, arrays = require("dask", "dask").delayed(stored), require("dask.array", "dask")
+        return arrays.stack(
+            [arrays.from_delayed(task(one), labels.shape, float) for one in self.fills]
+        )
+
+    def __call__(self, function: Callable[[Law], Array]) -> Any:
+        return self.stack.assemble(self.gathered(functools.partial(_of_law, function)))
+
+
 def fill_lazily(job: Job, model: Model | None) -> Filled:
     dask, arrays = require("dask", "dask"), require("dask.array", "dask")
-    graph, stack, labels = _Graph(job, model), job.stack, job.stack.field.labels
-    assert isinstance(labels, Placement)
+    graph, stack = _Graph(job, model), job.stack
     fills, words, borrowing = graph.together() if job.borrows(model) else graph.one_by_one()
-    mean, std = arrays.stack(
-        [arrays.from_delayed(one, (2, *labels.shape), float) for one in fills], axis=1
-    )
+    view = _View(stack, fills)
+    mean, std = (view.gathered(operator.attrgetter(name)) for name in ("mean", "std"))
     words = [arrays.from_delayed(dask.delayed(_as_array)(one), (1,), object) for one in words]
     return Filled(
         *wrapped(stack.assemble, mean, std if job.options.std else None),
         selection=borrowing,
         slices=stack.per_layer(arrays.concatenate(words)),
+        view=view,
     )

@@ -11,8 +11,11 @@ from fieldfit.estimators import Method
 from fieldfit.fitting.estimation import named_method
 from fieldfit.inputs.calendars import duration_in_days, is_duration
 from fieldfit.inputs.covariates import Given
+from fieldfit.inputs.outliers import MODES
 from fieldfit.inputs.trend import check_kind
-from fieldfit.models import Model
+from fieldfit.models import Matern, Model
+from fieldfit.models.families import as_asked
+from fieldfit.models.treatment import Asked
 from fieldfit.solvers.choice import SOLVER_NAMES
 
 
@@ -37,6 +40,14 @@ class FillOptions:
     threads: int | None = None
     progress: bool | None = None
     joint: bool | None = None
+    local: bool | None = None
+    transform: str | float | None = None
+    bounds: Any = None
+    outliers: str = "warn"
+
+    @property
+    def asked(self) -> Asked:
+        return Asked(self.local, self.transform, self.bounds)
 
     def check(self, model: Model | None) -> None:
         """Refuse now what no data could take, since a lazy fill would meet it only later."""
@@ -44,6 +55,8 @@ class FillOptions:
             named_method(self.method, model)
         one_of("solver", self.solver, SOLVER_NAMES)
         generator(self.seed)
+        one_of("outliers=", self.outliers, MODES)
+        as_asked(model or Matern(), self.asked)
         if isinstance(self.trend, str):
             check_kind(self.trend)
         if self.neighbours is not None:

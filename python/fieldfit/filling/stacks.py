@@ -1,7 +1,7 @@
 """A stack in memory, filled layer by layer or in windows that borrow."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from fieldfit.filling.joint.windows import (
 from fieldfit.filling.layers import NOT_FILLED, Job, Layer, fill_layer
 from fieldfit.inputs.source import Layout
 from fieldfit.models import Model
+from fieldfit.prediction.laws import Law
 from fieldfit.prediction.targets import wrapped
 
 _MOST_WARNINGS = 10
@@ -52,6 +53,10 @@ def _draw(
 ) -> Any:
     drawn = [layer for part in parts for layer in part.draw(count, rng)]
     return layout.wrap(np.stack([drawn[k] for k in order], axis=1))
+
+
+def _view(layout: Layout, laws: Sequence[Law], function: Callable[[Law], Array]) -> Any:
+    return layout.wrap(np.array([function(law) for law in laws]))
 
 
 def _one_by_one(job: Job, model: Model | None, executor: Any) -> list[WindowFill]:
@@ -99,4 +104,5 @@ def fill_in_memory(job: Job, model: Model | None, executor: Any) -> Filled:
         slices=job.stack.per_layer(np.array(words, object)),
         fits={job.index(k): one.fit for k, one in enumerate(fills) if one.fit},
         draw=functools.partial(_draw, job.layout, parts, order),
+        view=functools.partial(_view, job.layout, [one.law for one in fills]),
     )

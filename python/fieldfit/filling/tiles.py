@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -12,12 +12,15 @@ from fieldfit._support.checks import Array, one_of, real_array, whole
 from fieldfit._support.progress import steps
 from fieldfit._support.threads import running
 from fieldfit.errors import InputError
+from fieldfit.filling.field import FieldFill
 from fieldfit.filling.filled import Filled
 from fieldfit.filling.gaps import distance_to_data
 from fieldfit.fitting.fits import fit
 from fieldfit.inputs.field import library_of
 from fieldfit.models import Model
 from fieldfit.models.families import check_model
+from fieldfit.models.treatment import PLAIN
+from fieldfit.prediction.laws import Law
 from fieldfit.prediction.targets import Targets
 from fieldfit.sites import Design, Grid
 
@@ -95,7 +98,7 @@ def _fill_tile(
     mosaic: _Mosaic, core: Window, model: Model, coefficients: Array, std: bool
 ) -> tuple[Array, Array | None]:
     base, farthest = _reaches(model, mosaic.grid)
-    overlap = base
+    overlap, treatment = base, model.treatment
     while True:  # a tile in a gap needs the gap's rim, for several times its depth in it
         window, inside = mosaic.around(core, overlap * model.axis_factors(len(core)))
         values, grid = mosaic.read(window)
@@ -114,13 +117,25 @@ def _fill_tile(
         trend += slope * axis
     if not seen.n:
         prior = math.sqrt(model.known("variance") + model.known("nugget"))
-        return trend[inside], np.full_like(trend[inside], prior) if std else None
+        return Law(
+            trend[inside], np.full_like(trend[inside], prior * treatment.spread), treatment
+        ).moments()
     wanted = np.zeros(grid.shape, bool)
     wanted[inside] = True
-    local = fit(values - trend, model, sites=grid, trend="zero")
-    mean, deviation = local.krige(Targets(local.observations.field, where=wanted), std, True)
-    filled = np.where(seen.mask, values, mean + trend)
-    return filled[inside], None if deviation is None else deviation[inside]
+    if treatment.suited_to(values) != treatment:
+        raise InputError("a tile holds zeros, and the model's logarithm has no shift for them")
+    gaussian = model.treated(treatment.replace(power=None, shift=0.0, bounds=(None, None)))
+    own = fit(
+        treatment.forward(values) - trend, gaussian, sites=grid, trend="zero", outliers="ignore"
+    )
+    gaps = Targets(own.observations.field, where=wanted)
+    law = own.law(gaps, std or not treatment.is_gaussian, True)
+    filled = FieldFill.of(Law(law.centre + trend, law.spread, treatment), values, std, gaps)
+    return filled.mean[inside], None if filled.std is None else filled.std[inside]
+
+
+def _no_view(function: Callable[[Law], Array]) -> Any:
+    raise InputError("a tiled fill keeps only its means and standard deviations")
 
 
 def fill_tiled(
@@ -174,16 +189,16 @@ def fill_tiled(
         if model.free:
             part, part_grid = mosaic.read(fullest)
             model = fit(part, model, sites=part_grid, trend=trend).model
-        overall = fit(sample, model, sites=coarse, trend=trend)
+        overall = fit(sample, model, sites=coarse, trend=trend, outliers="ignore")
         out = np.empty(grid.shape) if out is None else out
         std_out = np.empty(grid.shape) if std_out is None and std else std_out
         cores = list(mosaic.tiles())
         with steps("Tiles", len(cores)) as advance:
             for core in cores:
                 out[core], deviation = _fill_tile(
-                    mosaic, core, model, overall.coefficients, std_out is not None
+                    mosaic, core, overall.model, overall.coefficients, std_out is not None
                 )
                 if std_out is not None:
                     std_out[core] = deviation
                 advance()
-    return Filled(out, std_out, overall)
+    return Filled(out, std_out, overall, view=None if model.treatment == PLAIN else _no_view)

@@ -4,15 +4,18 @@ from typing import Any
 
 from fieldfit._support.checks import Seed
 from fieldfit._support.threads import running
+from fieldfit.errors import InputError
 from fieldfit.estimators import Method
 from fieldfit.fitting.estimation import Options, estimate, probe_seed
 from fieldfit.fitting.result import Fit
-from fieldfit.inputs import Observations, as_field, observe
+from fieldfit.inputs import Observations, as_field
 from fieldfit.inputs.covariates import named_columns, resolved_trend
+from fieldfit.inputs.outliers import observe_screened
 from fieldfit.inputs.reading import source_of
 from fieldfit.inputs.roles import Choices
 from fieldfit.models import Matern, Model
-from fieldfit.models.families import check_model, is_stretched
+from fieldfit.models.families import as_asked, check_model, is_stretched
+from fieldfit.models.treatment import Asked
 from fieldfit.sites import Sites
 
 
@@ -29,6 +32,10 @@ def fit(
     noise: Any = None,
     solver: str = "auto",
     neighbours: int | None = None,
+    local: bool | None = None,
+    transform: str | float | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    outliers: str = "warn",
 ) -> Fit:
     """Estimate the parameters that `model` leaves as `None`.
 
@@ -62,6 +69,17 @@ def fit(
         "dense", "lattice" or "sparse". "auto" chooses by the sites.
     neighbours
         In each row of the sparse factor; 30 by default.
+    local
+        Whether error bars follow the local roughness. This and the next two are by default as the
+        model has them, and the fitted model keeps them.
+    transform
+        "none", "log", "sqrt" or a power. The model is then of the transformed data, and
+        predictions come back on the data's own scale.
+    bounds
+        `(low, high)`, with `None` for no bound. No mean, quantile or sample leaves them.
+    outliers
+        "warn" names values that their neighbours contradict, "gaps" also leaves them out, and
+        "ignore" does not look.
 
     Examples
     --------
@@ -74,20 +92,28 @@ def fit(
     """
     source = source_of(values, Choices(reserved=named_columns(trend))) if sites is None else None
     field = as_field(source or values, sites, is_stretched(model))
-    observations = observe(field, resolved_trend(trend, source), noise)
+    field, observations = observe_screened(field, resolved_trend(trend, source), noise, outliers)
+    model = as_asked(
+        check_model(Matern() if model is None else model, None), Asked(local, transform, bounds)
+    )
+    model = model.treated(model.treatment.suited_to(field.values))
+    observations = observations.transformed(model.treatment, field.values)
     options = Options(solver, neighbours, probe_seed(seed))
     return fit_observations(observations, model, method, options, threads, progress)
 
 
 def fit_observations(
     observations: Observations,
-    model: Model | None,
+    model: Model,
     method: str | Method,
     options: Options,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    model = check_model(Matern() if model is None else model, observations.design.sites)
+    """They are on the model's scale."""
+    model = check_model(model, observations.design.sites)
+    if model.treatment.local and observations.design.dimension > 3:
+        raise InputError("local= needs sites with at most 3 coordinates")
     with running(threads, progress):
         recipe, solver, outcome, notes = estimate(observations, model, method, options)
     return Fit(observations, recipe, solver, outcome, notes, threads, progress)

@@ -1,5 +1,8 @@
 """The result of a fit."""
 
+import copy
+import dataclasses
+import functools
 import math
 import statistics
 from contextlib import AbstractContextManager
@@ -13,17 +16,21 @@ from fieldfit._support.checks import Array, Seed, generator, number, one_of, who
 from fieldfit._support.notices import warn
 from fieldfit._support.threads import running
 from fieldfit.estimators.problem import Outcome
+from fieldfit.estimators.profile import PROFILED, profile_interval
 from fieldfit.estimators.uncertainty import wald_interval
 from fieldfit.fitting.bootstrap import Bootstrap, bootstrap, percentile_intervals
-from fieldfit.fitting.estimation import Recipe
+from fieldfit.fitting.estimation import Recipe, least_nugget
 from fieldfit.fitting.report import Report, parameter_units
 from fieldfit.inputs import Observations
 from fieldfit.inputs.reading import locate
-from fieldfit.models import Model
+from fieldfit.models import Model, Treatment
 from fieldfit.prediction.folds import make_folds
-from fieldfit.prediction.kriging import Kriging, Prediction
+from fieldfit.prediction.kriging import Kriging
+from fieldfit.prediction.laws import Law, Prediction, view_of
+from fieldfit.prediction.local import local_variance
+from fieldfit.prediction.scores import Validation
 from fieldfit.prediction.targets import Targets, find_targets, warn_if_far, wrapped
-from fieldfit.prediction.validation import Validation, cross_validate
+from fieldfit.prediction.validation import Folds
 from fieldfit.sites import Design, Sites
 from fieldfit.solvers import Solver, System
 from fieldfit.solvers.terms import Probing, gls_contrast
@@ -69,7 +76,7 @@ class Fit:
         threads: int | None,
         progress: bool | None,
     ) -> None:
-        self.model: Model = outcome.model
+        self.model: Model = outcome.model.treated(recipe.template.treatment)
         self.method: str = recipe.method.name
         self.n: int = observations.n
         self.notes: list[str] = notes
@@ -81,6 +88,12 @@ class Fit:
         }
         self.observations, self.recipe, self._outcome = observations, recipe, outcome
         self._settings = threads, progress
+
+    def treated(self, treatment: Treatment) -> "Fit":
+        """The same, of data that were transformed before they came to it."""
+        other = copy.copy(self)
+        other.model = self.model.treated(treatment)
+        return other
 
     def running(self) -> AbstractContextManager[None]:
         """A context with the `threads` and `progress` that the fit was given."""
@@ -108,7 +121,11 @@ class Fit:
     def units(self) -> dict[str, str]:
         """Of each parameter and of "microergodic"; empty where the data do not say."""
         labels = self.observations.labels
-        return parameter_units(self.model, labels.units, labels.length_units)
+        return parameter_units(
+            self.model,
+            labels.units if self.model.treatment.power is None else None,
+            labels.length_units,
+        )
 
     @property
     def approximate(self) -> bool:
@@ -132,16 +149,28 @@ class Fit:
 
         "wald" uses `stderr` on the log scale. "infill" gives the interval of Du (2009, section
         3.5) for the microergodic parameter alone, which holds for dense data without noise.
+        "profile" takes those of the range and the variance from the restricted likelihood instead.
+        They hold also where the domain spans few ranges, may reach to infinity, and cost tens of fits.
         """
         z = statistics.NormalDist().inv_cdf((1 + number("level", level, 1e-6, 1 - 1e-12)) / 2)
-        if one_of("method", method, ("wald", "infill")) == "infill":
+        if one_of("method", method, ("wald", "infill", "profile")) == "infill":
             value, margin = self.model.microergodic, z * math.sqrt(2 / self.n)
             return {"microergodic": (value * (1 - margin), value * (1 + margin))}
         if "draws" in self.diagnostics:
-            return percentile_intervals(self.diagnostics["draws"], level)
-        return {
-            name: wald_interval(self.model, name, z * error) for name, error in self.stderr.items()
-        }
+            found = percentile_intervals(self.diagnostics["draws"], level)
+        else:
+            found = {
+                name: wald_interval(self.model, name, z * error)
+                for name, error in self.stderr.items()
+            }
+        return found | (self._profiles(z) if method == "profile" else {})
+
+    def _profiles(self, z: float) -> dict[str, tuple[float, float]]:
+        with self.running():
+            problem = self.recipe.problem(self.observations, self.system().solver)
+            problem = dataclasses.replace(problem, least_nugget=least_nugget(problem))
+            names = [name for name in PROFILED if name in self.free]
+            return {name: profile_interval(problem, self.model, name, z) for name in names}
 
     def bootstrap(self, n: int = 200, *, seed: int = 0, executor: Any = None) -> Bootstrap:
         """Simulate `n` data sets from the fitted model at the same sites, and fit each."""
@@ -174,16 +203,26 @@ class Fit:
     def _kriging(self, targets: Targets) -> Kriging:
         return Kriging(self.observations, self.system(), targets.design, targets.covariates)
 
-    def krige(self, targets: Targets, std: bool, noise: bool) -> tuple[Array, Array | None]:
+    def _local(self, targets: Design) -> Array | None:
+        if not self.model.treatment.local:
+            return None
+        return local_variance(self.observations, self.system(), targets)
+
+    def law(self, targets: Targets, std: bool, noise: bool) -> Law:
         """`predict` as plain arrays in the shape of the targets' sites."""
-        design, nugget = targets.design, noise * self.model.known("nugget")
+        design, treatment = targets.design, self.model.treatment
+        std = std or not treatment.is_gaussian  # then the mean depends on it
         mean: Array = np.empty(0)
-        variance = mean if std else None
+        variance, local = mean if std else None, None
         if design.n:
             with self.running():
                 mean, variance = self._kriging(targets).predict(std)
-        deviation = None if variance is None else design.spread(np.sqrt(variance + nugget))
-        return design.spread(mean), deviation
+                local = self._local(Design.whole(design.sites)) if std else None
+        if variance is None:
+            return Law(design.spread(mean), None, treatment)
+        local = None if local is None else local.reshape(design.sites.shape)
+        spread = design.spread(np.sqrt(variance + noise * self.model.known("nugget")))
+        return Law(design.spread(mean), spread * treatment.widening(local), treatment, local)
 
     def draw(self, targets: Targets, count: int, rng: np.random.Generator, noise: bool) -> Array:
         """`sample` likewise."""
@@ -199,7 +238,12 @@ class Fit:
             )
         if noise:
             samples += math.sqrt(self.model.known("nugget")) * rng.standard_normal(samples.shape)
-        return targets.design.spread(samples)
+        treatment = self.model.treatment
+        if targets.design.n and (treatment.local or treatment.spread != 1):
+            with self.running():
+                mean = self._kriging(targets).predict(False)[0]
+                samples = mean + (samples - mean) * treatment.widening(self._local(targets.design))
+        return targets.design.spread(treatment.inverse(samples))
 
     def _targets(self, at: Any, covariates: Any) -> Targets:
         targets = find_targets(self.observations, at, covariates)
@@ -226,8 +270,10 @@ class Fit:
             again, and a column is taken from `at`. Where one is NaN, so is the result.
         """
         targets = self._targets(at, covariates)
-        mean, deviation = self.krige(targets, std, noise)
-        return Prediction(*wrapped(targets.field.labels.wrap, mean, deviation))
+        law, wrap = self.law(targets, std, noise), targets.field.labels.wrap
+        mean, deviation = law.moments()
+        view = functools.partial(view_of, wrap, law)
+        return Prediction(*wrapped(wrap, mean, deviation if std else None), view=view)
 
     def sample(
         self,
@@ -264,9 +310,9 @@ class Fit:
         targets = None if at is None else Design.whole(locate(at, data.field).sites)
         with self.running():
             chosen = make_folds(data, scheme, folds, generator(seed), None, targets, stretch)
-            return cross_validate(data, self.system, *chosen)
+            return Folds(data, self.system, *chosen).validation(self.model.treatment)
 
-    def _report(self) -> Report:
+    def _report(self, intervals: str = "wald") -> Report:
         data = self.observations
         name = f" of {data.labels.name}" if data.labels.name else ""
         how = f"by {self.method}" if self.free else "held fixed"
@@ -274,11 +320,18 @@ class Fit:
             f"{type(self.model).__name__} model{name} {how}: {self.n:,} values, "
             f"{data.trend.kind} trend, {self.diagnostics['solver']} solver"
         )
-        return Report(title, self.model, self.stderr, self.confint(), self.units, self.notes)
+        return Report(
+            title,
+            self.model,
+            self.stderr,
+            self.confint(method=one_of("intervals", intervals, ("wald", "profile"))),
+            self.units,
+            [*self.model.treatment.words(), *self.notes],
+        )
 
-    def summary(self) -> str:
-        """The estimates with their errors and intervals, and the notes, as text."""
-        return self._report().as_text()
+    def summary(self, intervals: str = "wald") -> str:
+        """The estimates with their errors and intervals, and the notes, as text. See `confint`."""
+        return self._report(intervals).as_text()
 
     def __repr__(self) -> str:
         return f"Fit({self.model.brief()}, method={self.method!r}, n={self.n})"

@@ -15,6 +15,7 @@ from fieldfit.inputs.covariates import Covariate, read_covariates
 from fieldfit.inputs.field import Field, Labels
 from fieldfit.inputs.matching import on_sites
 from fieldfit.inputs.trend import Trend, check_kind, frequencies, regressors_at
+from fieldfit.models import Treatment
 from fieldfit.sites import Design, Grid, Points
 
 _FILL_VALUES = (-99, -999, -999.9, -9999, -99999, -32767, -32768, -(2**31), 9999, 32767, 65535)
@@ -71,6 +72,22 @@ class Observations:
         return dataclasses.replace(
             self, trend=Trend.remove(self.trend.kind, regressors, y), residuals=y
         )
+
+    def transformed(self, treatment: Treatment, exact: Array) -> "Observations":
+        """On the model's scale.
+
+        `exact` are the values in the shape of the sites, since a root would magnify any rounding.
+        """
+        if treatment.power is None:
+            return self
+        values = exact[self.source.mask][self.order]
+        result = self.with_values(treatment.forward(values))
+        if self.design.noise is None:
+            return result
+        noise = treatment.noise(values, self.design.noise)
+        design = dataclasses.replace(self.design, noise=noise)
+        source = dataclasses.replace(self.source, noise=self.spread(noise)[self.source.mask])
+        return dataclasses.replace(result, design=design, source=source)
 
     def values(self) -> Array:
         return self.residuals + mix(self.trend.coefficients, self.basis())

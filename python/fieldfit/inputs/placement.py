@@ -43,6 +43,9 @@ class Placement(Labels):
     place may not depend on the other targets.
     """
 
+    is_layer_of_rows = False
+    """Whether its rows stand for the places of a long table, and so are not the user's."""
+
     def __init__(self, places: Places, frame: Frame, exact: bool = False) -> None:
         self.places, self.frame, self.shape = places, frame, places.shape
         self.length_units = frame.units

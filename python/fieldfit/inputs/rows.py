@@ -93,6 +93,7 @@ class RowStack(Stack):
         one_layer = pandas.Series(np.nan, range(len(firsts)), name=series.name)
         one_layer.attrs = series.attrs
         self.labels = RowLabels(one_layer, shared, frame or Frame.choose(shared), bool(frame))
+        self.labels.is_layer_of_rows = True
         self.field = Field.empty(self.labels.sites, self.labels)
         order = np.argsort(layer_of_row, kind="stable")
         self._rows = np.split(

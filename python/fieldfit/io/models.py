@@ -1,5 +1,6 @@
 """Models in JSON files. Loading one runs no code."""
 
+import dataclasses
 import json
 from pathlib import Path
 from typing import Any
@@ -9,14 +10,17 @@ from fieldfit.fitting.result import Fit
 from fieldfit.io.files import PathLike, replacing
 from fieldfit.models import Model
 from fieldfit.models.families import FAMILIES
+from fieldfit.models.treatment import PLAIN, Treatment
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. A model with no treatment is saved in the first, which every release opens."""
 
 
 def describe(model: Model) -> dict[str, Any]:
     """The family and the parameters by name, with "microergodic" if they give it."""
     known = not {"nu", "variance", "range"} & set(model.free)
-    extra = {"microergodic": model.microergodic} if known else {}
+    extra: dict[str, Any] = {"microergodic": model.microergodic} if known else {}
+    extra |= {} if model.treatment == PLAIN else {"treatment": dataclasses.asdict(model.treatment)}
     return {"family": type(model).__name__.lower(), **model.parameters, **extra}
 
 
@@ -25,11 +29,16 @@ def from_description(description: Any) -> Model:
         raise InputError(f'a model needs a "family", one of {", ".join(FAMILIES)}')
     family = FAMILIES[description["family"]]
     parameters = {
-        key: value for key, value in description.items() if key not in ("family", "microergodic")
+        key: value
+        for key, value in description.items()
+        if key not in ("family", "microergodic", "treatment")
     }
     if unknown := set(parameters) - set(family().parameters):
         raise InputError(f"the {description['family']} model has no parameter {min(unknown)!r}")
-    return family(**parameters)
+    treatment = description.get("treatment", {})
+    if not isinstance(treatment, dict) or set(treatment) - set(vars(PLAIN)):
+        raise InputError(f'a "treatment" may have only {", ".join(vars(PLAIN))}')
+    return family(**parameters, treatment=Treatment(**treatment))
 
 
 def to_json(document: Any) -> str:
@@ -39,7 +48,7 @@ def to_json(document: Any) -> str:
 
 def save_model(path: PathLike, model: Model | Fit) -> None:
     """Write a model, or that of a fit with its trend and units."""
-    document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    document: dict[str, Any] = {"format_version": 1}
     if isinstance(model, Fit):
         data = model.observations
         document |= {
@@ -49,6 +58,8 @@ def save_model(path: PathLike, model: Model | Fit) -> None:
         }
         model = model.model
     document["model"] = describe(model)
+    if model.treatment != PLAIN:
+        document["format_version"] = FORMAT_VERSION
     if model.stretch == 1:  # without it, the first release can open the file too
         del document["model"]["stretch"]
     with replacing(path) as temporary:
@@ -62,11 +73,12 @@ def load_document(path: PathLike) -> tuple[Model, dict[str, Any]]:
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"{path} cannot be read as a saved model: {error}") from None
     version = document.get("format_version") if isinstance(document, dict) else None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         newer = isinstance(version, int) and version > FORMAT_VERSION
         hint = "upgrade fieldfit" if newer else "it is not a saved model"
         raise InputError(
-            f"{path} has format_version {version!r}, and this release reads {FORMAT_VERSION}; "
+            f"{path} has format_version {version!r}, "
+            f"and this release reads up to {FORMAT_VERSION}; "
             f"{hint}"
         )
     try:

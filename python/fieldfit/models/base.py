@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from fieldfit import _core
 from fieldfit._support.checks import Array, positive, real_array
 from fieldfit.errors import InputError
+from fieldfit.models.treatment import PLAIN, Treatment
 from fieldfit.sites import Design
 
 Metric: TypeAlias = tuple[float, float, float, float, float]
@@ -136,8 +137,11 @@ class Model(ABC):
     ratio: float | None
     angle: float | None
     stretch: float | None
+    treatment: Treatment
 
     def __post_init__(self) -> None:
+        if not isinstance(self.treatment, Treatment):
+            raise InputError(f"treatment must be a Treatment(...), not {self.treatment!r}")
         for name, value in self.parameters.items():
             if value is not None:
                 object.__setattr__(self, name, self.PARAMETERS[name].check(value))
@@ -153,7 +157,9 @@ class Model(ABC):
 
     @property
     def parameters(self) -> dict[str, float | None]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return {
+            name: getattr(self, name) for name in self.__dataclass_fields__ if name != "treatment"
+        }
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -169,6 +175,13 @@ class Model(ABC):
 
     def replace(self, **changes: float | None) -> Self:
         return dataclasses.replace(self, **changes)
+
+    def treated(self, treatment: Treatment) -> Self:
+        return dataclasses.replace(self, treatment=treatment)
+
+    def __repr__(self) -> str:
+        shown = self.parameters | ({} if self.treatment == PLAIN else {"treatment": self.treatment})
+        return f"{type(self).__name__}({', '.join(f'{k}={one!r}' for k, one in shown.items())})"
 
     @property
     def microergodic(self) -> float:
@@ -227,7 +240,12 @@ class Model(ABC):
             for name, value in self.parameters.items()
             if self.PARAMETERS[name].matters(self)
         )
-        return f"{type(self).__name__}({', '.join(values)})"
+        scale = (
+            ""
+            if self.treatment.power is None
+            else f" after the transform {self.treatment.transform}"
+        )
+        return f"{type(self).__name__}({', '.join(values)}){scale}"
 
 
 def metric_matrix(metric: Metric, dimension: int) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fieldfit._support.checks import whole
 from fieldfit._support.extras import require
+from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.models.base import Model
 from fieldfit.models.families import Matern, Spherical, check_model
@@ -17,6 +18,11 @@ def _checked_dimension(model: Model, dimension: int) -> int:
     stretched = check_model(model, None, complete=True).stretch != 1
     dimension = max(whole("dimension", dimension), 3 * stretched)
     check_model(model, dimension)
+    if model.treatment.power is not None:
+        warn(
+            "this covariance is of the data after the transform "
+            f"{model.treatment.transform!r}; apply that too"
+        )
     return dimension
 
 
@@ -112,4 +118,4 @@ def from_sklearn(kernel: Any) -> Matern:
             f"only kernels of the form Constant * Matern + White convert, not {kernel!r}"
         )
     lengths = np.atleast_1d(rest.length_scale) / math.sqrt(2 * rest.nu)
-    return Matern(rest.nu, variance, nugget=nugget, **_from_ranges(lengths.tolist(), 0))
+    return Matern(rest.nu, variance, nugget=nugget).replace(**_from_ranges(lengths.tolist(), 0))

@@ -1,19 +1,20 @@
 """The covariance families. A parameter that is `None` is estimated; a number is held fixed."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fieldfit import _core
 from fieldfit.errors import InputError
 from fieldfit.models.base import Model
 from fieldfit.models.parameters import ALL, COMMON
+from fieldfit.models.treatment import PLAIN, Asked, Treatment
 from fieldfit.sites import Points, Sites
 
 _matern_curve = functools.lru_cache(maxsize=32)(_core.Correlation.matern)
 SPHERICAL_CURVE = _core.Correlation.compact(2, [1, 0.5])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Matern(Model):
     """The Matérn family: correlation `2^(1-nu)/Gamma(nu) x^nu K_nu(x)` at `x = distance/range`.
 
@@ -33,6 +34,8 @@ class Matern(Model):
     stretch
         The range along a third coordinate, such as depth or time, is `range * stretch`, in that
         coordinate's own unit.
+    treatment
+        Any transform, bounds and making of error bars. `fit` and `fill` set it.
 
     Examples
     --------
@@ -50,6 +53,7 @@ class Matern(Model):
     ratio: float | None = 1.0
     angle: float | None = 0.0
     stretch: float | None = 1.0
+    treatment: Treatment = field(default=PLAIN, kw_only=True)
 
     @property
     def smoothness(self) -> float:
@@ -59,7 +63,7 @@ class Matern(Model):
         return _matern_curve(self.smoothness)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Spherical(Model):
     """Correlation `1 - 1.5 x + 0.5 x^3` at `x = distance/range` below 1, and 0 beyond.
 
@@ -74,6 +78,7 @@ class Spherical(Model):
     ratio: float | None = 1.0
     angle: float | None = 0.0
     stretch: float | None = 1.0
+    treatment: Treatment = field(default=PLAIN, kw_only=True)
 
     @property
     def smoothness(self) -> float:
@@ -121,3 +126,15 @@ def check_model(model: object, sites: Sites | int | None, *, complete: bool = Fa
     if complete and model.free:
         raise InputError(f"this needs a complete model; give a value for {', '.join(model.free)}")
     return model
+
+
+def as_asked(model: Model, asked: Asked) -> Model:
+    """With the treatment that the arguments make of its own."""
+    own, wanted = model.treatment, asked.over(model.treatment)
+    if own.power not in (None, wanted.power) and (model.variance is not None or model.nugget):
+        raise InputError(
+            f"the model was fitted after the transform {own.transform!r}, "
+            "and its variance holds only there; leave out transform=, "
+            "or free the variance and the nugget"
+        )
+    return model.treated(wanted)

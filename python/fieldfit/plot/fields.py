@@ -16,8 +16,7 @@ from fieldfit.inputs.places import Coordinate
 from fieldfit.inputs.reading import locate, source_of
 from fieldfit.models.families import is_stretched
 from fieldfit.plot.canvas import axes_or_new, new_figure, with_units
-from fieldfit.prediction.kriging import Prediction
-from fieldfit.prediction.validation import Z95
+from fieldfit.prediction.laws import Prediction
 from fieldfit.sites import Grid, Sites
 
 
@@ -89,19 +88,11 @@ class _Layer:
         ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.04, 1]), label=label)
 
 
-def _series(ax: Any, data: _Layer, mean: _Layer, std: _Layer | None) -> None:
+def _series(ax: Any, data: _Layer, mean: _Layer, band: list[_Layer]) -> None:
     x, centre = mean.flat()
-    if std:
-        margin = Z95 * std.flat()[1]
-        ax.fill_between(
-            x,
-            centre - margin,
-            centre + margin,
-            alpha=0.3,
-            color="C1",
-            linewidth=0,
-            label="95% interval",
-        )
+    if band:
+        low, high = (one.flat()[1] for one in band)
+        ax.fill_between(x, low, high, alpha=0.3, color="C1", linewidth=0, label="95% interval")
     ax.plot(x, centre, color="C1", linewidth=1, label="fill")
     ax.plot(*data.flat(), ".", color="C0", markersize=2, label="data")
     ax.set(xlabel=data.names[0], ylabel=data.label)
@@ -138,7 +129,7 @@ def maps(
         ax = figure.add_subplot()
         if alone is not None:
             ax.plot(*layer_of(alone).flat(), "--", color="0.4", linewidth=1, label="alone")
-        _series(ax, data, mean, std)
+        _series(ax, data, mean, [layer_of(one) for one in filled.interval()] if std else [])
         return figure
     width, height = (np.nanmax(one) - np.nanmin(one) for one in mean.coordinates[:2])
     shape = height / (width or 1)

@@ -13,7 +13,7 @@ from fieldfit.inputs.matching import OnSites, on_sites
 from fieldfit.inputs.reading import locate_layers, whole_source
 from fieldfit.plot.canvas import with_units
 from fieldfit.plot.fields import maps
-from fieldfit.prediction.kriging import Prediction
+from fieldfit.prediction.laws import Prediction
 
 
 def layers(values: Any, filled: Filled, *, at: Any = None, figure: Any = None) -> Any:
@@ -29,11 +29,15 @@ def layers(values: Any, filled: Filled, *, at: Any = None, figure: Any = None) -
     layout = stack if at is None else locate_layers(at, stack)
     seen = np.array([np.isfinite(stack.values(k)).mean() for k in range(len(stack.layers))])
     layer = int(np.argmax(seen * (1.01 - seen)))
-    mean, std = (
-        None
-        if one is None
-        else OnSites(on_sites("the fill", layout.part(one, layer), layout.field))
-        for one in filled
+
+    def own(result: Any) -> OnSites:
+        return OnSites(on_sites("the fill", layout.part(result, layer), layout.field))
+
+    view = filled.view
+    one = Prediction(
+        own(filled.mean),
+        None if filled.std is None else own(filled.std),
+        view=view and (lambda function: own(view(function))),
     )
     data = dataclasses.replace(stack.field_of(layer), values=stack.values(layer))
     target, choice, alone = None if at is None else layout.field, filled.selection, None
@@ -41,8 +45,10 @@ def layers(values: Any, filled: Filled, *, at: Any = None, figure: Any = None) -
         choice = choice.compute()
     if choice and choice.chosen.name != ALONE:
         with holding():
-            alone = fill(data, choice.template, at=target, std=False, method="vecchia").mean
-    figure = maps(data, Prediction(mean, std), at=target, figure=figure, alone=alone)
+            alone = fill(
+                data, choice.template, at=target, std=False, method="vecchia", outliers="ignore"
+            ).mean
+    figure = maps(data, one, at=target, figure=figure, alone=alone)
     title = with_units(stack.layers.labels()[layer], None)
     figure.suptitle(title if alone is None else f"{title}: {choice.chosen.name}")
     return figure

@@ -9,16 +9,41 @@ import scipy
 from fieldfit.errors import InputError
 from fieldfit.fitting.result import Fit
 from fieldfit.plot.canvas import new_figure
-from fieldfit.prediction.validation import Validation
+from fieldfit.prediction.scores import Validation
+
+_GROUPS = {
+    "roughness": "roughness of the nearest data (model: 1)",
+    "distance": "distance from the data",
+}
+
+
+def _coverage(ax: Any, scores: Validation, what: str) -> None:
+    groups = scores.coverage_by(what)
+    coverages = [one.coverage for one in groups]
+    ax.axhline(0.95, color="C1", label="promised")
+    ax.plot(coverages, "o-", label="held, in each fifth")
+    ax.set_xticks(range(len(groups)), [f"{one.median:.3g}" for one in groups])
+    ax.set(
+        xlabel=_GROUPS[what],
+        ylabel="coverage of 95% intervals",
+        ylim=(min(0.8, *coverages) - 0.02, 1.01),
+    )
+    ax.legend(fontsize="small", loc="lower left")
 
 
 def residuals(validation: Validation | Fit, *, figure: Any = None) -> Any:
-    """Standardised cross-validation errors: a histogram and a normal quantile plot."""
+    """Standardised cross-validation errors: a histogram and a normal quantile plot.
+
+    Below them is the coverage by roughness and by distance from the data, where those are known.
+    """
     scores = validation.cross_validate() if isinstance(validation, Fit) else validation
     if not isinstance(scores, Validation):
         raise InputError(f"residuals takes a Fit or a Validation, not a {type(scores).__name__}")
-    figure, z = figure or new_figure(9, 3.6), scores.standardised
-    left, right = figure.subplots(1, 2)
+    rows = 1 if scores.roughness is None else 2
+    figure, z = figure or new_figure(9, 3.4 * rows), scores.standardised
+    left, right, *below = figure.subplots(rows, 2).flat
+    for ax, what in zip(below, _GROUPS, strict=False):
+        _coverage(ax, scores, what)
     grid = np.linspace(-5, 5, 201)
     left.hist(
         np.clip(z, -5, 5), np.linspace(-5, 5, 41), density=True, alpha=0.7, label="cross-validation"

@@ -1,9 +1,5 @@
 """Universal kriging, and conditional simulation by kriging the errors of unconditional fields."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
 from fieldfit._support.algebra import mix
@@ -11,21 +7,11 @@ from fieldfit._support.checks import Array
 from fieldfit._support.memory import reserve
 from fieldfit._support.progress import steps
 from fieldfit.inputs import Observations
+from fieldfit.prediction.laws import Prediction as Prediction  # released from this module
 from fieldfit.sites import Design
 from fieldfit.solvers import System
 from fieldfit.solvers.sampling import Sampler
 from fieldfit.solvers.terms import Kriged
-
-
-@dataclass(frozen=True, eq=False)
-class Prediction:
-    """Means and standard deviations, laid out like the targets. It unpacks as `mean, std`."""
-
-    mean: Any
-    std: Any
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.mean, self.std))
 
 
 class Kriging:

@@ -1,125 +1,109 @@
-"""Scores of predictions, and cross-validation."""
+"""Cross-validation."""
 
-import math
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 
-from fieldfit._support.checks import Array, Mask, real_array
+from fieldfit._support.checks import Array, Mask
 from fieldfit._support.progress import steps
-from fieldfit.errors import InputError
 from fieldfit.inputs import Observations
-from fieldfit.inputs.alignment import aligned
-from fieldfit.inputs.field import library_of
+from fieldfit.models.treatment import PLAIN, Treatment
 from fieldfit.prediction.kriging import Kriging
+from fieldfit.prediction.laws import Law
+from fieldfit.prediction.local import LocalVariance, innovations
+from fieldfit.prediction.scores import Shape, Validation
+from fieldfit.prediction.scores import score as score  # released from this module
 from fieldfit.sites import Design
 from fieldfit.solvers import System
 
-Z95 = 1.959963984540054
+_NEAREST = 16  # values, whose innovations tell how rough a place is
+_ROUNDING = 1e-11  # of the largest value: what taking out a trend and putting it back may leave
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Validation:
-    """Gaussian predictions set against the truth. Scores other than coverage are better low."""
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """Hidden values and their predictions, on the model's scale and before any treatment."""
 
-    errors: Array
-    """Truth less mean."""
-    std: Array
+    truth: Array
+    centre: Array
+    spread: Array
+    places: Array
     scheme: str | None = None
+    local: Array | None = None
+    roughness: Array | None = None
+    distance: Array | None = None
 
-    @property
-    def n(self) -> int:
-        return len(self.errors)
+    def on_limits(self, treatment: Treatment) -> tuple[Mask, Mask]:
+        """The values that lie on the lower one, and on the upper."""
+        low, high = treatment.forward(np.array(treatment.limits))
+        slack = _ROUNDING * abs(self.truth).max()
+        return self.truth <= low + slack, self.truth >= high - slack
 
-    @property
-    def standardised(self) -> Array:
-        return self.errors / np.maximum(self.std, 1e-150)
-
-    @property
-    def mae(self) -> float:
-        return float(abs(self.errors).mean())
-
-    @property
-    def rmse(self) -> float:
-        return math.sqrt(np.mean(self.errors**2))
-
-    @property
-    def crps(self) -> float:
-        """The continuous ranked probability score (Gneiting and Raftery 2007)."""
-        z = np.clip(self.standardised, -40, 40)
-        spread = np.exp(-z * z / 2) * math.sqrt(2 / math.pi) - 1 / math.sqrt(math.pi)
-        return float(np.mean(self.errors * scipy.special.erf(z / math.sqrt(2)) + self.std * spread))
-
-    @property
-    def interval_score(self) -> float:
-        """The width of the 95% interval, plus 40 times any miss."""
-        half = Z95 * self.std
-        return float(np.mean(2 * half + 40 * np.maximum(abs(self.errors) - half, 0)))
-
-    @property
-    def coverage(self) -> float:
-        """Of the 95% interval."""
-        return float(np.mean(abs(self.errors) <= Z95 * self.std))
-
-    def as_dict(self) -> dict[str, float]:
-        return {
-            name: getattr(self, name)
-            for name in ("n", "mae", "rmse", "crps", "interval_score", "coverage")
-        }
-
-    def __repr__(self) -> str:
-        scores = ", ".join(f"{name}={value:.6g}" for name, value in self.as_dict().items())
-        return f"Validation({scores})"
+    def scored(self, treatment: Treatment = PLAIN) -> Validation:
+        """On the data's scale."""
+        law = Law(self.centre, self.spread * treatment.widening(self.local), treatment)
+        (mean, std), truth, shape = law.moments(), self.truth, None
+        assert std is not None
+        if not treatment.is_gaussian:
+            truth = np.select(self.on_limits(treatment), treatment.limits, treatment.inverse(truth))
+            shape = Shape.of(truth, law.at)
+        return Validation(
+            truth - mean,
+            std,
+            self.scheme,
+            shape=shape,
+            roughness=self.roughness,
+            distance=self.distance,
+        )
 
 
-def score(truth: ArrayLike, mean: ArrayLike, std: ArrayLike) -> Validation:
-    """Score predictions wherever all three have a number. Labelled ones are matched by label.
+@dataclass(frozen=True, eq=False)
+class Folds:
+    """The covariance stays as it is in each; the trend and any local variance are fitted anew."""
 
-    Examples
-    --------
-    >>> score([1, 2], [1, 5], [1, 1]).coverage
-    0.5
-    """
-    given: dict[str, Any] = {"truth": truth, "mean": mean, "std": std}
-    given = {
-        name: one.data if hasattr(one, "__fieldfit_source__") else one
-        for name, one in given.items()
-    }
-    template = min((one for one in given.values() if library_of(one)), key=np.size, default=None)
-    arrays = [real_array(name, aligned(name, one, template)) for name, one in given.items()]
-    if len({array.shape for array in arrays}) > 1:
-        raise InputError(f"truth, mean and std have the shapes {[array.shape for array in arrays]}")
-    known = ~np.isnan(sum(arrays))
-    if not known.any() or arrays[2][known].min() < 0:
-        raise InputError("scoring needs some values, and standard deviations of at least 0")
-    return Validation((arrays[0] - arrays[1])[known], arrays[2][known])
+    observations: Observations
+    system_on: Callable[[Design], System]
+    scheme: str
+    masks: list[Mask]
 
+    def _each(self) -> Iterator[tuple[Observations, System, Design]]:
+        for hidden in self.masks:
+            rest = self.observations.restricted(~hidden)
+            yield rest, self.system_on(rest.design), Design(rest.source.sites, hidden)
 
-def cross_validate(
-    observations: Observations,
-    system_on: Callable[[Design], System],
-    scheme: str,
-    folds: list[Mask],
-) -> Validation:
-    """Predict each fold from the rest. The covariance stays as it is; the trend is fitted anew."""
-    values, noise = observations.spread(observations.values()), observations.design.noise
-    own = None if noise is None else observations.spread(noise)
-    errors, variances = [], []
-    with steps("Cross-validation", len(folds)) as advance:
-        for hidden in folds:
-            rest = observations.restricted(~hidden)
-            system = system_on(rest.design)
-            mean, variance = Kriging(
-                rest, system, Design(rest.source.sites, hidden), rest.covariates
-            ).predict(True, 1e-4)
-            assert variance is not None
-            errors.append(values[hidden] - mean)
-            variances.append(
-                variance + system.model.known("nugget") + (0 if own is None else own[hidden])
+    def predicted(self) -> HeldOut:
+        data, parts = self.observations, []
+        values, noise = data.spread(data.values()), data.design.noise
+        own = np.broadcast_to(0.0, values.shape) if noise is None else data.spread(noise)
+        with steps("Cross-validation", len(self.masks)) as advance:
+            for rest, system, hidden in self._each():
+                mean, variance = Kriging(rest, system, hidden, rest.covariates).predict(True, 1e-4)
+                assert variance is not None
+                spread = np.sqrt(variance + system.model.known("nugget") + own[hidden.mask])
+                parts.append((values[hidden.mask], mean, spread, hidden.coords))
+                advance()
+        truth, centre, spread, places = map(np.concatenate, zip(*parts, strict=True))
+        return HeldOut(truth, centre, spread, places, self.scheme)
+
+    def with_surroundings(self, held: HeldOut) -> HeldOut:
+        """With the local variance at each hidden value, and what the nearest data are like."""
+        if self.observations.design.dimension > 3:
+            return held
+        parts = []
+        for rest, system, hidden in self._each():
+            stretch, squares = system.model.known("stretch"), innovations(rest, system) ** 2
+            own, places = rest.design.squeezed(stretch), hidden.squeezed(stretch).coords
+            tree = scipy.spatial.KDTree(
+                coords := own.coords, balanced_tree=False, compact_nodes=False
             )
-            advance()
-    return Validation(np.concatenate(errors), np.sqrt(np.concatenate(variances)), scheme)
+            distances, nearest = tree.query(places, list(range(1, min(_NEAREST, own.n) + 1)))
+            local = LocalVariance(coords, squares, own.spacing).at(places)
+            parts.append((local, np.sqrt(squares[nearest].mean(axis=1)), distances[:, 0]))
+        local, roughness, distance = map(np.concatenate, zip(*parts, strict=True))
+        return dataclasses.replace(held, local=local, roughness=roughness, distance=distance)
+
+    def validation(self, treatment: Treatment) -> Validation:
+        return self.with_surroundings(self.predicted()).scored(treatment)

@@ -132,6 +132,10 @@ class System(ABC):
         """Z C^-1 Z'."""
         return inner(vectors, self.solve(vectors))
 
+    def whiten(self, vectors: Array) -> Array:
+        """By the sparse factor: each site's error from those before it, standardised."""
+        return self.solver.approximation.at(self.model).whiten(vectors)
+
     def information(self, changes: Sequence[Covariance], probing: Probing) -> Array:
         """The Fisher information, tr(C^-1 dC_j C^-1 dC_k) / 2."""
         return self.rough_information(changes)

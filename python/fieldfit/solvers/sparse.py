@@ -125,6 +125,9 @@ class SparseSystem(System):
     def solve(self, vectors: Array, tolerance: float = 1e-8) -> Array:
         return self.factor.precondition(vectors)
 
+    def whiten(self, vectors: Array) -> Array:
+        return self.factor.multiply(vectors, 0)
+
     def sample(self, noise: Array) -> Array:
         return self.factor.solve(noise)
 

@@ -1,29 +1,39 @@
 """The choice of a way to borrow, once for a stack, by how well it predicts hidden values."""
 
 import contextlib
+import dataclasses
 import math
 import textwrap
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from fieldfit._support.checks import Array
+from fieldfit._support.checks import Array, Indices
 from fieldfit._support.text import table
 from fieldfit.errors import FieldfitError
+from fieldfit.estimators import Vecchia
 from fieldfit.filling.joint import spacetime
 from fieldfit.filling.joint.cube import Cube
-from fieldfit.filling.joint.hiding import folds_of
+from fieldfit.filling.joint.hiding import ENOUGH_HIDDEN, folds_of
 from fieldfit.filling.joint.ways import ALONE, IN_TURN, LEVELS, REGRESSION, SPACETIME, Borrower, Way
-from fieldfit.filling.selection import Candidate, select
-from fieldfit.fitting.estimation import Options
+from fieldfit.filling.options import FillOptions
+from fieldfit.filling.scales import possible_scales
+from fieldfit.filling.selection import FEWEST, Candidate, Comparison, select
+from fieldfit.fitting.estimation import Options, probe_seed
+from fieldfit.inputs import Observations
 from fieldfit.models import Model
-from fieldfit.prediction.validation import Z95
+from fieldfit.models.families import as_asked
+from fieldfit.models.treatment import PLAIN, Asked, Treatment
+from fieldfit.prediction.calibration import calibrated, doubt_of
+from fieldfit.prediction.validation import HeldOut
 from fieldfit.sites import Design
 
 MARGIN = 0.01
 """The share by which a way must lower the error to replace a simpler one."""
 _COMPARED_VALUES, _FEWEST_SITES = (100_000, 1_500_000), 64 * 64  # in a part of the stack
+_SITES_FOR_SCALES = 128 * 128
 _CLEAR_GAIN = 0.1
+_ENOUGH_TO_CALIBRATE = 6000  # hidden values; a tail needs more than a mean square does
 _CLOSE = 1.15  # where one mechanism errs this much more than the other, it adds nothing to it
 _PASSING = 0.2  # the share of a layer's pattern that its neighbours in time have, and others lack
 
@@ -39,10 +49,13 @@ class Borrowing:
     scores: dict[Way, float] = field(default_factory=dict)
     """The RMSE of each way that was tried, as a share of that of each layer alone."""
     hidden: int = 0
-    spread: float = 1.0
-    """The factor on standard deviations with which 95% intervals held 95% of the hidden values."""
+    treatment: Treatment = PLAIN
+    """The `local` and `spread` of all that borrow."""
     shapes: dict[int, Model] = field(default_factory=dict)
     """Of the field in space and time, for each series of layers."""
+    powers: dict[int, float | None] = field(default_factory=dict)
+    """The transform of each series that may call for one."""
+    doubt: str | None = None
 
     @property
     def gain(self) -> float:
@@ -62,8 +75,11 @@ class Borrowing:
         else:
             side = "lower" if self.gain >= 0 else "higher"
             why += f"its RMSE was {abs(self.gain):.0%} {side} than that of each layer alone."
-        if self.spread != 1:
-            why += f" Error bars are scaled by {self.spread:.2f}, to hold 95% of those values."
+        why = " ".join([why, *self.treatment.words()])
+        if scales := [
+            str(Treatment(one).transform) for one in self.powers.values() if one is not None
+        ]:
+            why += f" Skewed layers are transformed: {', '.join(dict.fromkeys(scales))}."
         return f"{textwrap.fill(why, 88)}\n\n{table([['way', 'RMSE / alone', ''], *rows])}"
 
 
@@ -80,16 +96,65 @@ def _has_passing_patterns(borrower: Borrower) -> bool:
     return bool(np.mean(shares) > _PASSING)
 
 
-def _layer_model(cube: Cube, kind: str | None, numerics: Options) -> Candidate:
-    """As for one field: on the fullest of the layers with gaps, under the gaps of a typical one."""
+def _typical_task(
+    cube: Cube, layers: Indices, kind: str | None
+) -> tuple[Observations, Array, Design] | None:
+    """The fullest of the layers with gaps, with its values, and the gaps of a typical one."""
     counts, gaps = cube.observed.sum(axis=1), cube.wanted.sum(axis=1)
-    varied = [k for k in range(len(cube)) if counts[k] > 1 and np.nanstd(cube.values[k])]
+    varied = [k for k in layers.tolist() if counts[k] > 1 and np.nanstd(cube.values[k])]
     if not varied:
-        return Candidate(trend=kind or "constant")
+        return None
     holed = sorted([k for k in varied if gaps[k]] or varied, key=lambda k: gaps[k])
-    data = cube.observations(max(holed, key=lambda k: counts[k]), kind or "constant")
-    wanted = cube.wanted[holed[2 * len(holed) // 3]].reshape(cube.sites.shape)
-    return select(data, Design(cube.sites, wanted), kind is None, numerics).chosen
+    layer, shape = max(holed, key=lambda k: counts[k]), cube.sites.shape
+    wanted = cube.wanted[holed[2 * len(holed) // 3]].reshape(shape)
+    return (
+        cube.observations(layer, kind or "constant"),
+        cube.values[layer].reshape(shape),
+        Design(cube.sites, wanted),
+    )
+
+
+def _layer_model(cube: Cube, kind: str | None, numerics: Options) -> Candidate:
+    task = _typical_task(cube, np.arange(len(cube)), kind)
+    return (
+        select(*task, kind is None, numerics, None).chosen
+        if task
+        else Candidate(trend=kind or "constant")
+    )
+
+
+def _powers(
+    cube: Cube, kind: str | None, asked: Asked, numerics: Options
+) -> dict[int, float | None]:
+    """For each quantity, as for one field."""
+    found = {}
+    for layers in cube.series():
+        if cube.wanted.any() and not cube.wanted[layers].any():
+            continue
+        scales = possible_scales(cube.values[layers], asked, cube.noise is not None)
+        if len(scales) > 1 and (task := _typical_task(cube, layers, kind)) and task[0].n >= FEWEST:
+            first = Candidate(trend=task[0].trend.kind)
+            best = Comparison(*task, Vecchia(), numerics).best_scale(scales, first, asked.local)[0]
+            found[int(cube.groups[layers[0]])] = best.power
+    return found
+
+
+def scales_of(
+    cube: Cube, model: Model | None, asked: Asked, powers: dict[int, float | None]
+) -> dict[int, Treatment]:
+    """By group. A chosen transform is left out where these values do not call for it."""
+    found = {}
+    for layers in cube.series():
+        group, values = int(cube.groups[layers[0]]), cube.values[layers][cube.observed[layers]]
+        if model is None:
+            scales = possible_scales(values, asked, cube.noise is not None)
+            found[group] = next(
+                (one for one in scales if one.power == powers.get(group)), scales[0]
+            )
+        else:
+            own = as_asked(model, asked).treatment
+            found[group] = own.suited_to(values) if values.size else own
+    return found
 
 
 class _Trial:
@@ -97,7 +162,9 @@ class _Trial:
 
     def __init__(self, cube: Cube, template: Model, kind: str, rng: np.random.Generator) -> None:
         self.cube = cube
-        self.folds = [Borrower(fold, template, kind) for fold in folds_of(cube, rng)]
+        self._more = (Borrower(fold, template, kind) for fold in folds_of(cube, rng))
+        self.folds: list[Borrower] = []
+        self._hide(ENOUGH_HIDDEN)
         self.shapes: dict[Way, dict[int, Model]] = {}
         self.scores: dict[Way, float] = {}
         self._alone = self._errors([fold.alone.mean for fold in self.folds])
@@ -105,6 +172,12 @@ class _Trial:
         self._group = np.concatenate(
             [cube.groups[np.nonzero(fold.cube.wanted)[0]] for fold in self.folds]
         )[self.scored]
+
+    def _hide(self, enough: int) -> None:
+        while sum(one.cube.wanted.sum() for one in self.folds) < enough and (
+            fold := next(self._more, None)
+        ):
+            self.folds.append(fold)
 
     def _at_hidden(self, arrays: list[Array]) -> Array:
         return np.concatenate(
@@ -122,7 +195,7 @@ class _Trial:
                 like = next((one for one in reversed(self.shapes.values()) if one), {})
                 shapes = self.shapes[way] = self.folds[0].shapes(way, like)
                 errors = self._errors(
-                    [fold.estimate(way, shapes, False, True).mean for fold in self.folds]
+                    [fold.estimate(way, shapes, False, quick=True).mean for fold in self.folds]
                 )
                 errors = np.where(np.isnan(errors), self._alone, errors)
                 ours, theirs = (
@@ -132,19 +205,29 @@ class _Trial:
                 self.scores[way] = math.sqrt(np.average(ratios, weights=np.bincount(self._group)))
         return self.scores[way]
 
-    def spread(self, way: Way) -> float:
-        estimates = [fold.estimate(way, self.shapes[way], True, True) for fold in self.folds]
-        variances = self._at_hidden([one.variance for one in estimates if one.variance is not None])
-        z = abs(self._errors([one.mean for one in estimates]))[variances > 0] / np.sqrt(
-            variances[variances > 0]
+    def held_out(self, way: Way, local: bool) -> HeldOut:
+        """This ends the comparison, since it may add folds."""
+        self._hide(_ENOUGH_TO_CALIBRATE)
+        found = [
+            fold.estimate(way, self.shapes[way], True, local, quick=True) for fold in self.folds
+        ]
+        ones = np.ones(self.cube.values.shape)
+        mean = self._at_hidden([one.mean for one in found])
+        variance = self._at_hidden(
+            [0 * ones if one.variance is None else one.variance for one in found]
         )
-        return calibration(z[~np.isnan(z)])
-
-
-def calibration(z: Array) -> float:
-    if len(z) < 50:
-        return 1.0
-    return math.pow(np.quantile(z, 0.95) / Z95, len(z) / (len(z) + 200))
+        factors = self._at_hidden([ones if one.local is None else one.local for one in found])
+        truth = self._at_hidden([self.cube.values] * len(found))
+        layers, sites = np.hstack([np.nonzero(fold.cube.wanted) for fold in self.folds])
+        known, units = (variance > 0) & ~np.isnan(mean), np.ones(len(self.cube))
+        for group in np.unique(
+            self.cube.groups[layers[known]]
+        ):  # each quantity in units of its own
+            units[self.cube.groups == group] = np.sqrt(
+                variance[known & (self.cube.groups[layers] == group)].mean()
+            )
+        truth, mean, spread = (np.array([truth, mean, np.sqrt(variance)]) / units[layers])[:, known]
+        return HeldOut(truth, mean, spread, self.cube.places()[sites[known]], local=factors[known])
 
 
 def _best(trial: _Trial, template: Model, open_ended: bool, must_borrow: bool) -> Way:
@@ -176,35 +259,49 @@ def _best(trial: _Trial, template: Model, open_ended: bool, must_borrow: bool) -
 
 
 def _choose_on(
-    cube: Cube, model: Model | None, kind: str | None, must_borrow: bool, numerics: Options
+    cube: Cube, model: Model | None, kind: str | None, options: FillOptions
 ) -> Borrowing:
-    candidate = (
-        _layer_model(cube, kind, numerics) if model is None else Candidate(trend=kind or "constant")
+    numerics, asked, must_borrow = (
+        Options(seed=probe_seed(options.seed)),
+        options.asked,
+        bool(options.joint),
     )
-    template, kind = model or candidate.template, candidate.trend
+    part = cube.cropped(np.arange(len(cube)), _SITES_FOR_SCALES)
+    powers = {} if model else _powers(part, kind, asked, numerics)
+    cube = cube.transformed(scales_of(cube, model, asked, powers))
+    candidate = Candidate(trend=kind or "constant") if model else _layer_model(cube, kind, numerics)
+    template, kind = (model or candidate.template).treated(PLAIN), candidate.trend
+    local = as_asked(model, asked).treatment.local > 0 if model else asked.local
     trial = _Trial(cube, template, kind, np.random.default_rng(numerics.seed))
     if trial.scored.sum() < 10:
-        return Borrowing(Way(REGRESSION if must_borrow else ALONE, template), template, kind)
+        way = Way(REGRESSION if must_borrow else ALONE, template)
+        return Borrowing(way, template, kind, treatment=Treatment(local=float(bool(local))))
     chosen = _best(trial, template, model is None, must_borrow)
-    spread = 1.0 if chosen.name == ALONE else trial.spread(chosen)
-    return Borrowing(
-        chosen, template, kind, trial.scores, int(trial.scored.sum()), spread, trial.shapes[chosen]
+    found = Borrowing(chosen, template, kind, trial.scores, int(trial.scored.sum()))
+    if chosen.name == ALONE:
+        return found
+    # These variances are approximate, so any correction that the hidden values suggest is made.
+    held = trial.held_out(chosen, local is not False)
+    treatment = calibrated(held, PLAIN, local, doubt=0)
+    if chosen.name == REGRESSION:  # what a layer inherits is overstated, and a fold inherits more
+        treatment = treatment.replace(spread=max(1.0, treatment.spread))
+    doubt = doubt_of(held.scored(treatment)) if len(held.truth) else None
+    return dataclasses.replace(
+        found, treatment=treatment, shapes=trial.shapes[chosen], powers=powers, doubt=doubt
     )
 
 
-def choose(
-    whole: Cube, model: Model | None, kind: str | None, must_borrow: bool, numerics: Options
-) -> Borrowing:
-    """On observed values alone. `model` and `kind` are the user's, or are chosen too.
+def choose(whole: Cube, model: Model | None, options: FillOptions) -> Borrowing:
+    """On observed values alone.
 
-    A part of the scene settles a clear gain. Otherwise a larger part decides, since scenes
-    differ from place to place.
+    A part of the scene settles a clear gain. Otherwise a larger part decides, since scenes differ
+    from place to place.
     """
+    kind = options.trend if isinstance(options.trend, str) else "constant" if model else None
     kind = "covariates" if whole.covariates else kind
     for values in _COMPARED_VALUES:
         room = max(_FEWEST_SITES, values // len(whole))
-        part = whole.cropped(np.arange(len(whole)), room)
-        found = _choose_on(part, model, kind, must_borrow, numerics)
+        found = _choose_on(whole.cropped(np.arange(len(whole)), room), model, kind, options)
         if found.gain > _CLEAR_GAIN or whole.sites.size <= room:
             break
     return found

@@ -16,7 +16,7 @@ from fieldfit.fitting.result import Fit
 from fieldfit.inputs import Observations
 from fieldfit.inputs.field import Labels
 from fieldfit.inputs.observations import assemble
-from fieldfit.models import Model
+from fieldfit.models import Model, Treatment
 from fieldfit.sites import Design, Grid, Points, Sites
 from fieldfit.solvers.sampling import Sampler
 
@@ -88,6 +88,23 @@ class Cube:
             self, values=np.where(hidden, np.nan, self.values), wanted=wanted
         )
 
+    def transformed(self, scales: dict[int, Treatment]) -> "Cube":
+        """By group."""
+        if all(one.power is None for one in scales.values()):
+            return self
+        own = [scales[group] for group in self.groups.tolist()]
+        values = np.array([one.forward(row) for one, row in zip(own, self.values, strict=True)])
+        noise = self.noise
+        if noise is not None:
+            noise = np.array(list(map(Treatment.noise, own, self.values, noise)))
+        return dataclasses.replace(self, values=values, noise=noise)
+
+    def places(self, stretch: float = 1.0) -> Array:
+        """The coordinates of the support."""
+        return np.vstack(
+            [Design.whole(sites).squeezed(stretch).coords for sites, _ in self.parts()]
+        )
+
     def taken(self, layers: Indices, places: Indices, sites: Sites) -> "Cube":
         """Some layers at some of the data's sites, without targets."""
         rows = np.ix_(layers, places)
@@ -149,3 +166,5 @@ class Estimate:
     fits: dict[int, Fit]
     errors: Callable[[int, np.random.Generator], Array] | None = None
     """Draws of the truth less `mean`, in units of their standard deviations."""
+    local: Array | None = None
+    """The local variance, as a multiple of `variance`."""

@@ -126,4 +126,6 @@ def with_empty_layers(cube: Cube, estimate: Estimate) -> tuple[Estimate, list[in
     errors: Callable[[int, np.random.Generator], Array] | None = estimate.errors
     if bridges and variance is not None:
         errors = functools.partial(_draw, cube, estimate, bridges, variance)
-    return Estimate(mean, variance, estimate.fits, errors), [one.layer for one in bridges]
+    return Estimate(mean, variance, estimate.fits, errors, estimate.local), [
+        one.layer for one in bridges
+    ]

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy
@@ -10,9 +11,10 @@ from fieldfit._support.checks import Indices, Mask
 from fieldfit.filling.joint.cube import Cube
 from fieldfit.sites import Grid
 
-_ENOUGH_HIDDEN = 1500  # for errors to 2%
+ENOUGH_HIDDEN = 1500  # for errors to 2%
 _MOST_FOLDS, _TURNS = 6, 3
 _SAME_GAPS = 0.6  # their correlation; clouds that only happen to overlap have less
+_SHIFTS = 3  # each for a part of the scene, since one alone may lay stripes just beside stripes
 _AS_TARGETS = 0.2  # of the sites
 
 
@@ -61,23 +63,24 @@ def _are_clumped(cube: Cube, gaps: Mask) -> bool:
 def _hide(cube: Cube, gaps: Mask, rng: np.random.Generator) -> Mask:
     """All gaps are moved alike, so what the layers lack together is hidden together."""
     size, observed = cube.sites.size, cube.observed
-    hidden = np.zeros_like(observed)
+    hidden, along = np.zeros_like(observed), np.argsort(cube.sites.coords[:, 0], kind="stable")
+    parts = np.argsort(along) * _SHIFTS // size
     for _ in range(50 if gaps.any() else 0):
-        hidden |= gaps[:, _shifted(cube, rng)] & observed
-        if hidden.sum() >= min(_ENOUGH_HIDDEN, observed[gaps.any(axis=1)].sum() / 10):
+        sources = np.choose(parts, [_shifted(cube, rng) for _ in range(_SHIFTS)])
+        hidden |= gaps[:, sources] & observed
+        if hidden.sum() >= min(ENOUGH_HIDDEN, observed[gaps.any(axis=1)].sum() / 10):
             break
     # Each layer keeps most of its data. Of clumps a band stays hidden, so that they stay whole.
     order, share = rng.permutation(size), 0.25
     if _are_clumped(cube, gaps):
-        along = np.argsort(cube.sites.coords[:, 0], kind="stable")
         order, share = np.roll(along, rng.integers(size)), 0.5
     most = observed.sum(axis=1, keepdims=True) * share
     hidden[:, order] &= np.cumsum(hidden[:, order], axis=1) <= most
     return hidden
 
 
-def folds_of(cube: Cube, rng: np.random.Generator) -> list[Cube]:
-    """Each wants its hidden values.
+def folds_of(cube: Cube, rng: np.random.Generator) -> Iterator[Cube]:
+    """Up to six, each of which wants its hidden values.
 
     If the task lies at other sites than the data's, no layer is observed there. Some sites
     then stand for those: they are hidden in all layers, and only they are wanted.
@@ -89,14 +92,11 @@ def folds_of(cube: Cube, rng: np.random.Generator) -> list[Cube]:
         nearest = scipy.spatial.KDTree(coords[cube.needed]).query(coords)[1]
         gaps = ~cube.observed[:, cube.needed][:, nearest]
     gaps = gaps & cube.observed.any(axis=1, keepdims=True)
-    turns, folds = _turns(gaps), []
+    turns = _turns(gaps)
     # The turn with the most gaps comes first, since a single layer may hold nearly all of them.
     order = np.argsort(-np.bincount(turns + 1, gaps.sum(axis=1))[1:], kind="stable").tolist()
     for turn in itertools.islice(itertools.cycle(order or [-1]), _MOST_FOLDS):
         hidden = wanted = _hide(cube, gaps & (turns == turn)[:, None], rng)
         if elsewhere or not hidden.any():
             wanted = cube.observed & (rng.random(cube.sites.size) < _AS_TARGETS)
-        folds.append(cube.hiding(hidden | wanted, wanted))
-        if sum(one.wanted.sum() for one in folds) >= _ENOUGH_HIDDEN:
-            break
-    return folds
+        yield cube.hiding(hidden | wanted, wanted)

@@ -116,7 +116,12 @@ class Regressions:
         model = before.model if before else self.typical or own
         try:
             # The coefficients and the residual's model, in turn.
-            residual = values - mix(_ridge(sheet.gram(model, rows), shares**2, freedom)[0], columns)
+            first = (
+                before.coefficients
+                if before
+                else _ridge(sheet.gram(model, rows), shares**2, freedom)[0]
+            )
+            residual = values - mix(first, columns)
             like = self.template.replace(**{name: model.known(name) for name in self.template.free})
             model = sheet.fit(residual, self.template, like)
             gram = sheet.gram(model, rows)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -20,6 +21,7 @@ from fieldfit.fitting.result import Fit
 from fieldfit.inputs import Observations
 from fieldfit.models import Model
 from fieldfit.prediction.kriging import Kriging
+from fieldfit.prediction.local import innovations
 from fieldfit.sites import Design, Grid
 from fieldfit.solvers import Solver, choose_solver
 from fieldfit.solvers.terms import Probing
@@ -28,7 +30,7 @@ _NEIGHBOURS = 16  # these fits steer predictions, which hardly depend on the las
 _DENSE_SITES = 250  # below this the dense solver is the quicker, also on a lattice
 ROUGH = 96
 """Observations for each tile of targets. What that misses of a variance, calibration corrects."""
-_CLOSE_ENOUGH = 1.0  # standard errors
+_CLOSE_ENOUGH = 0.05  # which leaves each parameter within about 7%
 _OWN_SHAPE = 3.0  # of log-likelihood: what a range and a nugget gain by chance one time in twenty
 _PATCH = 0.25  # of the sites
 _FEW = 200  # values, with which those are uncertain enough to matter
@@ -67,15 +69,19 @@ def quick_fit(data: Observations, template: Model, solver: Solver, like: Model |
         return template
     problem = Problem(data, template, solver, 0, like)
     problem = dataclasses.replace(problem, least_nugget=least_nugget(problem))
+    tolerance = max(1.0, _CLOSE_ENOUGH * math.sqrt(data.n))  # in standard errors
     if like is None:
-        return vecchia_maximum(problem, _CLOSE_ENOUGH).model
+        return vecchia_maximum(problem, tolerance).model
     solver.orient(like)
+    if data.n >= _FEW:
+        with contextlib.suppress(ConvergenceError):
+            return climb(problem, solver.approximation, first_guess(problem), tolerance).model
     start, plain = rescaled(problem, first_guess(problem))
-    if data.n < len(template.free) + len(data.trend.coefficients) + 5:
+    if not len(template.free) + len(data.trend.coefficients) + 5 <= data.n < _FEW:
         return start
     with contextlib.suppress(ConvergenceError):
-        own = climb(problem, solver.approximation, start, _CLOSE_ENOUGH).model
-        if data.n >= _FEW or rescaled(problem, own)[1] > plain + _OWN_SHAPE:
+        own = climb(problem, solver.approximation, start, tolerance).model
+        if rescaled(problem, own)[1] > plain + _OWN_SHAPE:
             return own
     return start
 
@@ -171,6 +177,14 @@ class Sheet:
     def variance(self, model: Model, where: Mask) -> Array:
         budget = ROUGH * (2 if model.smoothness > 1 and self.cube.sites.dimension == 3 else 1)
         return self.roughly(model, np.empty((0, len(where))), where, budget)[1]
+
+    def squares(self, model: Model, vector: Array) -> Array:
+        """Over the support, the vector's squared innovations where the layer is observed."""
+        self.solver.orient(model)
+        found = innovations(self.data.with_values(self.at_data(vector)), self.solver.at(model))
+        result = np.full(len(vector), np.nan)
+        result[: self.cube.sites.size] = self.data.spread(found**2).ravel()
+        return result
 
     def standard_errors(self, model: Model, fields: Array, where: Mask) -> Array:
         """What kriging misses of simulated fields, in units of its standard deviation."""

@@ -13,6 +13,7 @@ from fieldfit.filling.joint.sheet import Sheet, quick_fit
 from fieldfit.fitting.result import Fit
 from fieldfit.inputs.field import Labels
 from fieldfit.models import Model
+from fieldfit.prediction.local import LocalVariance
 from fieldfit.sites import Grid, Points, Sites
 from fieldfit.sites.points import regular_axis
 
@@ -121,13 +122,14 @@ def _draw(
 
 
 def spacetime_estimate(
-    cube: Cube, base: Array, template: Model, shapes: dict[int, Model], variance: bool
+    cube: Cube, base: Array, template: Model, shapes: dict[int, Model], variance: bool, local: bool
 ) -> Estimate:
     """Of the values less `base`, which is NaN in layers that take no part.
 
     `shapes` are by group. Each gets the scale that suits these layers.
     """
     mean, variances = cube.values.copy(), np.zeros(cube.values.shape)
+    factors = np.ones(mean.shape) if local else None
     fits, parts = dict[int, Fit](), []
     for layers in cube.series():
         layers = layers[~np.isnan(base[layers][:, cube.needed]).any(axis=1)]
@@ -144,8 +146,19 @@ def spacetime_estimate(
             variances[layers] = volume.by_layer(
                 sheet.variance(model, sheet.gaps), model.known("nugget")
             )
+        if factors is not None:
+            places, stretch = sheet.cube.places(model.known("stretch")), model.known("stretch")
+            squares = sheet.squares(model, volume.values)[sheet.observed]
+            found = LocalVariance(
+                places[sheet.observed], squares, sheet.data.design.squeezed(stretch).spacing
+            )
+            factors[layers] = found.at(places)[volume.places]
         fits |= dict.fromkeys(layers.tolist(), sheet.as_fit(template, model))
         parts.append((layers, volume, model))
     return Estimate(
-        mean, variances if variance else None, fits, functools.partial(_draw, parts, mean.shape)
+        mean,
+        variances if variance else None,
+        fits,
+        functools.partial(_draw, parts, mean.shape),
+        factors,
     )

@@ -10,6 +10,8 @@ from fieldfit.filling.joint.alone import Alone
 from fieldfit.filling.joint.cube import Estimate
 from fieldfit.filling.joint.regression import Regression, Regressions
 from fieldfit.models import Model
+from fieldfit.prediction.local import LocalVariance
+from fieldfit.sites import Design
 
 _LAGS = np.geomspace(1e-4, 1e4, 81)  # in ranges
 
@@ -55,7 +57,34 @@ def _draw(
     return errors
 
 
-def regression_estimate(regressions: Regressions, variance: bool) -> Estimate:
+def _local(regressions: Regressions, models: dict[int, Model]) -> Array:
+    """Rough places are mostly rough in all layers, and a layer's own values tell the rest."""
+    alone, cube, layers = regressions.alone, regressions.cube, list(regressions.alone.sheets)
+    stretch = next(iter(models.values())).known("stretch")
+    places, spacing = cube.places(stretch), Design.whole(cube.sites).squeezed(stretch).spacing
+
+    def squares_of(layer: int) -> Array:
+        one = regressions.found.get(layer)
+        return alone.sheets[layer].squares(
+            models[layer], one.residual if one else cube.values[layer]
+        )
+
+    squares = dict(zip(layers, side_by_side(squares_of, layers), strict=True))
+    every, seen = np.array(list(squares.values())), cube.observed[layers]
+    shared = LocalVariance(places[np.nonzero(seen)[1]], every[seen], spacing).at(places)
+    result = np.tile(shared, (len(cube), 1))
+
+    def refine(layer: int) -> None:
+        own = cube.observed[layer]
+        result[layer] *= LocalVariance(places[own], (squares[layer] / shared)[own], spacing).at(
+            places
+        )
+
+    side_by_side(refine, [k for k in layers if cube.wanted[k].any()])
+    return result
+
+
+def regression_estimate(regressions: Regressions, variance: bool, local: bool) -> Estimate:
     """A layer's variance is its residual's, its coefficients', and what it inherits."""
     alone, cube, found = regressions.alone, regressions.cube, regressions.found
     fits = {k: sheet.as_fit(alone.template, alone.models[k]) for k, sheet in alone.sheets.items()}
@@ -95,4 +124,6 @@ def regression_estimate(regressions: Regressions, variance: bool) -> Estimate:
     share = np.divide(own, total, out=np.ones_like(own), where=total > 0).astype(np.float32)
     for layer, model in alone.models.items():
         total[layer, cube.observed[layer]] = model.known("nugget")
-    return Estimate(regressions.mean, total, fits, functools.partial(_draw, alone, models, share))
+    errors = functools.partial(_draw, alone, models, share)
+    factors = _local(regressions, models) if local and models else None
+    return Estimate(regressions.mean, total, fits, errors, factors)

@@ -86,15 +86,20 @@ class Borrower:
         }
 
     def estimate(
-        self, way: Way, shapes: dict[int, Model], variance: bool, quick: bool = False
+        self,
+        way: Way,
+        shapes: dict[int, Model],
+        variance: bool,
+        local: bool = False,
+        quick: bool = False,
     ) -> Estimate:
         """`quick` is for a ranking."""
         if way.name not in (ALONE, REGRESSION):
             return spacetime.spacetime_estimate(
-                self.cube, self.base(way.name), way.template, shapes, variance
+                self.cube, self.base(way.name), way.template, shapes, variance, local
             )
         if way not in self._regressions:
             self._regressions[way] = Regressions(self.alone, way.template)
             if way.name == REGRESSION:
                 self._regressions[way].run(1 if quick else 2)
-        return regression_estimate(self._regressions[way], variance)
+        return regression_estimate(self._regressions[way], variance, local)

@@ -1,6 +1,7 @@
 """A stack cut into windows of layers, so that each layer borrows from a bounded set."""
 
 import contextlib
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -9,23 +10,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldfit._support.checks import Array, Indices
-from fieldfit._support.notices import holding
+from fieldfit._support.executors import side_by_side
+from fieldfit._support.notices import holding, warn
 from fieldfit.errors import FieldfitError, InputError
 from fieldfit.filling.field import FieldFill
 from fieldfit.filling.joint.alone import FEWEST
-from fieldfit.filling.joint.choice import Borrowing, choose
+from fieldfit.filling.joint.choice import Borrowing, choose, scales_of
 from fieldfit.filling.joint.cube import Cube, Estimate
 from fieldfit.filling.joint.empty import with_empty_layers
 from fieldfit.filling.joint.ways import ALONE, Borrower
 from fieldfit.filling.layers import Layer, fill_layer, status_of
-from fieldfit.fitting.estimation import Options, probe_seed
 from fieldfit.inputs.axes import choose_axis
 from fieldfit.inputs.keys import combined
+from fieldfit.inputs.outliers import observe_screened
 from fieldfit.inputs.source import Layers
 from fieldfit.models import Model
+from fieldfit.models.treatment import PLAIN, Treatment
+from fieldfit.prediction.laws import Law
 from fieldfit.prediction.targets import Targets
 
-_CORE = 32  # layers that one window fills: each then has about as many predictors as it can use
+_CORE = 32  # the fewest layers that a window fills: each then has all the predictors it can use
 _HALO = 4  # dates on either side, which screen off those beyond them
 
 
@@ -49,7 +53,7 @@ def windows_of(layers: Layers) -> list[Window]:
     order = np.arange(len(layers)) if times is None else np.lexsort((groups, times))
     width = 1 if times is None else min(int(groups.max()) + 1, _CORE // 4)
     halo = _HALO * width
-    count = 1 if len(layers) <= _CORE + 2 * halo else math.ceil(len(layers) / _CORE)
+    count = max(1, len(layers) // _CORE)
     edges = np.linspace(0, len(layers), count + 1).astype(int).tolist()
     windows = []
     for start, stop in itertools.pairwise(edges):
@@ -106,17 +110,30 @@ def _cube(
     return cube, [one.gaps for one in parts]
 
 
+def _screened(layer: Layer, values: Array) -> tuple[Array, list[str]]:
+    """With the warnings of any outliers."""
+    options, field = layer.options, dataclasses.replace(layer.field, values=values)
+    if np.isnan(values).all():
+        return values, []
+    trend = "constant" if isinstance(options.trend, str | None) else options.trend
+    with holding() as warnings, contextlib.suppress(FieldfitError):
+        values = observe_screened(field, trend, options.noise, options.outliers, layer.name)[
+            0
+        ].values
+    return values, list(warnings)
+
+
 def choose_on(
     window: Window, layers: Sequence[Layer], values: Sequence[Array], model: Model | None
 ) -> Borrowing:
     options = layers[0].options
-    kind = options.trend if isinstance(options.trend, str) else None
+    if options.outliers == "gaps":
+        values = [kept for kept, _ in map(_screened, layers, values)]
     with holding():
-        cube = _cube(window, layers, values)[0]
-        numerics = Options(seed=probe_seed(options.seed))
-        return choose(
-            cube, model, kind or ("constant" if model else None), bool(options.joint), numerics
-        )
+        borrowing = choose(_cube(window, layers, values)[0], model, options)
+    if borrowing.doubt and options.std:
+        warn(borrowing.doubt)
+    return borrowing
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +163,42 @@ class WindowFill:
         ]
 
 
+def _estimate(
+    cube: Cube, borrowing: Borrowing, variance: bool
+) -> tuple[Estimate | None, list[int]]:
+    """With the layers that were bridged in time.
+
+    Where there is none, each layer is filled alone.
+    """
+    way, is_empty = (
+        borrowing.chosen,
+        cube.wanted.any(axis=1) & (cube.observed.sum(axis=1) <= FEWEST),
+    )
+    if way.name != ALONE or (cube.times is not None and is_empty.any()):
+        with holding(), contextlib.suppress(FieldfitError):
+            borrower, shapes = Borrower(cube, borrowing.template, borrowing.trend), borrowing.shapes
+            if set(cube.groups.tolist()) - set(shapes):
+                shapes = borrower.shapes(way, {})
+            local = variance and borrowing.treatment.local > 0
+            return with_empty_layers(cube, borrower.estimate(way, shapes, variance, local))
+    return None, []
+
+
+def _law(
+    cube: Cube, estimate: Estimate, layer: int, shape: tuple[int, ...], treatment: Treatment
+) -> Law:
+    known = cube.wanted[layer] | cube.observed[layer]
+
+    def laid_out(rows: Array) -> Array:
+        return np.where(known, rows[layer], np.nan)[-math.prod(shape) :].reshape(shape)
+
+    if estimate.variance is None:
+        return Law(laid_out(estimate.mean), None, treatment)
+    local = None if estimate.local is None else laid_out(estimate.local)
+    spread = np.sqrt(laid_out(estimate.variance)) * treatment.widening(local)
+    return Law(laid_out(estimate.mean), spread, treatment, local)
+
+
 def fill_window(
     window: Window,
     layers: Sequence[Layer],
@@ -153,53 +206,36 @@ def fill_window(
     model: Model | None,
     borrowing: Borrowing,
 ) -> WindowFill:
+    options, way = layers[0].options, borrowing.chosen
+    screened = side_by_side(lambda k: _screened(layers[k], values[k]), range(len(layers)))
+    kept, warnings = zip(*screened, strict=True)
     with holding():
-        cube, gaps = _cube(window, layers, values)
-    way, variance, core = borrowing.chosen, layers[0].options.std, range(len(cube))[window.core]
-    has_empty = (
-        cube.times is not None
-        and (cube.wanted.any(axis=1) & (cube.observed.sum(axis=1) <= FEWEST)).any()
-    )
-    estimate, bridged = None, list[int]()
-    if way.name != ALONE or has_empty:
-        with holding(), contextlib.suppress(FieldfitError):  # then each layer says why it failed
-            borrower = Borrower(cube, borrowing.template, borrowing.trend)
-            shapes = borrowing.shapes
-            if set(cube.groups.tolist()) - set(shapes):
-                shapes = borrower.shapes(way, {})
-            estimate, bridged = with_empty_layers(cube, borrower.estimate(way, shapes, variance))
-    results, borrowed = [], []
+        cube, gaps = _cube(window, layers, kept)
+    scales = scales_of(cube, model, options.asked, borrowing.powers)
+    variance = options.std or not all(one.is_gaussian for one in scales.values())
+    estimate, bridged = _estimate(cube := cube.transformed(scales), borrowing, variance)
+    results, borrowed, core = [], [], range(len(cube))[window.core]
     for k in core:
-        is_whole = estimate is not None and not np.isnan(estimate.mean[k, cube.wanted[k]]).any()
-        if not (
-            estimate and is_whole and (k in bridged or (way.name != ALONE and k in estimate.fits))
-        ):
+        has_borrowed = estimate and (k in bridged or (way.name != ALONE and k in estimate.fits))
+        if not (estimate and has_borrowed) or np.isnan(estimate.mean[k, cube.wanted[k]]).any():
             results.append(fill_layer(layers[k], values[k], model))
             continue
-        fill = _from_estimate(cube, estimate, k, gaps[k], 1.0 if k in bridged else borrowing.spread)
+        for message in warnings[k]:
+            warn(message)
+        bars = PLAIN if k in bridged else borrowing.treatment
+        treatment = scales[int(cube.groups[k])].replace(local=bars.local, spread=bars.spread)
+        law, fit = (
+            _law(cube, estimate, k, gaps[k].field.sites.shape, treatment),
+            estimate.fits.get(k),
+        )
+        fit = fit and fit.treated(treatment.replace(spread=1.0))
+        fill = FieldFill.of(law, kept[k] if options.at is None else None, options.std, gaps[k], fit)
         results.append(
             (
                 fill,
-                "from its neighbours in time"
-                if k in bridged
-                else f"{way.name}: {status_of(fill.fit)}",
+                "from its neighbours in time" if k in bridged else f"{way.name}: {status_of(fit)}",
             )
         )
         borrowed.append((k - core[0], k))
-    return WindowFill(
-        [fill for fill, _ in results], [word for _, word in results], estimate, tuple(borrowed)
-    )
-
-
-def _from_estimate(
-    cube: Cube, estimate: Estimate, layer: int, gaps: Targets, spread: float
-) -> FieldFill:
-    shape, part = gaps.field.sites.shape, slice(-gaps.field.sites.size, None)
-    wanted, known = cube.wanted[layer], cube.wanted[layer] | cube.observed[layer]
-    mean, std = np.where(known, estimate.mean[layer], np.nan), None
-    if estimate.variance is not None:
-        std = np.where(
-            known, np.sqrt(estimate.variance[layer]) * np.where(wanted, spread, 1), np.nan
-        )
-        std = std[part].reshape(shape)
-    return FieldFill(mean[part].reshape(shape), std, gaps, estimate.fits.get(layer))
+    fills, words = map(list, zip(*results, strict=True))
+    return WindowFill(fills, words, estimate, tuple(borrowed))

@@ -1,0 +1,227 @@
+"""Values that their neighbours contradict.
+
+Each value is left out and predicted by the median of its nearest neighbours. Kriging would predict
+better, but one wild value ruins both its model and the predictions of all the values near it.
+"""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import numpy as np
+import scipy
+
+from fieldfit._support.checks import Array, Indices, Mask, one_of
+from fieldfit._support.notices import holding, warn
+from fieldfit.inputs.field import Field, library_of
+from fieldfit.inputs.observations import Observations, observe
+from fieldfit.inputs.placement import Placement
+from fieldfit.sites import Design, Grid
+
+MODES = ("warn", "gaps", "ignore")
+_NEIGHBOURS, _FEWEST = 8, 20
+_MOST_WILD_NEIGHBOURS = 2
+_SIGMAS = 8.0  # of the errors; and of its neighbours' own scatter, which a real peak shares
+_APART, _APART_FROM_LARGEST = 3.0, 2.0  # times the other errors: one in a thousand, and the largest
+_SIGMAS_OF_LOGARITHMS = 6.0
+_SHOWER = 10.0  # times the next largest value
+_SAMPLED, _MOST_SUSPECTS = 4000, 2000  # cells of a lattice
+_NAMED = 5
+
+
+def _scale(errors: Array) -> float:
+    """A standard deviation that a tenth of wild values, or many zeros, leave alone."""
+    sizes = abs(errors)
+    return float(np.quantile(sizes, 0.9) / 1.645) or float(sizes[sizes > 0].min(initial=np.inf))
+
+
+def _suspects(design: Design, y: Array) -> Indices:
+    """Of a lattice, the cells that jump most from the next or from the middle, if any clearly
+    do.
+    """
+    field, step = design.spread(y), 1 + len(y) // _SAMPLED
+    off = abs(y - np.median(y[::step]))
+    jumps = design.spread(off / _scale(off[::step]))
+    for axis in np.flatnonzero(np.array(field.shape) > 1):
+        steps = abs(np.diff(np.moveaxis(field, axis, 0), axis=0))
+        some = steps.flat[::step]
+        if len(some := some[~np.isnan(some)]) >= _FEWEST:
+            steps /= _scale(some)
+            view = np.moveaxis(jumps, axis, 0)
+            np.fmax(view[1:], steps, out=view[1:])
+            np.fmax(view[:-1], steps, out=view[:-1])
+    sizes = jumps[design.mask]
+    found = np.flatnonzero(sizes > 0.75 * _SIGMAS)
+    return found[np.argsort(-sizes[found], kind="stable")[:_MOST_SUSPECTS]]
+
+
+def _neighbours(design: Design, which: Indices) -> tuple[Indices, Array]:
+    """Of some sites, with their median distance. On a lattice they are sought nearby first."""
+    nearest, distances = (
+        np.zeros((len(which), _NEIGHBOURS), np.intp),
+        np.zeros((len(which), _NEIGHBOURS)),
+    )
+    lonely = np.ones(len(which), bool)
+    if isinstance(design.sites, Grid):
+        shape, cells = design.mask.shape, np.flatnonzero(design.mask)
+        reach = {1: 16, 2: 3, 3: 1}[max(1, sum(size > 1 for size in shape))]
+        offsets = np.array(
+            list(
+                itertools.product(
+                    *(range(-reach, reach + 1) if size > 1 else [0] for size in shape)
+                )
+            )
+        )
+        offsets = offsets[np.argsort((offsets**2).sum(axis=1), kind="stable")[1:]]
+        around = np.array(np.unravel_index(cells[which], shape)).T[:, None] + offsets
+        flat = np.ravel_multi_index(tuple(np.moveaxis(around, -1, 0)), shape, mode="clip")
+        seen = design.mask.flat[flat] & ((around >= 0) & (around < shape)).all(axis=-1)
+        first = np.argsort(~seen, axis=1, kind="stable")[:, :_NEIGHBOURS]
+        nearest = np.searchsorted(cells, np.take_along_axis(flat, first, 1))
+        distances, lonely = np.linalg.norm(offsets, axis=1)[first], seen.sum(axis=1) < _NEIGHBOURS
+    if lonely.any():
+        coords = np.argwhere(design.mask) if isinstance(design.sites, Grid) else design.coords
+        tree = scipy.spatial.KDTree(coords, balanced_tree=False, compact_nodes=False)
+        apart, found = tree.query(coords[which[lonely]], _NEIGHBOURS + 1)
+        others = np.argsort(found == which[lonely, None], axis=1, kind="stable")[:, :-1]
+        nearest[lonely], distances[lonely] = (
+            np.take_along_axis(one, others, 1) for one in (found, apart)
+        )
+    return nearest, np.median(distances, axis=1)
+
+
+class _LeftOut:
+    """Suspects, and then a fair sample of all the sites, each with its neighbours."""
+
+    def __init__(self, design: Design, y: Array) -> None:
+        self.which, self.fair = np.arange(design.n), slice(None)
+        if isinstance(design.sites, Grid) and design.n > _SAMPLED:
+            suspects = _suspects(design, y)
+            sample = np.random.default_rng(0).choice(
+                design.n, _SAMPLED * bool(len(suspects)), False
+            )
+            self.which, self.fair = np.concatenate([suspects, sample]), slice(len(suspects), None)
+        if len(self.which):
+            self.nearest, distances = _neighbours(design, self.which)
+            self.remoteness = np.maximum(distances / (np.median(distances[self.fair]) or np.inf), 1)
+
+    def sizes(self, y: Array) -> tuple[Array, Array]:
+        """The errors in standard deviations, and in those of the neighbours about their median."""
+        around = y[self.nearest]
+        middle = np.median(around, axis=1)
+        errors = abs(y[self.which] - middle)
+        scatter = np.sort(abs(around - middle[:, None]), axis=1)[:, -1 - _MOST_WILD_NEIGHBOURS]
+        usual, most = (
+            _scale(errors[self.fair]),
+            _scale(y[self.which][self.fair] - np.median(y[self.which][self.fair])),
+        )
+        scale = np.minimum(usual * self.remoteness, max(usual, most))
+        return errors / scale, errors / np.maximum(scatter, 1e-12 * errors + 1e-300)
+
+    def wild(self, y: Array) -> Mask:
+        """Where a tail of large errors leads up to them, the largest are no outliers."""
+        overall, nearby = self.sizes(y)
+        wild = (overall > _SIGMAS) & (nearby > _SIGMAS)
+        usual = np.quantile(np.where(wild, 0, overall)[self.fair], 0.999)
+        largest = np.sort(np.where(wild, 0, overall))[-1 - _MOST_WILD_NEIGHBOURS]
+        return np.asarray(wild & (overall > max(_APART * usual, _APART_FROM_LARGEST * largest)))
+
+
+def _are_peaks(left_out: _LeftOut, y: Array, rest: Array) -> Mask:
+    """Those of a skewed field are ordinary as ratios. Among many zeros, even ratios are wild."""
+    own, centred = y[left_out.which], rest - rest.mean()
+    if not rest.any() or (centred**3).mean() <= centred.std() ** 3:
+        return np.asarray((own > 0) & (not rest.any()))
+    ratios = np.log(np.maximum(y, 0) + np.quantile(rest[rest > 0], 0.1))
+    is_shower = np.mean(rest == 0) > 0.1 and own < _SHOWER * rest.max()
+    return np.asarray(
+        (own >= 0) & (is_shower | (left_out.sizes(ratios)[0] <= _SIGMAS_OF_LOGARITHMS))
+    )
+
+
+def find_outliers(data: Observations, values: Array) -> Mask:
+    """In the shape of the sites, like `values`."""
+    found = np.zeros(data.source.mask.shape, bool)
+    if data.n < _FEWEST:
+        return found
+    y = values[data.source.mask][data.order]
+    left_out = _LeftOut(data.design, y)
+    if not len(left_out.which) or not (wild := left_out.wild(y)).any():
+        return found
+    kept = np.ones(len(y), bool)
+    kept[left_out.which[wild]] = False
+    rest = y[kept]
+    if rest.min() >= 0:
+        wild &= ~_are_peaks(left_out, y, rest)
+    if data.covariates is not None:  # which may explain it
+        wild &= left_out.sizes(data.residuals)[0] > _SIGMAS
+    if data.design.noise is not None:
+        wild &= abs(y - np.median(rest))[left_out.which] > _SIGMAS * np.sqrt(
+            data.design.noise[left_out.which]
+        )
+    marks = np.zeros(len(y))
+    marks[left_out.which[wild]] = 1
+    return np.asarray(data.spread(marks) == 1)
+
+
+def _short(value: Any) -> str:
+    return (
+        f"{value:.7g}"
+        if isinstance(value, float | np.floating)
+        else str(value).removesuffix("T00:00:00.000000000")
+    )
+
+
+def _names(data: Observations, values: Array, found: Mask) -> list[str]:
+    """Of the first few, as the user laid them out."""
+    labels, marked = data.labels, np.where(found, values, np.nan)
+    marked = labels.from_sites(marked) if isinstance(labels, Placement) else marked
+    is_table, names = library_of(labels.template) == "pandas", []
+    for index in np.argwhere(~np.isnan(marked))[:_NAMED].tolist():
+        name = (
+            f"cell {tuple(index)}"
+            if len(index) > 1
+            else f"{'row' if is_table or not isinstance(data.source.sites, Grid) else 'index'} {index[0]}"
+        )
+        if isinstance(labels, Placement):
+            place = ", ".join(
+                f"{one.name} {_short(np.broadcast_to(one.values, marked.shape)[tuple(index)])}"
+                for one in labels.places.coordinates
+            )
+            name = place if labels.is_layer_of_rows else f"{name} ({place})"
+        names.append(f"{marked[tuple(index)]:.7g} at {name}")
+    return names
+
+
+def screened(data: Observations, values: Array, mode: str, layer: str = "") -> Array:
+    """`values`, with gaps for the outliers if `mode` asks for that. Either way they are named."""
+    if one_of("outliers=", mode, MODES) == "ignore":
+        return values
+    if not (count := int(np.count_nonzero(found := find_outliers(data, values)))):
+        return values
+    what = (
+        "1 value is an outlier, far from what its"
+        if count == 1
+        else f"{count:,} values are outliers, far from what their"
+    )
+    names = "; ".join(_names(data, values, found)) + "; and more" * (count > _NAMED)
+    action = (
+        "Treated as gaps"
+        if mode == "gaps"
+        else 'Used as data; outliers="gaps" would treat them as gaps'
+    )
+    warn(
+        f"{layer and f'in {layer}, '}{what} neighbours predict: {names}, counting from 0. {action}"
+    )
+    return np.where(found, np.nan, values) if mode == "gaps" else values
+
+
+def observe_screened(
+    field: Field, trend: Any, noise: Any, mode: str, layer: str = ""
+) -> tuple[Field, Observations]:
+    data = observe(field, trend, noise)
+    if (values := screened(data, field.values, mode, layer)) is field.values:
+        return field, data
+    field = dataclasses.replace(field, values=values)
+    with holding():
+        return field, observe(field, trend, noise)

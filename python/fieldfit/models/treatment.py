@@ -1,0 +1,198 @@
+"""What lies between a Gaussian field and the data: a scale, bounds, and the error bars' making."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from fieldfit._support.checks import Array, number, positive
+from fieldfit.errors import InputError
+
+POWERS = {"none": None, "log": 0.0, "sqrt": 0.5}
+_WEAKEST, _STRONGEST = 4, 0.05  # powers; below the second, the logarithm is the same and safer
+_LOG_SHIFT = 0.1  # the quantile of the positive values by which data with zeros are moved
+
+
+def power_of(transform: Any) -> float | None:
+    """0 for the logarithm, and `None` for no transform."""
+    if isinstance(transform, str) and transform in POWERS:
+        return POWERS[transform]
+    is_number = isinstance(transform, int | float | np.number) and not isinstance(transform, bool)
+    if not is_number or not (transform == 0 or _STRONGEST <= transform <= _WEAKEST):
+        raise InputError(
+            f'transform= must be "none", "log", "sqrt" or a power from {_STRONGEST} to '
+            f"{_WEAKEST}, not {transform!r}"
+        )
+    return None if transform == 1 else float(transform)
+
+
+def checked_bounds(bounds: Any) -> tuple[float | None, float | None]:
+    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
+        raise InputError(
+            f"bounds= must be a pair (low, high), with None for no bound, not {bounds!r}"
+        )
+    low, high = (
+        None if one is None or one == end else number("each of bounds=", one)
+        for one, end in zip(bounds, (-math.inf, math.inf), strict=True)
+    )
+    if low is not None and high is not None and low >= high:
+        raise InputError(f"bounds= must be (low, high) with low below high, not {tuple(bounds)}")
+    return low, high
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """Part of a model, as its `.treatment`. The model's parameters are on the transformed scale.
+
+    Parameters
+    ----------
+    power, shift
+        The Gaussian field is `(data + shift) ** power`, or its logarithm if the power is 0. With no
+        power it is the data.
+    bounds
+        What the field would put beyond one lies on it.
+    local
+        The exponent of the local variance in error bars: 0 leaves it out, and 1 follows it fully.
+    spread
+        The factor on the field's standard deviations that validation asked for.
+    """
+
+    power: float | None = None
+    shift: float = 0.0
+    bounds: tuple[float | None, float | None] = (None, None)
+    local: float = 0.0
+    spread: float = 1.0
+
+    def __post_init__(self) -> None:
+        checked = {
+            "power": None if self.power is None else power_of(self.power),
+            "shift": number("shift", self.shift, 0),
+            "bounds": checked_bounds(self.bounds),
+            "local": number("local", self.local, 0, 1),
+            "spread": positive("spread", self.spread),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def transform(self) -> str | float:
+        """As the argument of that name."""
+        names = {power: name for name, power in POWERS.items()}
+        return names.get(self.power) or self.power or "none"
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether predictions are."""
+        return self.power is None and self.bounds == (None, None)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Of the data: the bounds, and the least value that the transform takes."""
+        low, high = self.bounds
+        if low is None:
+            low = -math.inf if self.power is None else 0.0 if self.power == 0 else -self.shift
+        return low, math.inf if high is None else high
+
+    def suited_to(self, values: Array) -> Self:
+        """With any shift that these values need. Gaps are NaN."""
+        if self.is_gaussian:
+            return self
+        least, most, (low, high) = np.nanmin(values), np.nanmax(values), self.limits
+        if least < low and self.bounds[0] is None:
+            raise InputError(
+                f"the transform {self.transform!r} needs values of at least 0, "
+                f"and one is {least:.6g}; bounds= can give a lower origin"
+            )
+        if least < low or most > high:
+            outside = np.count_nonzero((values < low) | (values > high))
+            raise InputError(
+                f"{outside:,} values lie outside the bounds {self.bounds}, "
+                f"such as {least if least < low else most:.6g}; widen bounds=, "
+                "or mark those values as missing"
+            )
+        if self.power is None:
+            return self
+        shift = max(self.shift, -min(low, 0))
+        if self.power == 0 and least + shift <= 0:
+            above = values[values > least] - least
+            shift += float(np.quantile(above, _LOG_SHIFT)) if above.size else 1.0
+        return self.replace(shift=shift)
+
+    def forward(self, values: Any) -> Any:
+        if self.power is None:
+            return values
+        moved = np.maximum(values + self.shift, 0)
+        with np.errstate(divide="ignore"):
+            return moved**self.power if self.power else np.log(moved)
+
+    def noise(self, values: Array, variances: Array) -> Array:
+        """Known noise on the model's scale, by the transform's slope across it."""
+        return np.asarray((self.forward(values + np.sqrt(variances)) - self.forward(values)) ** 2)
+
+    def inverse(self, field: Any) -> Any:
+        """Within the limits."""
+        if self.is_gaussian:
+            return field
+        if self.power is not None:
+            with np.errstate(over="ignore"):
+                field = np.maximum(field, 0) ** (1 / self.power) if self.power else np.exp(field)
+            field = field - self.shift
+        return np.clip(field, *self.limits)
+
+    def widening(self, variance: Array | None) -> Array | float:
+        """The factor on the field's standard deviations, for a local variance."""
+        return (
+            self.spread
+            if variance is None or not self.local
+            else self.spread * variance ** (self.local / 2)
+        )
+
+    def words(self) -> list[str]:
+        """What is not as usual."""
+        scale = {0.0: "logarithm", 0.5: "square root"}.get(
+            self.power or 0.0, f"power {self.power or 0:g}"
+        )
+        data = f"the data plus {self.shift:.4g}" if self.shift else "the data"
+        low, high = self.bounds
+        sentences = {
+            f"The model is of the {scale} of {data}; predictions are on the data's own scale.": self.power
+            is not None,
+            f"No prediction lies below {low or 0:g}.": low is not None,
+            f"No prediction lies above {high or 0:g}.": high is not None,
+            "Error bars follow the local roughness.": self.local > 0,
+            f"Validation found the error bars too {'narrow' if self.spread > 1 else 'wide'}, so they are scaled by {self.spread:.2f}.": self.spread
+            != 1,
+        }
+        return [sentence for sentence, applies in sentences.items() if applies]
+
+
+PLAIN = Treatment()
+
+
+@dataclass(frozen=True)
+class Asked:
+    """The arguments `local`, `transform` and `bounds`.
+
+    `None` leaves one to the model, or to validation.
+    """
+
+    local: bool | None = None
+    transform: str | float | None = None
+    bounds: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.local, bool | np.bool_ | None):
+            raise InputError(f"local= must be True, False or None, not {self.local!r}")
+        self.over(PLAIN)
+
+    def over(self, own: Treatment) -> Treatment:
+        if self.transform is not None and (power := power_of(self.transform)) != own.power:
+            own = own.replace(power=power, shift=0.0, spread=1.0)
+        if self.local is not None and self.local != (own.local > 0):
+            own = own.replace(local=float(self.local), spread=1.0)
+        return own if self.bounds is None else own.replace(bounds=self.bounds)

@@ -1,0 +1,92 @@
+"""Error bars as hidden values ask for them: how closely to follow the local variance, and how
+wide.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from fieldfit._support.checks import Array, Indices
+from fieldfit.models.treatment import Treatment
+from fieldfit.prediction.scores import Z95, Validation
+from fieldfit.prediction.validation import HeldOut
+
+_STRENGTHS = (
+    0.7,
+    0.85,
+    1.0,
+)  # roughness between neighbours tells only in part of that across a gap
+_MARGIN = 0.005  # by which following it must lower the scores
+_FEWEST = 50  # hidden values
+_BLOCKS = 16  # of them, which err independently as the values themselves do not
+_MOST_CORRECTION = 4.0  # beyond that the model is wrong in more than its scale
+_POOR, _POOR_IN_A_FIFTH = 0.9, 0.8  # coverages
+
+
+def _blocks(places: Array) -> Indices:
+    """Of equal counts, by halving each along its longest side."""
+    parts = [np.arange(len(places))]
+    while len(parts) < _BLOCKS:
+        sides = [places[one, np.ptp(places[one], axis=0).argmax()] for one in parts]
+        parts = [
+            half
+            for one, side in zip(parts, sides, strict=True)
+            for half in np.array_split(one[np.argsort(side, kind="stable")], 2)
+        ]
+    labels = np.empty(len(places), np.intp)
+    for number, one in enumerate(parts):
+        labels[one] = number
+    return labels
+
+
+def _spread(held: HeldOut, treatment: Treatment, blocks: Indices, doubt: float) -> float:
+    """The factor with which 95% intervals hold 95%, or 1 within `doubt` standard errors of that."""
+    z = (held.truth - held.centre) / np.maximum(
+        held.spread * treatment.widening(held.local), 1e-150
+    )
+    low, high = held.on_limits(treatment)
+    z = abs(np.where(low, np.minimum(z, 0), np.where(high, np.maximum(z, 0), z)))
+    left_out = np.log([max(np.quantile(z[blocks != k], 0.95), 1e-9) / Z95 for k in range(_BLOCKS)])
+    found, variance = float(left_out.mean()), float(left_out.var()) * (_BLOCKS - 1)
+    variance = max(variance, 1 / len(z))  # which independent values would have
+    if found**2 <= doubt**2 * variance:
+        return 1.0
+    return round(float(np.clip(math.exp(found), 1 / _MOST_CORRECTION, _MOST_CORRECTION)), 3)
+
+
+def calibrated(
+    held: HeldOut, treatment: Treatment, local: bool | None, doubt: float = 2.0
+) -> Treatment:
+    """With the `local` and `spread` that suit the hidden values. The argument may fix the first."""
+    treatment = treatment.replace(local=float(bool(local)), spread=1.0)
+    if len(held.truth) < _FEWEST:
+        return treatment
+    blocks = _blocks(held.places)
+    strengths = [0.0] * (not local) + list(_STRENGTHS) * (
+        local is not False and held.local is not None
+    )
+    rivals = [treatment.replace(local=strength) for strength in strengths or [treatment.local]]
+    rivals = [one.replace(spread=_spread(held, one, blocks, doubt)) for one in rivals]
+
+    def loss(one: Treatment) -> float:
+        scores = held.scored(dataclasses.replace(one, power=None, bounds=(None, None)))
+        return math.sqrt(scores.crps * scores.interval_score) * (1 + _MARGIN * (one.local > 0))
+
+    return min(rivals, key=loss)
+
+
+def doubt_of(scores: Validation) -> str | None:
+    """What to warn of, if the intervals held clearly too few of the hidden values."""
+    groups = [("the values", scores.n, scores.coverage, _POOR)]
+    if scores.roughness is not None:
+        for what, where in (
+            ("roughness", "the values in the roughest places"),
+            ("distance", "the values farthest from the data"),
+        ):
+            last = scores.coverage_by(what)[-1]
+            groups.append((where, last.n, last.coverage, _POOR_IN_A_FIFTH))
+    for where, n, coverage, poor in groups:
+        if coverage < poor - 2 * math.sqrt(poor * (1 - poor) / n):
+            return f"the error bars are too narrow: in validation, 95% intervals held only {coverage:.0%} of {where}"
+    return None

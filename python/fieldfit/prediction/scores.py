@@ -1,0 +1,184 @@
+"""Scores of predictions."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from fieldfit._support.checks import Array, one_of, real_array
+from fieldfit.errors import InputError
+from fieldfit.inputs.alignment import aligned
+from fieldfit.inputs.field import library_of
+from fieldfit.prediction.laws import Prediction
+
+Z95 = 1.959963984540054
+_SCORES = np.arange(-40, 41) * (Z95 / 16)  # their trapezoid rule has the CRPS to 0.2%
+
+
+class Shape(NamedTuple):
+    """What the scores need of predictions that are not Gaussian."""
+
+    crps: Array
+    low: Array
+    high: Array
+    """The 95% interval, less the truth."""
+    standardised: Array
+
+    @classmethod
+    def of(cls, truth: Array, at_score: Callable[[float], Array]) -> "Shape":
+        """The CRPS is twice the mean of the quantiles' pinball losses."""
+        crps, below, tied = np.zeros((3, len(truth)))
+        weights = np.exp(-(_SCORES**2) / 2)
+        for z, weight in zip(_SCORES.tolist(), weights / weights.sum(), strict=True):
+            excess = at_score(z) - truth
+            crps += 2 * weight * ((excess > 0) - scipy.special.ndtr(z)) * excess
+            below += weight * (excess < 0)
+            tied += weight * (excess == 0)
+        ranks = np.clip(below + tied * np.random.default_rng(0).random(len(truth)), 1e-7, 1 - 1e-7)
+        return cls(crps, at_score(-Z95) - truth, at_score(Z95) - truth, scipy.special.ndtri(ranks))
+
+
+class Group(NamedTuple):
+    """Some of the scored values."""
+
+    median: float
+    """Of what they were sorted by."""
+    n: int
+    coverage: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """Predictions set against the truth. Scores other than coverage are better low."""
+
+    errors: Array
+    """Truth less mean."""
+    std: Array
+    scheme: str | None = None
+    shape: Shape | None = field(default=None, kw_only=True)
+    roughness: Array | None = field(default=None, kw_only=True)
+    """Of the nearest data, as a multiple of what the model expects."""
+    distance: Array | None = field(default=None, kw_only=True)
+    """From those."""
+
+    @property
+    def n(self) -> int:
+        return len(self.errors)
+
+    @property
+    def standardised(self) -> Array:
+        """Standard normal if the predictions are right."""
+        return self.shape.standardised if self.shape else self.errors / np.maximum(self.std, 1e-150)
+
+    @property
+    def mae(self) -> float:
+        return float(abs(self.errors).mean())
+
+    @property
+    def rmse(self) -> float:
+        return math.sqrt(np.mean(self.errors**2))
+
+    @property
+    def crps(self) -> float:
+        """The continuous ranked probability score (Gneiting and Raftery 2007)."""
+        if self.shape:
+            return float(self.shape.crps.mean())
+        z = np.clip(self.standardised, -40, 40)
+        spread = np.exp(-z * z / 2) * math.sqrt(2 / math.pi) - 1 / math.sqrt(math.pi)
+        return float(np.mean(self.errors * scipy.special.erf(z / math.sqrt(2)) + self.std * spread))
+
+    def _interval(self) -> tuple[Array, Array]:
+        if self.shape:
+            return self.shape.low, self.shape.high
+        return -self.errors - Z95 * self.std, -self.errors + Z95 * self.std
+
+    @property
+    def interval_score(self) -> float:
+        """The width of the 95% interval, plus 40 times any miss."""
+        low, high = self._interval()
+        return float(np.mean(high - low + 40 * np.maximum(np.maximum(low, -high), 0)))
+
+    def _covered(self) -> Any:
+        low, high = self._interval()
+        return (low <= 0) & (high >= 0)
+
+    @property
+    def coverage(self) -> float:
+        """Of the 95% interval."""
+        return float(self._covered().mean())
+
+    def coverage_by(self, what: str) -> list[Group]:
+        """In each fifth of the values by "roughness" or by "distance", from the least."""
+        key = getattr(self, one_of("what", what, ("roughness", "distance")))
+        if key is None:
+            raise InputError(
+                f"the {what} is known only in cross-validation, on up to 3 coordinates"
+            )
+        covered, parts = (
+            self._covered(),
+            np.array_split(np.argsort(key, kind="stable"), min(5, self.n)),
+        )
+        return [
+            Group(float(np.median(key[one])), len(one), float(covered[one].mean())) for one in parts
+        ]
+
+    def as_dict(self) -> dict[str, float]:
+        return {
+            name: getattr(self, name)
+            for name in ("n", "mae", "rmse", "crps", "interval_score", "coverage")
+        }
+
+    def __repr__(self) -> str:
+        scores = ", ".join(f"{name}={value:.6g}" for name, value in self.as_dict().items())
+        return f"Validation({scores})"
+
+
+def score(
+    truth: ArrayLike, mean: ArrayLike | Prediction, std: ArrayLike | None = None
+) -> Validation:
+    """Score predictions wherever they and the truth have a number. Labelled ones are matched by label.
+
+    A whole prediction or fill is scored by its own quantiles. A `mean` with a `std` is Gaussian.
+
+    Examples
+    --------
+    >>> score([1, 2], [1, 5], [1, 1]).coverage
+    0.5
+    """
+    whole = mean if isinstance(mean, Prediction) else None
+    given: dict[str, Any] = {
+        "truth": truth,
+        "mean": whole.mean if whole else mean,
+        "std": whole.std if whole else std,
+    }
+    if given["std"] is None or (whole and std is not None):
+        raise InputError("score needs a prediction that has its errors, or else a mean and a std")
+    given = {
+        name: one.data if hasattr(one, "__fieldfit_source__") else one
+        for name, one in given.items()
+    }
+    template = min((one for one in given.values() if library_of(one)), key=np.size, default=None)
+
+    def plain(name: str, thing: Any) -> Array:
+        return real_array(name, aligned(name, thing, template))
+
+    arrays = [plain(name, one) for name, one in given.items()]
+    if len({array.shape for array in arrays}) > 1:
+        raise InputError(f"truth, mean and std have the shapes {[array.shape for array in arrays]}")
+    known = ~np.isnan(sum(arrays))
+    if not known.any() or arrays[2][known].min() < 0:
+        raise InputError("scoring needs some values, and standard deviations of at least 0")
+    values, means, deviations = (array[known] for array in arrays)
+    shape = None
+    if whole:
+
+        def at_score(z: float) -> Array:
+            return np.asarray(plain("a quantile", whole.at_score(z))[known])
+
+        if not all(np.allclose(at_score(z), means + z * deviations, 1e-12, 0) for z in (-5, 5)):
+            shape = Shape.of(values, at_score)
+    return Validation(values - means, deviations, shape=shape)
