@@ -73,12 +73,15 @@ def test_a_target_far_from_the_others_changes_none_of_them():
 
 
 def test_a_stack_follows_its_roughness():
-    truth = lasting(8)
-    truth = (truth - truth.mean(("y", "x"))) * 3 ** np.tanh((truth.x - 18) / 5)
-    filled = ff.fill(holed := clouded(truth, 0))
-    for side in (truth.x < 12, truth.x > 24):
-        assert 0.9 < ff.score(truth.where(holed.isnull() & side), filled).coverage < 0.99
-    assert filled.local[..., 30:].mean() > 10 * filled.local[..., :6].mean()
+    coverage = []
+    for seed in range(4):
+        truth = lasting(8, seed)
+        truth = (truth - truth.mean(("y", "x"))) * 3 ** np.tanh((truth.x - 18) / 5)
+        filled = ff.fill(holed := clouded(truth, seed))
+        sides = (truth.where(holed.isnull() & side) for side in (truth.x < 12, truth.x > 24))
+        coverage.append([ff.score(side, filled).coverage for side in sides])
+        assert filled.local[..., 30:].mean() > 10 * filled.local[..., :6].mean()
+    assert all(0.9 < one < 0.99 for one in np.mean(coverage, axis=0))
 
 
 def test_on_stationary_fields_the_choices_cost_under_a_hundredth():

@@ -150,7 +150,8 @@ class Fit:
         "wald" uses `stderr` on the log scale. "infill" gives the interval of Du (2009, section
         3.5) for the microergodic parameter alone, which holds for dense data without noise.
         "profile" takes those of the range and the variance from the restricted likelihood instead.
-        They hold also where the domain spans few ranges, may reach to infinity, and cost tens of fits.
+        They hold also where the domain spans few ranges, may reach to infinity, and cost tens of
+        fits.
         """
         z = statistics.NormalDist().inv_cdf((1 + number("level", level, 1e-6, 1 - 1e-12)) / 2)
         if one_of("method", method, ("wald", "infill", "profile")) == "infill":

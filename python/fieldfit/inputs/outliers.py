@@ -95,10 +95,10 @@ class _LeftOut:
 
     def __init__(self, design: Design, y: Array) -> None:
         self.which, self.fair = np.arange(design.n), slice(None)
-        if isinstance(design.sites, Grid) and design.n > _SAMPLED:
+        if isinstance(design.sites, Grid) and design.n > _SAMPLED // 8:
             suspects = _suspects(design, y)
             sample = np.random.default_rng(0).choice(
-                design.n, _SAMPLED * bool(len(suspects)), False
+                design.n, min(design.n, _SAMPLED) * bool(len(suspects)), False
             )
             self.which, self.fair = np.concatenate([suspects, sample]), slice(len(suspects), None)
         if len(self.which):
@@ -176,13 +176,10 @@ def _names(data: Observations, values: Array, found: Mask) -> list[str]:
     """Of the first few, as the user laid them out."""
     labels, marked = data.labels, np.where(found, values, np.nan)
     marked = labels.from_sites(marked) if isinstance(labels, Placement) else marked
-    is_table, names = library_of(labels.template) == "pandas", []
+    has_rows = library_of(labels.template) == "pandas" or not isinstance(data.source.sites, Grid)
+    word, names = "row" if has_rows else "index", []
     for index in np.argwhere(~np.isnan(marked))[:_NAMED].tolist():
-        name = (
-            f"cell {tuple(index)}"
-            if len(index) > 1
-            else f"{'row' if is_table or not isinstance(data.source.sites, Grid) else 'index'} {index[0]}"
-        )
+        name = f"cell {tuple(index)}" if len(index) > 1 else f"{word} {index[0]}"
         if isinstance(labels, Placement):
             place = ", ".join(
                 f"{one.name} {_short(np.broadcast_to(one.values, marked.shape)[tuple(index)])}"

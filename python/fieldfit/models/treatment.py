@@ -154,21 +154,24 @@ class Treatment:
 
     def words(self) -> list[str]:
         """What is not as usual."""
-        scale = {0.0: "logarithm", 0.5: "square root"}.get(
-            self.power or 0.0, f"power {self.power or 0:g}"
-        )
-        data = f"the data plus {self.shift:.4g}" if self.shift else "the data"
-        low, high = self.bounds
-        sentences = {
-            f"The model is of the {scale} of {data}; predictions are on the data's own scale.": self.power
-            is not None,
-            f"No prediction lies below {low or 0:g}.": low is not None,
-            f"No prediction lies above {high or 0:g}.": high is not None,
-            "Error bars follow the local roughness.": self.local > 0,
-            f"Validation found the error bars too {'narrow' if self.spread > 1 else 'wide'}, so they are scaled by {self.spread:.2f}.": self.spread
-            != 1,
-        }
-        return [sentence for sentence, applies in sentences.items() if applies]
+        found = []
+        if self.power is not None:
+            scale = {0.0: "logarithm", 0.5: "square root"}.get(self.power, f"power {self.power:g}")
+            data = f"the data plus {self.shift:.4g}" if self.shift else "the data"
+            found.append(
+                f"The model is of the {scale} of {data}; predictions are on their own scale."
+            )
+        for side, bound in zip(("below", "above"), self.bounds, strict=True):
+            found += [] if bound is None else [f"No prediction lies {side} {bound:g}."]
+        if self.local:
+            found.append("Error bars follow the local roughness.")
+        if self.spread != 1:
+            fault = "narrow" if self.spread > 1 else "wide"
+            found.append(
+                f"Validation found the error bars too {fault}, so they are scaled by "
+                f"{self.spread:.2f}."
+            )
+        return found
 
 
 PLAIN = Treatment()

@@ -88,5 +88,6 @@ def doubt_of(scores: Validation) -> str | None:
             groups.append((where, last.n, last.coverage, _POOR_IN_A_FIFTH))
     for where, n, coverage, poor in groups:
         if coverage < poor - 2 * math.sqrt(poor * (1 - poor) / n):
-            return f"the error bars are too narrow: in validation, 95% intervals held only {coverage:.0%} of {where}"
+            held = f"95% intervals held only {coverage:.0%} of {where}"
+            return f"the error bars are too narrow: in validation, {held}"
     return None

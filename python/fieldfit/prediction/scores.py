@@ -140,7 +140,7 @@ class Validation:
 def score(
     truth: ArrayLike, mean: ArrayLike | Prediction, std: ArrayLike | None = None
 ) -> Validation:
-    """Score predictions wherever they and the truth have a number. Labelled ones are matched by label.
+    """Score predictions wherever they and the truth have a number, matched by any labels.
 
     A whole prediction or fill is scored by its own quantiles. A `mean` with a `std` is Gaussian.
 

@@ -35,6 +35,10 @@ _SITES_FOR_SCALES = 128 * 128
 _CLEAR_GAIN = 0.1
 _ENOUGH_TO_CALIBRATE = 6000  # hidden values; a tail needs more than a mean square does
 _CLOSE = 1.15  # where one mechanism errs this much more than the other, it adds nothing to it
+# One field is quicker to fill, and its samples are those of one model. A regression must beat it by
+# this share of what it gains, which is about what chance gives.
+_FOR_ONE_FIELD = 0.15
+_LOST = 1.2  # a way that errs this much more than the best in the first folds gets no more
 _PASSING = 0.2  # the share of a layer's pattern that its neighbours in time have, and others lack
 
 
@@ -168,7 +172,7 @@ class _Trial:
         self.shapes: dict[Way, dict[int, Model]] = {}
         self.scores: dict[Way, float] = {}
         self._alone = self._errors([fold.alone.mean for fold in self.folds])
-        self.scored = ~np.isnan(self._alone)
+        self.scored, self._complete = ~np.isnan(self._alone), [self._alone]
         self._group = np.concatenate(
             [cube.groups[np.nonzero(fold.cube.wanted)[0]] for fold in self.folds]
         )[self.scored]
@@ -187,22 +191,34 @@ class _Trial:
     def _errors(self, means: list[Array]) -> Array:
         return self._at_hidden([self.cube.values - mean for mean in means])
 
+    def _ratio(self, errors: Array) -> float:
+        """Of the first few hidden values.
+
+        Each quantity counts by their number, whatever its units.
+        """
+        alone, scored = self._alone[: len(errors)], self.scored[: len(errors)]
+        errors, groups = np.where(np.isnan(errors), alone, errors), self._group[: scored.sum()]
+        if not scored.any():
+            return 1.0
+        ours, theirs = (np.bincount(groups, one[scored] ** 2) for one in (errors, alone))
+        ratios = np.divide(ours, theirs, out=np.ones_like(ours), where=theirs > 0)
+        return math.sqrt(np.average(ratios, weights=np.bincount(groups)))
+
     def score(self, way: Way) -> float:
-        """Each quantity counts in proportion to its hidden values, whatever its units."""
+        """Its RMSE, as a share of that of each layer alone."""
         if way not in self.scores:
-            self.scores[way] = math.inf
+            self.scores[way], errors = math.inf, np.empty(0)
             with contextlib.suppress(FieldfitError, np.linalg.LinAlgError):
                 like = next((one for one in reversed(self.shapes.values()) if one), {})
                 shapes = self.shapes[way] = self.folds[0].shapes(way, like)
-                errors = self._errors(
-                    [fold.estimate(way, shapes, False, quick=True).mean for fold in self.folds]
-                )
-                errors = np.where(np.isnan(errors), self._alone, errors)
-                ours, theirs = (
-                    np.bincount(self._group, one[self.scored] ** 2) for one in (errors, self._alone)
-                )
-                ratios = np.divide(ours, theirs, out=np.ones_like(ours), where=theirs > 0)
-                self.scores[way] = math.sqrt(np.average(ratios, weights=np.bincount(self._group)))
+                for fold in self.folds:
+                    mean = fold.estimate(way, shapes, False, quick=True).mean
+                    errors = np.append(errors, (self.cube.values - mean)[fold.cube.wanted])
+                    least = min(self._ratio(one[: len(errors)]) for one in self._complete)
+                    if len(errors) >= ENOUGH_HIDDEN / 3 and self._ratio(errors) > _LOST * least:
+                        break
+                self._complete += [errors] * (len(errors) == len(self._alone))
+                self.scores[way] = self._ratio(errors)
         return self.scores[way]
 
     def held_out(self, way: Way, local: bool) -> HeldOut:
@@ -236,8 +252,8 @@ def _best(trial: _Trial, template: Model, open_ended: bool, must_borrow: bool) -
     `open_ended` lets the smoothness differ from the layers'.
     """
 
-    def better(best: Way, rivals: list[Way]) -> Way:
-        to_beat = trial.score(best) * (1 - MARGIN)
+    def better(best: Way, rivals: list[Way], margin: float = MARGIN) -> Way:
+        to_beat = trial.score(best) * (1 - margin)
         return min(
             (one for one in rivals if trial.score(one) < to_beat), key=trial.score, default=best
         )
@@ -250,11 +266,16 @@ def _best(trial: _Trial, template: Model, open_ended: bool, must_borrow: bool) -
         volume = template.replace(stretch=None)
         names = [SPACETIME] * (cube.covariates is None) + [LEVELS]
         moving = min((Way(name, volume) for name in names), key=trial.score)
-        if trial.score(best) < min(1 - 10 * MARGIN, _CLOSE * trial.score(moving)):
+        # In turn, each layer keeps its own level and pattern, so both must have done well alone.
+        close = _CLOSE * trial.score(moving)
+        if (
+            trial.score(best) < min(1 - _CLEAR_GAIN, close)
+            and trial.score(Way(LEVELS, volume)) < close
+        ):
             moving = better(moving, [Way(IN_TURN, volume)])
-        best = better(best, [moving])
-    if best.name == REGRESSION:
-        best = better(best, [Way(REGRESSION, template)])
+        best = better(moving, [best], _FOR_ONE_FIELD * max(0.0, 1 - trial.score(moving)))
+    if best.name == REGRESSION and "nu" not in template.free and template.smoothness > 0.5:
+        best = better(best, [Way(REGRESSION, template)], _CLEAR_GAIN)
     return best if must_borrow else better(alone, [best])
 
 

@@ -133,7 +133,7 @@ class Regressions:
             )
             missed = None
             if keep:
-                kriged = sheet.roughly(model, columns, sheet.gaps, ROUGH // 2)[0]
+                kriged = sheet.roughly(model, columns, sheet.gaps, ROUGH * 3 // 4)[0]
                 missed = (columns[:, sheet.gaps] - kriged).astype(np.float32)
         except (FieldfitError, np.linalg.LinAlgError):  # then it stays as it was
             return before

@@ -28,7 +28,7 @@ from fieldfit.solvers.terms import Probing
 
 _NEIGHBOURS = 16  # these fits steer predictions, which hardly depend on the last digits
 _DENSE_SITES = 250  # below this the dense solver is the quicker, also on a lattice
-ROUGH = 96
+ROUGH = 64
 """Observations for each tile of targets. What that misses of a variance, calibration corrects."""
 _CLOSE_ENOUGH = 0.05  # which leaves each parameter within about 7%
 _OWN_SHAPE = 3.0  # of log-likelihood: what a range and a nugget gain by chance one time in twenty
@@ -175,7 +175,8 @@ class Sheet:
         )
 
     def variance(self, model: Model, where: Mask) -> Array:
-        budget = ROUGH * (2 if model.smoothness > 1 and self.cube.sites.dimension == 3 else 1)
+        is_volume = self.cube.sites.dimension == 3
+        budget = ROUGH * (1 + is_volume + (is_volume and model.smoothness > 1))
         return self.roughly(model, np.empty((0, len(where))), where, budget)[1]
 
     def squares(self, model: Model, vector: Array) -> Array:

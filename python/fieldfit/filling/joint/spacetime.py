@@ -122,13 +122,20 @@ def _draw(
 
 
 def spacetime_estimate(
-    cube: Cube, base: Array, template: Model, shapes: dict[int, Model], variance: bool, local: bool
+    cube: Cube,
+    base: Array,
+    template: Model,
+    shapes: dict[int, Model],
+    variance: bool,
+    local: bool,
+    known: Array | None = None,
 ) -> Estimate:
     """Of the values less `base`, which is NaN in layers that take no part.
 
-    `shapes` are by group. Each gets the scale that suits these layers.
+    `shapes` are by group. Each gets the scale that suits these layers. `known` is the mean, if that
+    was found before.
     """
-    mean, variances = cube.values.copy(), np.zeros(cube.values.shape)
+    mean, variances = cube.values.copy() if known is None else known, np.zeros(cube.values.shape)
     factors = np.ones(mean.shape) if local else None
     fits, parts = dict[int, Fit](), []
     for layers in cube.series():
@@ -138,10 +145,11 @@ def spacetime_estimate(
         volume = Volume.of(cube, layers, (cube.values - base)[layers])
         sheet, shape = volume.sheet, shapes[int(cube.groups[layers[0]])]
         model = sheet.scaled(volume.values, template, shape)
-        kriged = volume.by_layer(
-            sheet.krige(model, volume.values[None], sheet.gaps, 1e-3)[0], np.nan
-        )
-        mean[layers] = np.where(cube.wanted[layers], base[layers] + kriged, mean[layers])
+        if known is None:
+            kriged = volume.by_layer(
+                sheet.krige(model, volume.values[None], sheet.gaps, 1e-3)[0], np.nan
+            )
+            mean[layers] = np.where(cube.wanted[layers], base[layers] + kriged, mean[layers])
         if variance:
             variances[layers] = volume.by_layer(
                 sheet.variance(model, sheet.gaps), model.known("nugget")

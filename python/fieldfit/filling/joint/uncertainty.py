@@ -14,6 +14,7 @@ from fieldfit.prediction.local import LocalVariance
 from fieldfit.sites import Design
 
 _LAGS = np.geomspace(1e-4, 1e4, 81)  # in ranges
+_AMPLE = 100  # values for each coefficient, whose errors then add about 1% to a variance
 
 
 def _as_under(other: Model, model: Model, variance: Array) -> Array:
@@ -98,7 +99,8 @@ def regression_estimate(regressions: Regressions, variance: bool, local: bool) -
     def measure(layer: int) -> None:
         sheet, model, one = alone.sheets[layer], models[layer], found.get(layer)
         gaps = sheet.gaps & asked
-        columns = regressions.mean[one.predictors if one and cube.wanted[layer].any() else []]
+        is_uncertain = one and (sheet.is_patch or sheet.data.n < _AMPLE * len(one.predictors))
+        columns = regressions.mean[one.predictors if one and is_uncertain else []]
         kriged, variances = sheet.roughly(model, columns, gaps)
         by_itself[layer, gaps] = _as_under(alone.models[layer], model, variances)
         own[layer, gaps] = variances

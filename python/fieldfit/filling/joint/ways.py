@@ -39,6 +39,7 @@ class Borrower:
     def __init__(self, cube: Cube, template: Model, kind: str) -> None:
         self.cube, self.template, self.kind = cube, template, kind
         self._bases: dict[str, Array] = {}
+        self._means: dict[Way, Array] = {}
         self._regressions: dict[Way, Regressions] = {}
 
     @cached_property
@@ -95,9 +96,12 @@ class Borrower:
     ) -> Estimate:
         """`quick` is for a ranking."""
         if way.name not in (ALONE, REGRESSION):
-            return spacetime.spacetime_estimate(
-                self.cube, self.base(way.name), way.template, shapes, variance, local
+            base, known = self.base(way.name), self._means.get(way)
+            found = spacetime.spacetime_estimate(
+                self.cube, base, way.template, shapes, variance, local, known
             )
+            self._means[way] = found.mean
+            return found
         if way not in self._regressions:
             self._regressions[way] = Regressions(self.alone, way.template)
             if way.name == REGRESSION:
