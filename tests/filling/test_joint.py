@@ -26,6 +26,7 @@ def test_each_kind_of_stack_gets_its_way_and_honest_intervals(kind, way):
         assert f"{joint.selection.gain:.0%} lower" in " ".join(joint.summary().split())
         xr.testing.assert_equal(joint.mean.where(holed.notnull()), holed)
         coverage.append(ours.coverage)
+        assert joint.fits[(1,)].predict().mean.dims == ("y", "x")
     assert 0.92 < np.mean(coverage) < 0.97
 
 

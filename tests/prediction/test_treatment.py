@@ -244,3 +244,10 @@ def test_real_scenes(data, name, crps, rmse):
     assert found.crps <= crps
     assert found.rmse <= rmse
     assert 0.92 <= found.coverage <= 0.98
+
+
+def test_a_bound_from_another_scene_gives_way():
+    model = ff.fit(holed(rain()), MODEL, bounds=(0, None)).model
+    with pytest.warns(ff.FieldfitWarning, match="outside the model's bounds"):
+        found = ff.fill(holed(field()), model)
+    np.testing.assert_allclose(found.mean, ff.fill(holed(field()), MODEL).mean)

@@ -18,7 +18,7 @@ from fieldfit.fitting.result import Fit
 from fieldfit.inputs import Field
 from fieldfit.inputs.outliers import observe_screened
 from fieldfit.models import Model
-from fieldfit.models.families import as_asked
+from fieldfit.models.families import for_values
 from fieldfit.models.treatment import PLAIN
 from fieldfit.prediction.calibration import doubt_of
 from fieldfit.prediction.laws import Law
@@ -131,8 +131,7 @@ class FieldFiller:
                 warn(doubt)
             method = selection.method if method == "auto" else method
             numerics = dataclasses.replace(numerics, near=selection.model)
-        model = model if selection else as_asked(model, options.asked)
-        model = model.treated(model.treatment.suited_to(values))
+        model = model if selection else for_values(model, options.asked, values)
         data = data.transformed(model.treatment, values)
         fit = fit_observations(data, model, method, numerics, options.threads, options.progress)
         return fit, selection

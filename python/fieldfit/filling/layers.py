@@ -220,6 +220,11 @@ def pooled(job: Job, model: Model | None) -> tuple[Model, Any]:
     fits: list[Fit] = []
     decided: dict[str, Any] = {}
     failure = None
+    if model is None:  # a scale that one layer calls for need not suit the others
+        decided = {
+            "transform": "none" if job.options.transform is None else job.options.transform,
+            "bounds": (None, None) if job.options.bounds is None else job.options.bounds,
+        }
     for number in dict.fromkeys([*spread, *range(len(job))]):  # the rest, only if those fail
         if fits and number not in spread:
             break

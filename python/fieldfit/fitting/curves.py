@@ -14,7 +14,8 @@ from fieldfit.estimators.empirical import Sector, Variogram, empirical_variogram
 from fieldfit.fitting.estimation import Options, Recipe, check_estimable, probe_seed
 from fieldfit.inputs import Observations, as_field, observe
 from fieldfit.models import Model
-from fieldfit.models.families import check_model, is_stretched
+from fieldfit.models.families import check_model, for_values, is_stretched
+from fieldfit.models.treatment import Asked
 from fieldfit.sites import Sites
 
 
@@ -52,8 +53,12 @@ def estimating_function(
     The estimate is where it rises through zero. `model` must give the nugget; the other arguments
     are `fit`'s.
     """
-    observations = observe(as_field(values, sites, is_stretched(model)), trend, noise)
+    field = as_field(values, sites, is_stretched(model))
+    observations = observe(field, trend, noise)
     template = check_model(model, observations.design.sites).replace(range=None)
+    observations = observations.transformed(
+        for_values(template, Asked(), field.values).treatment, field.values
+    )
     with running(threads):
         return energy_curve(
             observations,

@@ -14,7 +14,7 @@ from fieldfit.inputs.outliers import observe_screened
 from fieldfit.inputs.reading import source_of
 from fieldfit.inputs.roles import Choices
 from fieldfit.models import Matern, Model
-from fieldfit.models.families import as_asked, check_model, is_stretched
+from fieldfit.models.families import check_model, for_values, is_stretched
 from fieldfit.models.treatment import Asked
 from fieldfit.sites import Sites
 
@@ -93,10 +93,8 @@ def fit(
     source = source_of(values, Choices(reserved=named_columns(trend))) if sites is None else None
     field = as_field(source or values, sites, is_stretched(model))
     field, observations = observe_screened(field, resolved_trend(trend, source), noise, outliers)
-    model = as_asked(
-        check_model(Matern() if model is None else model, None), Asked(local, transform, bounds)
-    )
-    model = model.treated(model.treatment.suited_to(field.values))
+    model = check_model(Matern() if model is None else model, None)
+    model = for_values(model, Asked(local, transform, bounds), field.values)
     observations = observations.transformed(model.treatment, field.values)
     options = Options(solver, neighbours, probe_seed(seed))
     return fit_observations(observations, model, method, options, threads, progress)

@@ -3,7 +3,11 @@
 import functools
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from fieldfit import _core
+from fieldfit._support.checks import Array
+from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.models.base import Model
 from fieldfit.models.parameters import ALL, COMMON
@@ -138,3 +142,21 @@ def as_asked(model: Model, asked: Asked) -> Model:
             "or free the variance and the nugget"
         )
     return model.treated(wanted)
+
+
+def for_values(model: Model, asked: Asked, values: Array) -> Model:
+    """As asked, and with any shift that the values need. Gaps are NaN.
+
+    A bound that came with the model from other data gives way to these.
+    """
+    own = as_asked(model, asked).treatment
+    if asked.bounds is None and own.power is None and not own.is_gaussian:
+        (low, high), bounds = own.limits, own.bounds
+        kept = (
+            bounds[0] if np.nanmin(values) >= low else None,
+            bounds[1] if np.nanmax(values) <= high else None,
+        )
+        if kept != bounds:
+            warn(f"these values lie outside the model's bounds {bounds}, so they are {kept} here")
+            own = own.replace(bounds=kept)
+    return model.treated(own.suited_to(values))

@@ -179,6 +179,11 @@ def simulate(
     sites = check_sites(sites)
     model = check_model(model, sites)
     model = check_model(model.replace(nugget=model.nugget or 0), sites, complete=True)
+    if model.treatment.power is not None:
+        warn(
+            "these fields are on the model's scale, "
+            f"after the transform {model.treatment.transform!r}"
+        )
     count, rng = 1 if n is None else whole("n", n), generator(seed)
     reserve(24 * count * sites.size, f"simulating {count:,} x {sites.size:,} values")
     with running(threads):

@@ -22,7 +22,7 @@ from fieldfit.filling.selection import FEWEST, Candidate, Comparison, select
 from fieldfit.fitting.estimation import Options, probe_seed
 from fieldfit.inputs import Observations
 from fieldfit.models import Model
-from fieldfit.models.families import as_asked
+from fieldfit.models.families import as_asked, for_values
 from fieldfit.models.treatment import PLAIN, Asked, Treatment
 from fieldfit.prediction.calibration import calibrated, doubt_of
 from fieldfit.prediction.validation import HeldOut
@@ -156,8 +156,8 @@ def scales_of(
                 (one for one in scales if one.power == powers.get(group)), scales[0]
             )
         else:
-            own = as_asked(model, asked).treatment
-            found[group] = own.suited_to(values) if values.size else own
+            own = for_values(model, asked, values) if values.size else as_asked(model, asked)
+            found[group] = own.treatment
     return found
 
 

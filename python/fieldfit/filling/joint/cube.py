@@ -12,7 +12,6 @@ import numpy as np
 
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.filling.selection import fullest_window
-from fieldfit.fitting.result import Fit
 from fieldfit.inputs import Observations
 from fieldfit.inputs.field import Labels
 from fieldfit.inputs.observations import assemble
@@ -163,7 +162,8 @@ class Estimate:
     mean: Array
     variance: Array | None
     """Of a new observation."""
-    fits: dict[int, Fit]
+    models: dict[int, Model]
+    """Of what was kriged, for each layer that was."""
     errors: Callable[[int, np.random.Generator], Array] | None = None
     """Draws of the truth less `mean`, in units of their standard deviations."""
     local: Array | None = None

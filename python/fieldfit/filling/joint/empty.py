@@ -81,7 +81,7 @@ def _draw(
     deviations = np.sqrt(np.where(cube.observed, 0, before.variance))
     for bridge in bridges:
         model = next(
-            (before.fits[k].model for k in bridge.sources.tolist() if k in before.fits), None
+            (before.models[k] for k in bridge.sources.tolist() if k in before.models), None
         )
         own = rng.standard_normal((count, variance.shape[1]))
         if model:
@@ -106,7 +106,7 @@ def with_empty_layers(cube: Cube, estimate: Estimate) -> tuple[Estimate, list[in
     mean, bridges = estimate.mean.copy(), []
     for layers in cube.series():
         sources = layers[~lacking[layers] & cube.observed[layers].any(axis=1)]
-        if not lacking[layers].any() or not len(sources):
+        if not lacking[layers].any() or len(sources) < 2:  # one date says nothing of change
             continue
         some = np.flatnonzero(~np.isnan(mean[sources]).any(axis=0) & cube.needed)
         some = some[:: 1 + len(some) // _MOST_SITES]
@@ -126,6 +126,6 @@ def with_empty_layers(cube: Cube, estimate: Estimate) -> tuple[Estimate, list[in
     errors: Callable[[int, np.random.Generator], Array] | None = estimate.errors
     if bridges and variance is not None:
         errors = functools.partial(_draw, cube, estimate, bridges, variance)
-    return Estimate(mean, variance, estimate.fits, errors, estimate.local), [
+    return Estimate(mean, variance, estimate.models, errors, estimate.local), [
         one.layer for one in bridges
     ]

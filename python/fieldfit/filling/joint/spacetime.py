@@ -10,7 +10,6 @@ import numpy as np
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.filling.joint.cube import Cube, Estimate
 from fieldfit.filling.joint.sheet import Sheet, quick_fit
-from fieldfit.fitting.result import Fit
 from fieldfit.inputs.field import Labels
 from fieldfit.models import Model
 from fieldfit.prediction.local import LocalVariance
@@ -137,7 +136,7 @@ def spacetime_estimate(
     """
     mean, variances = cube.values.copy() if known is None else known, np.zeros(cube.values.shape)
     factors = np.ones(mean.shape) if local else None
-    fits, parts = dict[int, Fit](), []
+    models, parts = dict[int, Model](), []
     for layers in cube.series():
         layers = layers[~np.isnan(base[layers][:, cube.needed]).any(axis=1)]
         if not cube.observed[layers].any():
@@ -161,12 +160,12 @@ def spacetime_estimate(
                 places[sheet.observed], squares, sheet.data.design.squeezed(stretch).spacing
             )
             factors[layers] = found.at(places)[volume.places]
-        fits |= dict.fromkeys(layers.tolist(), sheet.as_fit(template, model))
+        models |= dict.fromkeys(layers.tolist(), model)
         parts.append((layers, volume, model))
     return Estimate(
         mean,
         variances if variance else None,
-        fits,
+        models,
         functools.partial(_draw, parts, mean.shape),
         factors,
     )

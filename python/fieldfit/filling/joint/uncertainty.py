@@ -88,11 +88,10 @@ def _local(regressions: Regressions, models: dict[int, Model]) -> Array:
 def regression_estimate(regressions: Regressions, variance: bool, local: bool) -> Estimate:
     """A layer's variance is its residual's, its coefficients', and what it inherits."""
     alone, cube, found = regressions.alone, regressions.cube, regressions.found
-    fits = {k: sheet.as_fit(alone.template, alone.models[k]) for k, sheet in alone.sheets.items()}
     models = {k: found[k].model if k in found else alone.models[k] for k in alone.sheets}
     own, by_itself = np.zeros((2, *cube.values.shape))
     if not variance:
-        return Estimate(regressions.mean, None, fits)
+        return Estimate(regressions.mean, None, models)
 
     asked = cube.wanted.any(axis=0)
 
@@ -128,4 +127,4 @@ def regression_estimate(regressions: Regressions, variance: bool, local: bool) -
         total[layer, cube.observed[layer]] = model.known("nugget")
     errors = functools.partial(_draw, alone, models, share)
     factors = _local(regressions, models) if local and models else None
-    return Estimate(regressions.mean, total, fits, errors, factors)
+    return Estimate(regressions.mean, total, models, errors, factors)

@@ -7,10 +7,12 @@ import numpy as np
 
 from fieldfit._support.checks import Array, Mask
 from fieldfit.filling.joint import spacetime
-from fieldfit.filling.joint.alone import Alone
+from fieldfit.filling.joint.alone import FEWEST, Alone
 from fieldfit.filling.joint.cube import Cube, Estimate
 from fieldfit.filling.joint.regression import Regressions
+from fieldfit.filling.joint.sheet import Sheet
 from fieldfit.filling.joint.uncertainty import regression_estimate
+from fieldfit.fitting.result import Fit
 from fieldfit.models import Model
 
 ALONE = "each layer alone"
@@ -85,6 +87,14 @@ class Borrower:
             group: spacetime.fit_shape(cube, layers, base, way.template, like.get(group))
             for group, layers in groups.items()
         }
+
+    def fit_of(self, layer: int, way: Way, kriged: Model) -> Fit | None:
+        """Of the layer by itself. One field in space and time gives its section at one time."""
+        if way.name == SPACETIME and self.cube.observed[layer].sum() > FEWEST:
+            sheet = Sheet(self.cube, layer, "constant")
+            return sheet.as_fit(self.template, kriged.replace(stretch=1))
+        sheet_alone = None if way.name == SPACETIME else self.alone.sheets.get(layer)
+        return sheet_alone.as_fit(self.template, self.alone.models[layer]) if sheet_alone else None
 
     def estimate(
         self,

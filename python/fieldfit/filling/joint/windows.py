@@ -19,7 +19,7 @@ from fieldfit.filling.joint.choice import Borrowing, choose, scales_of
 from fieldfit.filling.joint.cube import Cube, Estimate
 from fieldfit.filling.joint.empty import with_empty_layers
 from fieldfit.filling.joint.ways import ALONE, Borrower
-from fieldfit.filling.layers import Layer, fill_layer, status_of
+from fieldfit.filling.layers import Layer, fill_layer
 from fieldfit.inputs.axes import choose_axis
 from fieldfit.inputs.keys import combined
 from fieldfit.inputs.outliers import observe_screened
@@ -164,24 +164,23 @@ class WindowFill:
 
 
 def _estimate(
-    cube: Cube, borrowing: Borrowing, variance: bool
+    borrower: Borrower, borrowing: Borrowing, variance: bool
 ) -> tuple[Estimate | None, list[int]]:
-    """With the layers that were bridged in time.
-
-    Where there is none, each layer is filled alone.
-    """
-    way, is_empty = (
-        borrowing.chosen,
-        cube.wanted.any(axis=1) & (cube.observed.sum(axis=1) <= FEWEST),
-    )
-    if way.name != ALONE or (cube.times is not None and is_empty.any()):
-        with holding(), contextlib.suppress(FieldfitError):
-            borrower, shapes = Borrower(cube, borrowing.template, borrowing.trend), borrowing.shapes
+    """With the layers that were bridged in time. Without one, each layer is filled alone."""
+    cube, way, shapes = borrower.cube, borrowing.chosen, borrowing.shapes
+    is_empty = cube.wanted.any(axis=1) & (cube.observed.sum(axis=1) <= FEWEST)
+    if way.name == ALONE and (cube.times is None or not is_empty.any()):
+        return None, []
+    try:
+        with holding():
             if set(cube.groups.tolist()) - set(shapes):
                 shapes = borrower.shapes(way, {})
             local = variance and borrowing.treatment.local > 0
             return with_empty_layers(cube, borrower.estimate(way, shapes, variance, local))
-    return None, []
+    except FieldfitError as error:
+        if way.name != ALONE:
+            warn(f"{len(cube)} layers could not borrow, and are filled alone: {error}")
+        return None, []
 
 
 def _law(
@@ -213,10 +212,12 @@ def fill_window(
         cube, gaps = _cube(window, layers, kept)
     scales = scales_of(cube, model, options.asked, borrowing.powers)
     variance = options.std or not all(one.is_gaussian for one in scales.values())
-    estimate, bridged = _estimate(cube := cube.transformed(scales), borrowing, variance)
+    cube = cube.transformed(scales)
+    borrower = Borrower(cube, borrowing.template, borrowing.trend)
+    estimate, bridged = _estimate(borrower, borrowing, variance)
     results, borrowed, core = [], [], range(len(cube))[window.core]
     for k in core:
-        has_borrowed = estimate and (k in bridged or (way.name != ALONE and k in estimate.fits))
+        has_borrowed = estimate and (k in bridged or (way.name != ALONE and k in estimate.models))
         if not (estimate and has_borrowed) or np.isnan(estimate.mean[k, cube.wanted[k]]).any():
             results.append(fill_layer(layers[k], values[k], model))
             continue
@@ -224,18 +225,14 @@ def fill_window(
             warn(message)
         bars = PLAIN if k in bridged else borrowing.treatment
         treatment = scales[int(cube.groups[k])].replace(local=bars.local, spread=bars.spread)
-        law, fit = (
-            _law(cube, estimate, k, gaps[k].field.sites.shape, treatment),
-            estimate.fits.get(k),
-        )
+        law, fit = _law(cube, estimate, k, gaps[k].field.sites.shape, treatment), None
+        word = "from its neighbours in time"
+        if k not in bridged:
+            word = f"{way.name}: {estimate.models[k].treated(treatment).brief()}"
+            fit = borrower.fit_of(k, way, estimate.models[k])
         fit = fit and fit.treated(treatment.replace(spread=1.0))
-        fill = FieldFill.of(law, kept[k] if options.at is None else None, options.std, gaps[k], fit)
-        results.append(
-            (
-                fill,
-                "from its neighbours in time" if k in bridged else f"{way.name}: {status_of(fit)}",
-            )
-        )
+        data = kept[k] if options.at is None else None
+        results.append((FieldFill.of(law, data, options.std, gaps[k], fit), word))
         borrowed.append((k - core[0], k))
     fills, words = map(list, zip(*results, strict=True))
     return WindowFill(fills, words, estimate, tuple(borrowed))
