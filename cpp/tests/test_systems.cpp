@@ -154,10 +154,12 @@ TEST_F(Scattered, LocalKrigingIsExactWithinItsBudgetAndCloseBeyond) {
   const MatrixXd weights = dense(*layout, covariance).llt().solve(between);
   const Eigen::ArrayXd expected = 1 - weights.cwiseProduct(between).colwise().sum().array();
   Eigen::ArrayXd variances(600);
-  local_kriging(covariance, sites, {}, y.data(), 2, targets, 151, Tiling::kByData, means.data(), variances.data());
+  local_kriging(covariance, sites, {}, y.data(), 2, targets, 151, Tiling::kByData, means.data(),
+                variances.data());
   EXPECT_LT((means - weights.transpose() * y).norm(), 1e-10);
   EXPECT_LT((variances - expected).abs().maxCoeff(), 1e-12);
-  local_kriging(covariance, sites, {}, y.data(), 2, targets, 64, Tiling::kByTargets, means.data(), variances.data());
+  local_kriging(covariance, sites, {}, y.data(), 2, targets, 64, Tiling::kByTargets, means.data(),
+                variances.data());
   EXPECT_LT((variances / expected - 1).abs().maxCoeff(), 0.2);
 }
 

@@ -11,10 +11,6 @@
 #include <system_error>
 #include <thread>
 
-#ifdef __GLIBCXX__
-#include <cxxabi.h>
-#endif
-
 namespace fieldfit {
 namespace {
 
@@ -51,13 +47,11 @@ struct Job {
         task(i);
         poll_now_and_then();
       }
-#ifdef __GLIBCXX__
-    } catch (abi::__forced_unwind&) {  // the thread is being ended; to swallow this aborts
-      failed = true;
-      throw;
-#endif
     } catch (...) {
-      if (!failed.exchange(true)) error = std::current_exception();
+      const bool is_first = !failed.exchange(true);
+      // The unwinding that ends a thread is no C++ exception, and to swallow it aborts.
+      if (!std::current_exception()) throw;
+      if (is_first) error = std::current_exception();
     }
   }
 };
