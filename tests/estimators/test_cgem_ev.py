@@ -185,3 +185,9 @@ def test_modis_reference_values(data, name, nugget, expected):
         values, ff.Matern(nugget=nugget), sites=ff.Grid(values.shape, 0.009274), method="cgem-ev"
     ).model
     assert (model.variance, model.range, model.microergodic) == pytest.approx(expected, rel=2e-3)
+
+
+def test_white_noise_gets_a_fit_and_a_warning():
+    for values in np.random.default_rng(0).normal(size=(6, 40, 48)):
+        with pytest.warns(ff.FieldfitWarning, match="no spatial correlation"):
+            ff.fit(values)

@@ -19,6 +19,8 @@ using Clock = std::chrono::steady_clock;
 // Ctrl-C feels immediate, and taking the interpreter's lock this seldom costs nothing.
 constexpr std::chrono::milliseconds kPollInterval{50};
 
+constexpr std::size_t kRoomForThreads = 48 << 20;
+
 thread_local int thread_count = 1;
 thread_local bool inside_task = false;
 thread_local void (*poll_function)() = nullptr;
@@ -62,6 +64,10 @@ class Pool {
   explicit Pool(int helpers) : asked_(helpers) {
     workers_.reserve(helpers);
     try {
+      // Their stacks must leave some memory: the C library aborts if a thread's own variables find
+      // none.
+      char* volatile room = new char[kRoomForThreads];
+      const AtExit release{[&] { delete[] room; }};
       for (int i = 0; i < helpers; ++i) workers_.emplace_back([this] { serve(); });
     } catch (const std::system_error&) {
     } catch (const std::bad_alloc&) {

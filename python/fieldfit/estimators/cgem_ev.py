@@ -26,6 +26,8 @@ from fieldfit.models import Model
 from fieldfit.solvers import Solver
 from fieldfit.solvers.terms import Balance, Probing
 
+_NO_SIGNAL = "the data show no spatial correlation: the noise hides any signal"
+
 SAMPLINGS = ("hadamard", "signs", "gaussian")
 
 
@@ -92,14 +94,14 @@ class CgemEv(Method):
 
         def model_at(log_range: float, nugget: float) -> Model:
             variance = model.variance or total - nugget  # (1.2)
+            if variance <= 0:
+                raise NoRootError(_NO_SIGNAL)
             return model.replace(variance=variance, range=math.exp(log_range), nugget=nugget)
 
         def residuals(solver: Solver, trial: Model) -> tuple[Array, Balance]:
             sides = prober.balance(solver.at(trial), y, model.nugget is None)
             if not min(sides.signal, sides.expected_signal) > 0:
-                raise NoRootError(
-                    "the data show no spatial correlation: the noise hides any signal"
-                )
+                raise NoRootError(_NO_SIGNAL)
             energy = math.log(sides.signal / sides.expected_signal)  # (1.3)
             # The nugget's score, with the overall scale taken out and in its standard deviations.
             white = sides.expected_white - sides.white * len(y) / sides.energy

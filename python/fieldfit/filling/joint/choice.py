@@ -13,7 +13,7 @@ from fieldfit._support.text import table
 from fieldfit.errors import FieldfitError
 from fieldfit.estimators import Vecchia
 from fieldfit.filling.joint import spacetime
-from fieldfit.filling.joint.cube import Cube
+from fieldfit.filling.joint.cube import Cube, Estimate
 from fieldfit.filling.joint.hiding import ENOUGH_HIDDEN, folds_of
 from fieldfit.filling.joint.ways import ALONE, IN_TURN, LEVELS, REGRESSION, SPACETIME, Borrower, Way
 from fieldfit.filling.options import FillOptions
@@ -32,6 +32,7 @@ MARGIN = 0.01
 """The share by which a way must lower the error to replace a simpler one."""
 _COMPARED_VALUES, _FEWEST_SITES = (100_000, 1_500_000), 64 * 64  # in a part of the stack
 _SITES_FOR_SCALES = 128 * 128
+_SHARES = (1.0, 0.5, 0.25, 0.1)
 _CLEAR_GAIN = 0.1
 _ENOUGH_TO_CALIBRATE = 6000  # hidden values; a tail needs more than a mean square does
 _CLOSE = 1.15  # where one mechanism errs this much more than the other, it adds nothing to it
@@ -60,6 +61,8 @@ class Borrowing:
     powers: dict[int, float | None] = field(default_factory=dict)
     """The transform of each series that may call for one."""
     doubt: str | None = None
+    inheritance: float = 1.0
+    """The share of the variance inherited from other fills that counts."""
 
     @property
     def gain(self) -> float:
@@ -101,7 +104,7 @@ def _has_passing_patterns(borrower: Borrower) -> bool:
 
 
 def _typical_task(
-    cube: Cube, layers: Indices, kind: str | None
+    cube: Cube, layers: Indices, kind: str
 ) -> tuple[Observations, Array, Design] | None:
     """The fullest of the layers with gaps, with its values, and the gaps of a typical one."""
     counts, gaps = cube.observed.sum(axis=1), cube.wanted.sum(axis=1)
@@ -112,24 +115,18 @@ def _typical_task(
     layer, shape = max(holed, key=lambda k: counts[k]), cube.sites.shape
     wanted = cube.wanted[holed[2 * len(holed) // 3]].reshape(shape)
     return (
-        cube.observations(layer, kind or "constant"),
+        cube.observations(layer, kind),
         cube.values[layer].reshape(shape),
         Design(cube.sites, wanted),
     )
 
 
-def _layer_model(cube: Cube, kind: str | None, numerics: Options) -> Candidate:
+def _layer_model(cube: Cube, kind: str, numerics: Options) -> Model:
     task = _typical_task(cube, np.arange(len(cube)), kind)
-    return (
-        select(*task, kind is None, numerics, None).chosen
-        if task
-        else Candidate(trend=kind or "constant")
-    )
+    return (select(*task, False, numerics, None).chosen if task else Candidate()).template
 
 
-def _powers(
-    cube: Cube, kind: str | None, asked: Asked, numerics: Options
-) -> dict[int, float | None]:
+def _powers(cube: Cube, kind: str, asked: Asked, numerics: Options) -> dict[int, float | None]:
     """For each quantity, as for one field."""
     found = {}
     for layers in cube.series():
@@ -221,29 +218,43 @@ class _Trial:
                 self.scores[way] = self._ratio(errors)
         return self.scores[way]
 
-    def held_out(self, way: Way, local: bool) -> HeldOut:
-        """This ends the comparison, since it may add folds."""
+    def held_out(self, way: Way, local: bool) -> tuple[HeldOut, float]:
+        """With the share of inherited variance that suits the errors best.
+
+        A residual's model already holds some of what is inherited. This ends the comparison, since
+        it may add folds.
+        """
         self._hide(_ENOUGH_TO_CALIBRATE)
-        found = [
-            fold.estimate(way, self.shapes[way], True, local, quick=True) for fold in self.folds
-        ]
-        ones = np.ones(self.cube.values.shape)
+        found = [one.estimate(way, self.shapes[way], True, local, quick=True) for one in self.folds]
+        rivals = {share: self._held([one.inheriting(share) for one in found]) for share in _SHARES}
+
+        def loss(share: float) -> float:
+            """Of Laplace's law at its best scale, which a few wild errors do not sway."""
+            held = rivals[share]
+            spread = held.spread * Treatment(local=0.85).widening(held.local)
+            return float(
+                np.log(np.mean(abs(held.truth - held.centre) / spread) + 1e-300)
+                + np.log(spread).mean()
+            )
+
+        best = min(rivals, key=loss) if len(rivals[1.0].truth) else 1.0
+        return rivals[best], best
+
+    def _held(self, found: list[Estimate]) -> HeldOut:
+        """Each quantity is in units of its own."""
+        cube, ones = self.cube, np.ones(self.cube.values.shape)
         mean = self._at_hidden([one.mean for one in found])
         variance = self._at_hidden(
             [0 * ones if one.variance is None else one.variance for one in found]
         )
         factors = self._at_hidden([ones if one.local is None else one.local for one in found])
-        truth = self._at_hidden([self.cube.values] * len(found))
+        truth = self._at_hidden([cube.values] * len(found))
         layers, sites = np.hstack([np.nonzero(fold.cube.wanted) for fold in self.folds])
-        known, units = (variance > 0) & ~np.isnan(mean), np.ones(len(self.cube))
-        for group in np.unique(
-            self.cube.groups[layers[known]]
-        ):  # each quantity in units of its own
-            units[self.cube.groups == group] = np.sqrt(
-                variance[known & (self.cube.groups[layers] == group)].mean()
-            )
-        truth, mean, spread = (np.array([truth, mean, np.sqrt(variance)]) / units[layers])[:, known]
-        return HeldOut(truth, mean, spread, self.cube.places()[sites[known]], local=factors[known])
+        known = (variance > 0) & ~np.isnan(mean)
+        groups, errors = cube.groups[layers[known]], (truth - mean)[known]
+        units = np.bincount(groups, abs(errors))[groups] / np.bincount(groups)[groups] + 1e-100
+        spread, places = np.sqrt(variance[known]) / units, cube.places()[sites[known]]
+        return HeldOut(errors / units, 0 * errors, spread, places, local=factors[known])
 
 
 def _best(trial: _Trial, template: Model, open_ended: bool, must_borrow: bool) -> Way:
@@ -268,20 +279,19 @@ def _best(trial: _Trial, template: Model, open_ended: bool, must_borrow: bool) -
         moving = min((Way(name, volume) for name in names), key=trial.score)
         # In turn, each layer keeps its own level and pattern, so both must have done well alone.
         close = _CLOSE * trial.score(moving)
-        if (
+        both = (
             trial.score(best) < min(1 - _CLEAR_GAIN, close)
             and trial.score(Way(LEVELS, volume)) < close
-        ):
-            moving = better(moving, [Way(IN_TURN, volume)])
+        )
         best = better(moving, [best], _FOR_ONE_FIELD * max(0.0, 1 - trial.score(moving)))
+        best = better(best, [Way(IN_TURN, volume)] * both, _CLEAR_GAIN / 2)
     if best.name == REGRESSION and "nu" not in template.free and template.smoothness > 0.5:
         best = better(best, [Way(REGRESSION, template)], _CLEAR_GAIN)
-    return best if must_borrow else better(alone, [best])
+    is_usable = trial.score(best) < math.inf
+    return best if must_borrow and is_usable else better(alone, [best])
 
 
-def _choose_on(
-    cube: Cube, model: Model | None, kind: str | None, options: FillOptions
-) -> Borrowing:
+def _choose_on(cube: Cube, model: Model | None, kind: str, options: FillOptions) -> Borrowing:
     numerics, asked, must_borrow = (
         Options(seed=probe_seed(options.seed)),
         options.asked,
@@ -290,8 +300,7 @@ def _choose_on(
     part = cube.cropped(np.arange(len(cube)), _SITES_FOR_SCALES)
     powers = {} if model else _powers(part, kind, asked, numerics)
     cube = cube.transformed(scales_of(cube, model, asked, powers))
-    candidate = Candidate(trend=kind or "constant") if model else _layer_model(cube, kind, numerics)
-    template, kind = (model or candidate.template).treated(PLAIN), candidate.trend
+    template = (model or _layer_model(cube, kind, numerics)).treated(PLAIN)
     local = as_asked(model, asked).treatment.local > 0 if model else asked.local
     trial = _Trial(cube, template, kind, np.random.default_rng(numerics.seed))
     if trial.scored.sum() < 10:
@@ -302,13 +311,16 @@ def _choose_on(
     if chosen.name == ALONE:
         return found
     # These variances are approximate, so any correction that the hidden values suggest is made.
-    held = trial.held_out(chosen, local is not False)
+    held, share = trial.held_out(chosen, local is not False)
     treatment = calibrated(held, PLAIN, local, doubt=0)
-    if chosen.name == REGRESSION:  # what a layer inherits is overstated, and a fold inherits more
-        treatment = treatment.replace(spread=max(1.0, treatment.spread))
     doubt = doubt_of(held.scored(treatment)) if len(held.truth) else None
     return dataclasses.replace(
-        found, treatment=treatment, shapes=trial.shapes[chosen], powers=powers, doubt=doubt
+        found,
+        treatment=treatment,
+        shapes=trial.shapes[chosen],
+        powers=powers,
+        doubt=doubt,
+        inheritance=share,
     )
 
 
@@ -318,7 +330,8 @@ def choose(whole: Cube, model: Model | None, options: FillOptions) -> Borrowing:
     A part of the scene settles a clear gain. Otherwise a larger part decides, since scenes differ
     from place to place.
     """
-    kind = options.trend if isinstance(options.trend, str) else "constant" if model else None
+    # A slope that suits one layer is a risk in one that is mostly hidden, so none is tried.
+    kind = options.trend if isinstance(options.trend, str) else "constant"
     kind = "covariates" if whole.covariates else kind
     for values in _COMPARED_VALUES:
         room = max(_FEWEST_SITES, values // len(whole))

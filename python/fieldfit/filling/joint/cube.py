@@ -168,3 +168,12 @@ class Estimate:
     """Draws of the truth less `mean`, in units of their standard deviations."""
     local: Array | None = None
     """The local variance, as a multiple of `variance`."""
+    inherited: Array | None = None
+    """The part of `variance` that comes from other layers' fills."""
+
+    def inheriting(self, share: float) -> "Estimate":
+        """With only so much of that part."""
+        if self.variance is None or self.inherited is None:
+            return self
+        variance = self.variance - (1 - share) * self.inherited
+        return dataclasses.replace(self, variance=variance, inherited=share * self.inherited)

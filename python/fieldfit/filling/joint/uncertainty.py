@@ -118,13 +118,14 @@ def regression_estimate(regressions: Regressions, variance: bool, local: bool) -
         before = total.copy()
         for layer, one in found.items():
             gaps = alone.sheets[layer].gaps
-            inherited = own[layer, gaps] + _inherited(one, before, gaps)
+            both = own[layer, gaps] + _inherited(one, before, gaps)
             total[layer, gaps] = np.minimum(
-                inherited, np.maximum(by_itself[layer, gaps], own[layer, gaps])
+                both, np.maximum(by_itself[layer, gaps], own[layer, gaps])
             )
     share = np.divide(own, total, out=np.ones_like(own), where=total > 0).astype(np.float32)
+    inherited = total - own
     for layer, model in alone.models.items():
         total[layer, cube.observed[layer]] = model.known("nugget")
     errors = functools.partial(_draw, alone, models, share)
     factors = _local(regressions, models) if local and models else None
-    return Estimate(regressions.mean, total, models, errors, factors)
+    return Estimate(regressions.mean, total, models, errors, factors, inherited)

@@ -176,7 +176,8 @@ def _estimate(
             if set(cube.groups.tolist()) - set(shapes):
                 shapes = borrower.shapes(way, {})
             local = variance and borrowing.treatment.local > 0
-            return with_empty_layers(cube, borrower.estimate(way, shapes, variance, local))
+            estimate = borrower.estimate(way, shapes, variance, local)
+            return with_empty_layers(cube, estimate.inheriting(borrowing.inheritance))
     except FieldfitError as error:
         if way.name != ALONE:
             warn(f"{len(cube)} layers could not borrow, and are filled alone: {error}")
