@@ -36,6 +36,7 @@ from fieldfit.solvers import choose_solver
 
 MARGIN = 0.005
 """The share by which a candidate must lower the CRPS to replace a simpler one."""
+_CLEAR_LOSS = 1.03  # where a smoother model loses by this much, a still smoother one loses too
 _STRONGER = 0.03  # the margin for a stronger transform, whose risk lies in a few huge errors
 _WORSE_MEAN = 1.15  # the most that a transform may raise the RMSE
 FEWEST = 30  # values, below which cross-validation is mostly chance
@@ -134,7 +135,9 @@ def climb(
     for cycle in cycles:
         best = with_term(best, cycle)
     best = better(best, [dataclasses.replace(best, anisotropic=True)] * planar)
-    best = better(best, [dataclasses.replace(best, nu=nu) for nu in (1.0, 1.5, 0.25)])
+    smooth, smoother, rough = (dataclasses.replace(best, nu=nu) for nu in (1.0, 1.5, 0.25))
+    is_too_smooth = math.inf > crps(smooth) > crps(best) * _CLEAR_LOSS
+    best = better(best, [smooth, rough] if is_too_smooth else [smooth, smoother, rough])
     return best if trend else with_term(best, "linear")
 
 

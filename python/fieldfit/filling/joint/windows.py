@@ -15,9 +15,10 @@ from fieldfit._support.notices import holding, warn
 from fieldfit.errors import FieldfitError, InputError
 from fieldfit.filling.field import FieldFill
 from fieldfit.filling.joint.alone import FEWEST
-from fieldfit.filling.joint.choice import Borrowing, choose, scales_of
+from fieldfit.filling.joint.choice import Borrowing, choose
 from fieldfit.filling.joint.cube import Cube, Estimate
 from fieldfit.filling.joint.empty import with_empty_layers
+from fieldfit.filling.joint.quantities import scales_of
 from fieldfit.filling.joint.ways import ALONE, Borrower
 from fieldfit.filling.layers import Layer, fill_layer
 from fieldfit.inputs.axes import choose_axis
