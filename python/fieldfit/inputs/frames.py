@@ -141,9 +141,3 @@ class Frame:
         if self.surface == "sphere":
             return [column * (1 + line / self.radius) for column in columns]
         return [*columns, line]
-
-    def as_degrees(self, coords: Array) -> tuple[Array, Array]:
-        """The inverse of `convert` on a plane."""
-        degree = math.radians(self.radius)
-        lon = self.centre[0] + coords[:, 0] / degree / math.cos(math.radians(self.centre[1]))
-        return lon, self.centre[1] + coords[:, 1] / degree
