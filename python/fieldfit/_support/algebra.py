@@ -21,3 +21,9 @@ def row_dots(a: Array, b: Array) -> Array:
 def mix(weights: Array, rows: Array) -> Array:
     """`weights @ rows`."""
     return np.asarray(np.einsum("...i,in->...n", weights, rows))
+
+
+def is_skewed(values: Array) -> bool:
+    """Whether the skewness is above 1, from where values are better compared as ratios."""
+    centred = values - values.mean()
+    return bool((centred**3).mean() > centred.std() ** 3)

@@ -5,11 +5,13 @@ with the best likelihood can fill worst. Candidates are judged on the task itsel
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -33,6 +35,8 @@ from fieldfit.prediction.scores import Validation
 from fieldfit.prediction.validation import Folds, HeldOut
 from fieldfit.sites import Design, Grid, Points
 from fieldfit.solvers import choose_solver
+
+Choice = TypeVar("Choice")
 
 MARGIN = 0.005
 """The share by which a candidate must lower the CRPS to replace a simpler one."""
@@ -111,6 +115,14 @@ class Selection:
         return "\n\n".join(parts)
 
 
+def challenged(
+    score: Callable[[Choice], float], best: Choice, rivals: list[Choice], margin: float
+) -> Choice:
+    """The best of the rivals that lower its score by this share, or else `best` itself."""
+    to_beat = score(best) * (1 - margin)
+    return min((rival for rival in rivals if score(rival) < to_beat), key=score, default=best)
+
+
 def _with_term(kind: str, term: str) -> str:
     return term if kind == "constant" else f"{kind}+{term}"
 
@@ -124,9 +136,7 @@ def climb(
 ) -> Candidate:
     """From the exponential model, try each cycle, anisotropy, other smoothnesses and a slope."""
 
-    def better(best: Candidate, rivals: list[Candidate]) -> Candidate:
-        to_beat = crps(best) * (1 - MARGIN)
-        return min((rival for rival in rivals if crps(rival) < to_beat), key=crps, default=best)
+    better = functools.partial(challenged, crps, margin=MARGIN)
 
     def with_term(best: Candidate, term: str) -> Candidate:
         return better(best, [dataclasses.replace(best, trend=_with_term(best.trend, term))])

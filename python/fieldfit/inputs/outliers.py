@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from fieldfit._support.algebra import is_skewed
 from fieldfit._support.checks import Array, Indices, Mask, one_of
 from fieldfit._support.notices import holding, warn
 from fieldfit.inputs.field import Field, library_of
@@ -129,8 +130,8 @@ class _LeftOut:
 
 def _are_peaks(left_out: _LeftOut, y: Array, rest: Array) -> Mask:
     """Those of a skewed field are ordinary as ratios. Among many zeros, even ratios are wild."""
-    own, centred = y[left_out.which], rest - rest.mean()
-    if not rest.any() or (centred**3).mean() <= centred.std() ** 3:
+    own = y[left_out.which]
+    if not is_skewed(rest):
         return np.asarray((own > 0) & (not rest.any()))
     ratios = np.log(np.maximum(y, 0) + np.quantile(rest[rest > 0], 0.1))
     is_shower = np.mean(rest == 0) > 0.1 and own < _SHOWER * rest.max()

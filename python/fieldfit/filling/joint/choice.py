@@ -1,6 +1,7 @@
 """The choice of a way to borrow, once for a stack, by how well it predicts hidden values."""
 
 import dataclasses
+import functools
 import math
 import textwrap
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from fieldfit.filling.joint.quantities import chosen_powers, layer_model, scales
 from fieldfit.filling.joint.trial import Trial
 from fieldfit.filling.joint.ways import ALONE, IN_TURN, LEVELS, REGRESSION, SPACETIME, Borrower, Way
 from fieldfit.filling.options import FillOptions
+from fieldfit.filling.selection import challenged
 from fieldfit.fitting.estimation import Options, probe_seed
 from fieldfit.models import Model
 from fieldfit.models.families import as_asked
@@ -98,12 +100,7 @@ def _best(trial: Trial, template: Model, open_ended: bool, must_borrow: bool) ->
     `open_ended` lets the smoothness differ from the layers'.
     """
 
-    def better(best: Way, rivals: list[Way], margin: float = MARGIN) -> Way:
-        to_beat = trial.score(best) * (1 - margin)
-        return min(
-            (one for one in rivals if trial.score(one) < to_beat), key=trial.score, default=best
-        )
-
+    better = functools.partial(challenged, trial.score)
     alone, cube = Way(ALONE, template), trial.cube
     trial.scores[alone], trial.shapes[alone] = 1.0, {}
     # What other layers leave unexplained is mostly rough, however smooth the layers are.
@@ -123,7 +120,7 @@ def _best(trial: Trial, template: Model, open_ended: bool, must_borrow: bool) ->
     if best.name == REGRESSION and "nu" not in template.free and template.smoothness > 0.5:
         best = better(best, [Way(REGRESSION, template)], _CLEAR_GAIN)
     is_usable = trial.score(best) < math.inf
-    return best if must_borrow and is_usable else better(alone, [best])
+    return best if must_borrow and is_usable else better(alone, [best], MARGIN)
 
 
 def _choose_on(cube: Cube, model: Model | None, kind: str, options: FillOptions) -> Borrowing:

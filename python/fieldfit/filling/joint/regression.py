@@ -15,7 +15,7 @@ from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit._support.executors import side_by_side
 from fieldfit.errors import FieldfitError
 from fieldfit.filling.joint.alone import Alone
-from fieldfit.filling.joint.sheet import ROUGH, Sheet
+from fieldfit.filling.joint.sheet import ROUGH, Sheet, completed
 from fieldfit.models import Model
 
 MOST_PREDICTORS = 30
@@ -122,8 +122,7 @@ class Regressions:
                 else _ridge(sheet.gram(model, rows), shares**2, freedom)[0]
             )
             residual = values - mix(first, columns)
-            like = self.template.replace(**{name: model.known(name) for name in self.template.free})
-            model = sheet.fit(residual, self.template, like)
+            model = sheet.fit(residual, self.template, completed(self.template, model))
             gram = sheet.gram(model, rows)
             coefficients, covariance = _ridge(gram, shares**2, freedom)
             pattern = mix(coefficients, columns)

@@ -60,6 +60,11 @@ def rescaled(problem: Problem, model: Model) -> tuple[Model, float]:
     return scaled, -(terms.log_determinant.value + n * np.log(scale) + terms.energy / scale) / 2
 
 
+def completed(template: Model, model: Model) -> Model:
+    """With what it leaves free taken from `model`."""
+    return template.replace(**{name: model.known(name) for name in template.free})
+
+
 def quick_fit(data: Observations, template: Model, solver: Solver, like: Model | None) -> Model:
     """By the sparse likelihood.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.filling.joint.cube import Cube, Estimate
-from fieldfit.filling.joint.sheet import Sheet, quick_fit
+from fieldfit.filling.joint.sheet import Sheet, completed, quick_fit
 from fieldfit.inputs.field import Labels
 from fieldfit.models import Model
 from fieldfit.prediction.local import LocalVariance
@@ -102,7 +102,7 @@ def fit_shape(
     anomalies = dataclasses.replace(cube, values=cube.values - base)
     part = anomalies.cropped(some, _FITTED_VALUES // len(some))
     sheet = Volume.of(part, np.arange(len(part)), part.values).sheet
-    near = template.replace(**{name: like.known(name) for name in template.free}) if like else None
+    near = completed(template, like) if like else None
     return quick_fit(sheet.data, template, sheet.solver, near)
 
 

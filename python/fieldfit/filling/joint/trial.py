@@ -29,7 +29,7 @@ class Trial:
         self._hide(ENOUGH_HIDDEN)
         self.shapes: dict[Way, dict[int, Model]] = {}
         self.scores: dict[Way, float] = {}
-        self._alone = self._errors([fold.alone.mean for fold in self.folds])
+        self._alone = self._at_hidden([cube.values - fold.alone.mean for fold in self.folds])
         self.scored, self._complete = ~np.isnan(self._alone), [self._alone]
         self._group = np.concatenate(
             [cube.groups[np.nonzero(fold.cube.wanted)[0]] for fold in self.folds]
@@ -45,9 +45,6 @@ class Trial:
         return np.concatenate(
             [one[fold.cube.wanted] for one, fold in zip(arrays, self.folds, strict=True)]
         )
-
-    def _errors(self, means: list[Array]) -> Array:
-        return self._at_hidden([self.cube.values - mean for mean in means])
 
     def _ratio(self, errors: Array) -> float:
         """Of the first few hidden values.
