@@ -39,13 +39,14 @@ def scenes() -> Table:
         score, (low, high) = ff.score(np.where(gaps, truth, np.nan), filled), filled.interval()
         held = ((low <= truth) & (truth <= high))[gaps][np.argsort(roughness(truth)[gaps])]
         fifths = ", ".join(f"{one.mean():.2f}" for one in np.array_split(held, 5))
-        figures = (f"{one:.4g}" for one in (score.crps, score.rmse))
+        figures = [f"{score.crps:.4g}", f"{score.rmse:.4g}", f"{score.coverage:.3f}"]
+        if name == "modis_lst":  # they stand in the table of gap filling
+            figures = ["above"] * 3
         rows.append(
             [
                 name,
                 str(filled.fit.model.treatment.transform),
                 *figures,
-                f"{score.coverage:.3f}",
                 fifths,
                 f"{filled.mean[gaps].min():.3g}",
             ]
