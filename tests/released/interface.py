@@ -1,6 +1,6 @@
 """The public interface as plain data, and what a later one breaks of it.
 
-Run with a release installed, this writes that release's snapshot and its program's results:
+Run with a release installed, this adds that release to the snapshot of the earlier ones:
 
     python tests/released/interface.py
 """
@@ -141,12 +141,16 @@ def broken_flags(old, new):
     return broken
 
 
+def stored(name):
+    return json.loads((HERE / name).read_text())
+
+
 def _write(name, mapping):
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in mapping.items()]
     (HERE / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":
-    _write("names.json", describe(public_paths()))
+    _write("names.json", describe(sorted({*stored("names.json"), *public_paths()})))
     _write("flags.json", flags())
-    _write("results.json", importlib.import_module("program").results())
+    _write("results.json", importlib.import_module("program").results() | stored("results.json"))

@@ -1,4 +1,4 @@
-"""A program written against the release. It must keep giving the numbers in results.json."""
+"""A program written against the releases. It must keep giving the numbers in results.json."""
 
 import contextlib
 import io
@@ -18,6 +18,7 @@ from fieldfit.cli import main
 from fieldfit.sklearn import KrigingRegressor
 
 STORED = Path(__file__).parents[1] / "stored" / "model-format-1.json"
+TREATED = STORED.with_name("model-format-2.json")
 
 
 def digest(*arrays):
@@ -31,6 +32,13 @@ def estimates(fit):
     return [getattr(fit.model, name) for name in (*fit.free, "microergodic")]
 
 
+def rounded(model):
+    """The last bits of an estimate depend on the processor. They break ties between equally near
+    sites, which moves a standard deviation by a thousandth. So only rounded models give those.
+    """
+    return model.replace(**{name: float(f"{one:.4g}") for name, one in model.parameters.items()})
+
+
 def on_a_lattice(values, grid):
     found = {}
     for method in ("cgem-ev", "ml", "vecchia", "hybrid", ff.Tapered(5000)):
@@ -38,6 +46,7 @@ def on_a_lattice(values, grid):
         found[f"lattice, {fit.method}"] = estimates(fit)
     fit = ff.fit(values, ff.Matern(None, None, None, None, None, None), sites=grid, trend="linear")
     found["everything free"] = [*estimates(fit), *fit.stderr.values(), fit.loglik]
+    fit = ff.fit(values, rounded(fit.model), sites=grid, trend="linear")
     found["kriging"] = digest(*fit.predict(), fit.sample(2, 0), fit.coefficients)
     found["validation"] = list(fit.cross_validate().as_dict().values())
     found["stored model"] = digest(*ff.fill(values, ff.load_model(STORED), sites=grid))
@@ -77,8 +86,41 @@ def with_labels(values, grid):
     }
 
 
+def with_a_treatment(values, grid):
+    rain, model = np.exp(values - 10), ff.load_model(TREATED)
+    filled = ff.fill(rain, model, sites=grid)
+    logarithm = ff.fill(rain, ff.Matern(), sites=grid, transform="log", local=True, noise=1e-4)
+    return {
+        "stored treatment": digest(*filled, *filled.interval(), filled.local, filled.sample(2, 0)),
+        "transform": estimates(logarithm.fit),
+        "treated tiles": digest(*ff.fill_tiled(rain, model, sites=grid, tile=24)),
+    }
+
+
+def with_layers(values, grid):
+    scene = xr.DataArray(values, list(zip("xy", grid.axes, strict=True)), name="heat").T
+    other = ff.simulate(ff.Matern(0.5, 0.1, 2000, 0), grid, n=3, seed=1).transpose(0, 2, 1)
+    stack = scene.expand_dims(time=pd.date_range("2020", periods=3)) + other
+    stack[1, 5:15, 20:30] = np.nan
+    model = ff.Matern(0.5, 4, 4000, 0.1)
+    alone, limited = ff.fill(stack, ff.Matern()), ff.fill(stack, model, max_gap="2D")
+    hours = pd.Series(values[:, 3:8].ravel(), pd.date_range("2020", periods=240, freq="h"))
+    return {
+        "layers": digest(alone.mean, alone.sample(2, 0), alone.fits[(1,)].stderr["range"]),
+        "lazy layers": digest(*ff.fill(stack.chunk(time=1), model).compute()),
+        "long absences": digest(*limited),
+        "whole gaps": digest(*ff.fill(stack, model, max_gap=4500, enclosed=True)),
+        "other targets": digest(*ff.fill(stack, model, at=scene[::3, ::3], max_distance=1500)),
+        "covariate": digest(*ff.fill(stack, model, trend=scene.x + 0 * scene.y)),
+        "borrowing": digest(ff.fill(stack.rename(time="band"), ff.Matern(), joint=True).mean),
+        "variables": digest(ff.fill(stack[:2].to_dataset("time"), model).mean.to_dataarray()),
+        "cycle": digest(*ff.fill(hours.mask(hours > 12), ff.Matern(), trend="daily")),
+    }
+
+
 def results():
     grid = ff.Grid((48, 40), spacing=500)
     values = 10 + ff.simulate(ff.Matern(0.5, 4, 4000, 0.1, 2, 40), grid, seed=0)
     values[ff.designs.five_disks(grid)] = np.nan
-    return on_a_lattice(values, grid) | on_points() | with_labels(values, grid)
+    first = on_a_lattice(values, grid) | on_points() | with_labels(values, grid)
+    return first | with_a_treatment(values, grid) | with_layers(values, grid)

@@ -1,15 +1,11 @@
 """What the last release offered still works, and gives the same results."""
 
 import copy
-import json
 
 import pytest
 
 from released import interface, program
-
-
-def stored(name):
-    return json.loads((interface.HERE / name).read_text())
+from released.interface import stored
 
 
 def test_no_public_name_or_argument_has_gone_or_changed():
