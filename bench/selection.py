@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib import cbook, image
 
 import fieldfit as ff
-from fieldfit.filling.comparison import Candidate
+from fieldfit.selection import Candidate
 from harness import DATA
 
 CANDIDATES = [

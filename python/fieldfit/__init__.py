@@ -41,7 +41,7 @@ from fieldfit.models import (
     to_gstools,
     to_sklearn,
 )
-from fieldfit.prediction.laws import Prediction
+from fieldfit.prediction.distributions import Prediction
 from fieldfit.prediction.scores import Validation, score
 from fieldfit.prediction.wrong_model import prediction_error
 from fieldfit.sites import Grid, Points, designs

@@ -1,4 +1,4 @@
-"""The modules of the first release that have moved, importable under their old names."""
+"""The modules of earlier releases that have moved, importable under their old names."""
 
 import importlib
 import sys
@@ -12,11 +12,13 @@ MOVED = {
     "estimation": "fitting.estimation",
     "executors": "_support.executors",
     "extras": "_support.extras",
+    "filling.comparison": "selection",
+    "filling.selection": "selection",
     "memory": "_support.memory",
+    "prediction.laws": "prediction.distributions",
     "progress": "_support.progress",
     "report": "fitting.report",
     "result": "fitting.result",
-    "selection": "filling.selection",
     "stacks": "filling.dispatch",
     "tiles": "filling.tiles",
 }

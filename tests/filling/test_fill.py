@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import fieldfit as ff
-from fieldfit.filling import comparison
+from fieldfit.selection import comparison
 
 MODEL = ff.Matern(0.5, 4, 8, 0.05)
 

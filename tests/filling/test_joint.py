@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fieldfit as ff
-from fieldfit.filling.joint import windows
-from fieldfit.filling.joint.ways import ALONE, REGRESSION
+from fieldfit.borrowing.candidates import ALONE, REGRESSION
+from fieldfit.filling import unit
 from layered import clouded, fields, independent, labelled, lasting, passing, scored
 
 
@@ -146,13 +146,13 @@ def test_other_targets_masks_and_covariates(kind):
 
 @pytest.mark.parametrize("kind", [lasting, passing])
 def test_a_lazy_stack_gives_the_serial_result_from_bounded_windows(kind, monkeypatch):
-    holed, sizes, original = clouded(kind(70), 0)[:, :16, :18], [], windows._cube
+    holed, sizes, original = clouded(kind(70), 0)[:, :16, :18], [], unit.borrow
 
-    def counted(window, *rest):
-        sizes.append(len(window.layers))
-        return original(window, *rest)
+    def counted(cube, *rest):
+        sizes.append(len(cube))
+        return original(cube, *rest)
 
-    monkeypatch.setattr(windows, "_cube", counted)
+    monkeypatch.setattr(unit, "borrow", counted)
     lazy = ff.fill(holed.chunk(time=5))
     assert not sizes
     assert dask.is_dask_collection(lazy.mean)

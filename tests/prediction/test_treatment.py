@@ -13,7 +13,7 @@ from scipy import integrate, stats
 
 import fieldfit as ff
 from cases import run
-from fieldfit.prediction.laws import Law
+from fieldfit.prediction.distributions import Distribution
 from layered import clouded, labelled, lasting
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -69,7 +69,7 @@ def test_moments_agree_with_quadrature(power, centre, spread, bounds):
     values, density = back(z), stats.norm.pdf(z)
     mean = integrate.trapezoid(values * density, z)
     std = np.sqrt(integrate.trapezoid((values - mean) ** 2 * density, z))
-    found = Law(np.array([centre]), np.array([spread]), ff.Treatment(power, 0, bounds)).moments()
+    found = Distribution(np.array([centre]), np.array([spread]), ff.Treatment(power, 0, bounds)).moments()
     np.testing.assert_allclose(np.ravel(found), [mean, std], 2e-4, 2e-5)
 
 

@@ -102,7 +102,7 @@ def with_layers(values, grid):
     other = ff.simulate(ff.Matern(0.5, 0.1, 2000, 0), grid, n=3, seed=1).transpose(0, 2, 1)
     stack = scene.expand_dims(time=pd.date_range("2020", periods=3)) + other
     stack[1, 5:15, 20:30] = np.nan
-    model = ff.Matern(0.5, 4, 4000, 0.1)
+    model, bands = ff.Matern(0.5, 4, 4000, 0.1), stack.drop_vars("time").rename(time="band")
     alone, limited = ff.fill(stack, ff.Matern()), ff.fill(stack, model, max_gap="2D")
     hours = pd.Series(values[:, 3:8].ravel(), pd.date_range("2020", periods=240, freq="h"))
     return {
@@ -112,7 +112,7 @@ def with_layers(values, grid):
         "whole gaps": digest(*ff.fill(stack, model, max_gap=4500, enclosed=True)),
         "other targets": digest(*ff.fill(stack, model, at=scene[::3, ::3], max_distance=1500)),
         "covariate": digest(*ff.fill(stack, model, trend=scene.x + 0 * scene.y)),
-        "borrowing": digest(ff.fill(stack.rename(time="band"), ff.Matern(), joint=True).mean),
+        "borrowing": digest(ff.fill(bands, ff.Matern(), joint=True).mean),
         "variables": digest(ff.fill(stack[:2].to_dataset("time"), model).mean.to_dataarray()),
         "cycle": digest(*ff.fill(hours.mask(hours > 12), ff.Matern(), trend="daily")),
     }

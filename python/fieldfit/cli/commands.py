@@ -15,17 +15,15 @@ from fieldfit.cli.demo import demo
 from fieldfit.cli.fill import fill
 from fieldfit.cli.fit import fit, validate
 from fieldfit.cli.messages import saving
-from fieldfit.cli.options import (
-    check_units,
-    executor_of,
-    model_of,
-)
+from fieldfit.cli.options import executor_of, model_of
 from fieldfit.cli.pictures import check_picture, save_picture
-from fieldfit.cli.sources import side_inputs, split_source
+from fieldfit.cli.sources import input_files
 from fieldfit.errors import InputError
+from fieldfit.fitting.reuse import check_units
 from fieldfit.inputs import Field, as_field
-from fieldfit.io.files import check_destination, check_size
+from fieldfit.io.files import check_destination, check_size, unwinding_on_sigterm
 from fieldfit.io.formats import format_by_suffix
+from fieldfit.io.guards import claimed
 from fieldfit.io.models import to_json
 from fieldfit.models.families import is_stretched
 
@@ -33,12 +31,11 @@ from fieldfit.models.families import is_stretched
 def run(arguments: Namespace) -> None:
     """Check every destination before any work, so that bad input touches no file."""
     given = vars(arguments)
-    taken = [given[name] for name in ("input", "like", "at", "model") if given.get(name)]
-    taken += [file for file, _ in map(split_source, side_inputs(arguments)) if file]
+    inputs, outputs = input_files(arguments), []
     for name in ("output", "std", "plot", "save_model"):
         if given.get(name) is not None:
-            check_destination(given[name], taken)
-            taken.append(given[name])
+            check_destination(given[name], inputs + outputs)
+            outputs.append(given[name])
             if name in ("output", "std"):
                 format_by_suffix(Path(given[name]))
     if given.get("plot"):
@@ -51,7 +48,7 @@ def run(arguments: Namespace) -> None:
         "study": study,
         "demo": demo,
     }
-    with running(arguments.threads):
+    with unwinding_on_sigterm(), claimed(outputs), running(arguments.threads):
         commands[arguments.command](arguments)
 
 
@@ -69,7 +66,7 @@ def simulate(arguments: Namespace) -> None:
         source = require("xarray", "io").DataArray(np.zeros(grid.shape), axes)
     model = model_of(arguments)[0] or ff.Matern()
     field = as_field(source, stretched=is_stretched(model))
-    check_units(arguments, field.labels.length_units)
+    check_units(model, field.labels.length_units)
     if model.range is None:
         raise InputError("a simulation needs a range: give --range or --model")
     drawn = ff.simulate(

@@ -1,5 +1,8 @@
 """The command `fill`."""
 
+import contextlib
+import functools
+import math
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -11,32 +14,43 @@ import fieldfit as ff
 from fieldfit import io
 from fieldfit._support.checks import number, whole
 from fieldfit._support.extras import require
+from fieldfit._support.progress import steps
 from fieldfit.cli.fit import described
 from fieldfit.cli.grids import grid_over
 from fieldfit.cli.messages import saving
-from fieldfit.cli.options import check_units, executor_of, fit_options, model_of
+from fieldfit.cli.options import executor_of, fit_options, model_of
 from fieldfit.cli.pictures import save_picture
-from fieldfit.cli.sources import gap_options, read_input, read_targets, trend_of
-from fieldfit.cli.stream import raster_to_stream, stream
+from fieldfit.cli.sources import gap_options, input_files, read_input, read_targets, trend_of
+from fieldfit.cli.stream import Streamed, in_tiles, raster_to_tile, room_for, tiling_for
 from fieldfit.errors import InputError
-from fieldfit.filling.dispatch import one_field
-from fieldfit.inputs import Field
+from fieldfit.filling.job import Job, as_one_field, checked_options, looked_up
+from fieldfit.filling.options import FillOptions
+from fieldfit.filling.results import fill_in_memory
+from fieldfit.filling.run import Product
+from fieldfit.filling.survey import CHANGED
+from fieldfit.inputs.cf import stack_dims
 from fieldfit.inputs.field import library_of
 from fieldfit.inputs.packing import as_deviation
-from fieldfit.inputs.source import Layers
 from fieldfit.io.formats import ROWS, format_by_suffix
+from fieldfit.io.guards import stamps
 from fieldfit.io.models import save_model, to_json
+from fieldfit.io.raster import block_shape
+from fieldfit.models import Model
 from fieldfit.models.families import is_stretched
+from fieldfit.prediction.distributions import Quantile
+
+_PICTURED = 700  # cells along a side, of a raster in tiles
 
 
-def _target(
-    arguments: Namespace, data: io.Raster | io.Table, field: Field, layers: Layers | None
-) -> Any:
+def _target(arguments: Namespace, data: io.Raster | io.Table, model: Model | None) -> Any:
     """Other sites than the data's own, if the options or the output's format call for them."""
     kinds = {format_by_suffix(Path(path)) for path in (arguments.output, arguments.std) if path}
+    source = data.__fieldfit_source__(None)
+    layers = source.layers(is_stretched(model))
     target: Any = read_targets(arguments)
     needs_grid = isinstance(data, io.Table) and not kinds <= set(ROWS)
     if target is None and (arguments.resolution is not None or needs_grid):
+        field = source.stack().field if layers else as_one_field(source, model, source.field)
         target = grid_over(field, arguments.resolution)
     if isinstance(target, io.Table) and not kinds <= set(ROWS):
         name = arguments.like or arguments.at
@@ -56,10 +70,17 @@ def _as_columns(samples: Any, name: Any) -> Any:
     return samples.T.rename(columns=lambda k: f"{name}_{k + 1}")
 
 
-def _count(values: Any) -> int:
+def _in_blocks(array: Any) -> Any:
+    """Backed by Dask, so that no more than a block is read at a time."""
+    return array.chunk(dict(zip(array.dims, block_shape(array.shape), strict=True)))
+
+
+def _count(values: Any, tiled: bool) -> int:
     """Of those that are no gaps."""
     parts = values.values() if hasattr(values, "data_vars") else [values]
-    return sum(int(np.isfinite(np.asarray(one)).sum()) for one in parts)
+    return sum(
+        int(np.isfinite(_in_blocks(one) if tiled else np.asarray(one)).sum()) for one in parts
+    )
 
 
 def _samples(filled: ff.Filled, arguments: Namespace) -> Any:
@@ -86,87 +107,143 @@ def _quantiles(filled: ff.Filled, levels: list[float]) -> Any:
     return require("pandas", "io").concat(named, axis=1)
 
 
-def _picture(data: io.Raster | io.Table, field: Field, filled: ff.Filled, target: Any) -> Any:
-    if filled.slices is None:
-        return ff.plot.maps(field, filled, at=target)
+def _picture(data: io.Raster | io.Table, job: Job, filled: ff.Filled, target: Any) -> Any:
+    """In tiles, of every few cells of the first layer."""
+    if job.tiling:
+        first = data.data
+        every = slice(None, None, math.ceil(max(job.tiling.shape) / _PICTURED))
+        index = dict.fromkeys(first.dims, every) | dict.fromkeys(stack_dims(first), 0)
+        parts = [one[first.name] if data.others else one for one in filled]
+        values, mean, std = (
+            k.isel(index, drop=True).compute() for k in (_in_blocks(first), *parts)
+        )
+        return ff.plot.maps(values, ff.Filled(mean, std))
+    if job.settings.is_field:
+        return ff.plot.maps(job.reader.reading(0).layer.field, filled, at=target)
     return ff.plot.layers(data, filled, at=target)
 
 
-def _report(arguments: Namespace, data: io.Raster | io.Table, filled: ff.Filled, own: bool) -> None:
-    others = [one if isinstance(data, io.Raster) else data.column(one) for one in data.others]
-    count = _count(filled.mean) - own * sum(map(_count, [data.values, *others]))
-    if arguments.json:
-        slices = {} if filled.slices is None else {"slices": np.ravel(filled.slices).tolist()}
-        print(to_json({"filled": count} | (described(filled.fit) if filled.fit else slices)))
-    else:
-        what = f"{arguments.samples:,} conditional fields to " if arguments.samples else ""
-        what = "quantiles to " if arguments.quantile else what
-        print(f"{filled.summary()}\n\nFilled {count:,} values, and wrote {what}{arguments.output}.")
-    if not count and isinstance(data, io.Table) and own and np.isfinite(data.values).all():
-        print("The table has no gaps. For a map, give --resolution or --like.", file=sys.stderr)
-
-
-def fill(arguments: Namespace) -> None:
-    if arguments.samples is not None:
-        whole("--samples", arguments.samples)
-    for level in arguments.quantile or ():
-        number("--quantile", level, 1e-12, 1 - 1e-12)
-    if raster := raster_to_stream(arguments):
-        stream(arguments, raster)
-        return
-    data, options, (model, kind) = (
-        read_input(arguments),
-        fit_options(arguments),
-        model_of(arguments),
-    )
-    source = data.__fieldfit_source__(None)
-    layers = source.layers(is_stretched(model))
-    field = source.stack().field if layers else one_field(source, model)
-    check_units(arguments, field.labels.length_units)
-    target = _target(arguments, data, field, layers)
-    if isinstance(data, io.Table) and target is None:
-        rows, data = len(data.data), data.with_absent_dates()
-        if added := len(data.data) - rows:
-            print(f"Added {added:,} absent dates to the table.", file=sys.stderr)
-            field = field if layers else one_field(data.__fieldfit_source__(None), model)
-    options |= gap_options(arguments, data) | {
-        "trend": trend_of(arguments, data, kind),
-        "at": target,
-        "joint": arguments.joint,
-    }
-    options["std"] = bool(
-        arguments.std or arguments.plot or arguments.samples or arguments.quantile
-    )
-    if layers:
-        with executor_of(arguments) as executor:
-            filled = ff.fill_stack(
-                data, model, shared=arguments.shared, executor=executor, **options
-            )
-    else:
-        if arguments.workers is not None or arguments.scheduler:
-            print(
-                "One field that fits in memory is filled whole, here. With --tile, "
-                "the workers share it.",
-                file=sys.stderr,
-            )
-        filled = ff.fill(data, model, **options)
-
-    result = filled.fit or next(iter(filled.fits.values()), None)
-    if arguments.save_model and result is None:
+def _model_to_save(filled: ff.Filled) -> ff.Fit | Model:
+    found: ff.Fit | Model | None = filled.fit or next(iter(filled.fits.values()), None)
+    if found is None and isinstance(filled.view, Streamed):
+        plan = filled.view.run.plan
+        found = next((k.estimates.model for k in plan.layers if k.estimates), plan.settings.model)
+    if found is None or (isinstance(found, Model) and found.free):
         raise InputError("the values are constant, so there is no model to save")
+    return found
+
+
+def _report(arguments: Namespace, job: Job, filled: ff.Filled, count: int) -> None:
+    tiles = len(job.tiling.cores) if job.tiling else None
+    if arguments.json:
+        found: dict[str, Any] = {"filled": count} | ({"tiles": tiles} if tiles else {})
+        if filled.fit:
+            found |= described(filled.fit)
+        elif filled.slices is not None:
+            found["slices"] = np.ravel(filled.slices).tolist()
+        print(to_json(found))
+        return
+    what = f"{arguments.samples:,} conditional fields to " if arguments.samples else ""
+    what = "quantiles to " if arguments.quantile else what
+    where = f" in {tiles:,} tiles" if tiles else ""
+    print(
+        f"{filled.summary()}\n\nFilled {count:,} values{where}, and wrote {what}{arguments.output}."
+    )
+
+
+def _job(
+    arguments: Namespace,
+    data: io.Raster | io.Table,
+    model: Model | None,
+    kind: str | None,
+    target: Any,
+    tiled: bool,
+) -> Job:
+    options = FillOptions(
+        **fit_options(arguments),
+        **gap_options(arguments, data, tiled),
+        trend=trend_of(arguments, data, kind, tiled),
+        at=target,
+        joint=arguments.joint,
+        std=bool(arguments.std or arguments.plot or arguments.samples or arguments.quantile),
+    )
+    source, options = looked_up(data, None, checked_options(model, options))
+    assert source
+    if not tiled:
+        return Job.of(source, model, options, shared=arguments.shared)
+    tiles = functools.partial(tiling_for, arguments)
+    return Job.of(source, model, options, False, arguments.shared, tiles, room_for(arguments))
+
+
+def _save(
+    arguments: Namespace,
+    data: io.Raster | io.Table,
+    job: Job,
+    filled: ff.Filled,
+    target: Any,
+    before: Any,
+) -> None:
+    """`before` are the stamps that the input files had at the start."""
+    model = _model_to_save(filled) if arguments.save_model else None
     values = _samples(filled, arguments) if arguments.samples else filled.mean
     values = _quantiles(filled, arguments.quantile) if arguments.quantile else values
     std = filled.std
     if library_of(std) == "xarray" and not data.others and not std.encoding.get("deviation"):
         std = as_deviation(std)
-    figure = _picture(data, field, filled, target) if arguments.plot else None
+    figure = _picture(data, job, filled, target) if arguments.plot else None
     like = data if target is None else target if isinstance(target, io.Table) else None
-    with saving():
+    with steps("Writing", 1), saving():
         io.write(arguments.output, values, like)
         if arguments.std:
             io.write(arguments.std, std, like)
-        if arguments.save_model and result:
-            save_model(arguments.save_model, result)
+        if model:
+            save_model(arguments.save_model, model)
         if figure:
             save_picture(arguments.plot, figure)
-    _report(arguments, data, filled, target is None)
+        if stamps(input_files(arguments)) != before:
+            raise InputError(CHANGED)
+
+
+def fill(arguments: Namespace) -> None:
+    if arguments.samples is not None:
+        whole("--samples", arguments.samples)
+    levels = [number("--quantile", one, 1e-12, 1 - 1e-12) for one in arguments.quantile or ()]
+    before, (model, kind) = stamps(input_files(arguments)), model_of(arguments)
+    raster = raster_to_tile(arguments)
+    data, tiled = raster or read_input(arguments), raster is not None
+    target = _target(arguments, data, model)
+    if isinstance(data, io.Table) and target is None:
+        rows, data = len(data.data), data.with_absent_dates()
+        if added := len(data.data) - rows:
+            print(f"Added {added:,} absent dates to the table.", file=sys.stderr)
+    job = _job(arguments, data, model, kind, target, tiled)
+    with contextlib.ExitStack() as stack:
+        executor = None
+        if job.settings.in_windows or not job.settings.is_field:
+            executor = stack.enter_context(executor_of(arguments, on_dask=tiled))
+        elif arguments.workers is not None or arguments.scheduler:
+            notice = "One field that fits in memory is filled whole, here."
+            print(f"{notice} With --tile, the workers share it.", file=sys.stderr)
+        if tiled:
+            products: list[Product] = ["mean", "std"] if job.settings.options.std else ["mean"]
+            products += map(Quantile.at, levels)
+            filled = stack.enter_context(in_tiles(arguments, job, executor, products, before))
+        else:
+            filled = fill_in_memory(job, executor)
+        count = _count(filled.mean, tiled)
+        if target is None:
+            others = [
+                one if isinstance(data, io.Raster) else data.column(one) for one in data.others
+            ]
+            count -= sum(
+                _count(one, tiled) for one in (data.values if not tiled else data.data, *others)
+            )
+        _save(arguments, data, job, filled, target, before)
+    _report(arguments, job, filled, count)
+    if (
+        not count
+        and isinstance(data, io.Table)
+        and target is None
+        and np.isfinite(data.values).all()
+    ):
+        print("The table has no gaps. For a map, give --resolution or --like.", file=sys.stderr)

@@ -11,12 +11,13 @@ from fieldfit._support.notices import warn
 from fieldfit._support.text import table
 from fieldfit.cli.grids import grid_over
 from fieldfit.cli.messages import saving
-from fieldfit.cli.options import check_units, fit_options, model_of
+from fieldfit.cli.options import fit_options, model_of
 from fieldfit.cli.pictures import save_picture
 from fieldfit.cli.sources import gap_options, read_input, read_targets, trend_of
-from fieldfit.filling.dispatch import looked_up
-from fieldfit.filling.gaps import wanted_sites
+from fieldfit.filling.gaps import Limits
+from fieldfit.filling.job import looked_up
 from fieldfit.filling.options import FillOptions
+from fieldfit.filling.reader import open_sites
 from fieldfit.inputs.covariates import resolved_trend
 from fieldfit.inputs.reading import locate
 from fieldfit.io.models import describe, save_model, to_json
@@ -43,7 +44,6 @@ def _fitted(arguments: Namespace) -> tuple[ff.Fit, io.Raster | io.Table]:
     data, (model, kind) = read_input(arguments), model_of(arguments)
     source = data.__fieldfit_source__(None)
     field = source.field(is_stretched(model))
-    check_units(arguments, field.labels.length_units)
     trend = resolved_trend(trend_of(arguments, data, kind or "constant"), source)
     return ff.fit(field, model, trend=trend, **fit_options(arguments)), data
 
@@ -53,9 +53,9 @@ def _gaps(arguments: Namespace, result: ff.Fit, data: io.Raster | io.Table) -> M
     seen, options = result.observations, FillOptions(**gap_options(arguments, data))
     options.check(None)
     options = looked_up(data, None, options)[1]
-    wanted = wanted_sites(
-        seen.source, seen.field, seen.field, options, result.model.known("stretch")
-    )
+    wanted = open_sites(seen.field, options)
+    if limits := Limits.of(seen.field, seen.field, options):
+        wanted &= ~limits.left(seen.source.mask, wanted, result.model.known("stretch"))
     return wanted & ~seen.source.mask
 
 

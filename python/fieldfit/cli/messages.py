@@ -11,7 +11,7 @@ from fieldfit.io.files import together
 
 _FLAGS = (
     "variable|band|x|y|z|by|nodata|crs|sheet|mask|within|max_distance|max_gap|enclosed"
-    "|method|scheme|trend|nugget|stretch|ratio|transform|bounds|local|outliers|joint"
+    "|method|scheme|trend|nugget|stretch|ratio|transform|bounds|local|outliers|joint|range|at"
 )
 # A model in a message, as Matern(nugget=None), is a quotation and stays as it is.
 _ARGUMENT = re.compile(rf"""(?:Matern|Spherical)\(.*?\)|\b({_FLAGS})=("[\w-]+"|None|[\d.]+)?""")

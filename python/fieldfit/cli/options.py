@@ -3,6 +3,8 @@
 import concurrent.futures
 import logging.handlers
 import multiprocessing
+import os
+import threading
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +14,6 @@ from fieldfit._support.checks import whole
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
 from fieldfit.estimators import Tapered
-from fieldfit.inputs.units import symbol
 from fieldfit.io.models import load_document
 from fieldfit.models import Model
 from fieldfit.models.families import FAMILIES
@@ -29,28 +30,19 @@ def model_of(arguments: Namespace) -> tuple[Model | None, str | None]:
         return None, trend
     model: Model = FAMILIES[arguments.family or "matern"]()
     if arguments.model:
-        model, document = load_document(arguments.model)
+        model = load_document(arguments.model)[0]
         if arguments.family and not isinstance(model, FAMILIES[arguments.family]):
             raise InputError(f"{arguments.model} does not hold a {arguments.family} model")
-        if document.get("trend") == "covariates":
+        if model.trend == "covariates":
             if not (trend or getattr(arguments, "covariate", True)):
                 raise InputError(f"{arguments.model} was fitted with covariates; give --covariate")
         else:
-            trend = trend or document.get("trend")
+            trend = trend or model.trend
     if "nu" in given and "nu" not in model.parameters:
         raise InputError("the spherical model has no --nu")
     return model.replace(
         **{name: None if value == "free" else value for name, value in given.items()}
     ), trend
-
-
-def check_units(arguments: Namespace, length_units: str | None) -> None:
-    """A saved model's range must be in the units of these data."""
-    saved = load_document(arguments.model)[1].get("length_units") if arguments.model else None
-    if saved and length_units and symbol(saved) != symbol(length_units):
-        raise InputError(
-            f"the range in {arguments.model} is in {saved}, and these coordinates in {length_units}"
-        )
 
 
 def fit_options(arguments: Namespace) -> dict[str, Any]:
@@ -63,6 +55,16 @@ def fit_options(arguments: Namespace) -> dict[str, Any]:
         raise InputError("--exact-variance belongs to --method tapered")
     names = ("seed", "neighbours", "local", "transform", "bounds", "outliers")
     return {"method": method} | {name: getattr(arguments, name) for name in names}
+
+
+def _end_with_parent() -> None:
+    """A pool's worker would wait for tasks for ever after its parent was killed."""
+
+    def watch(parent: Any) -> None:
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=watch, args=[multiprocessing.parent_process()], daemon=True).start()
 
 
 @contextmanager
@@ -86,8 +88,13 @@ def executor_of(arguments: Namespace, on_dask: bool = False) -> Iterator[Any]:
     elif arguments.workers is not None:
         context = multiprocessing.get_context("spawn")
         with concurrent.futures.ProcessPoolExecutor(
-            whole("--workers", arguments.workers), context
+            whole("--workers", arguments.workers), context, _end_with_parent
         ) as pool:
-            yield pool
+            try:
+                yield pool
+            except BaseException:  # then no task's result is wanted, so none is waited for
+                for worker in multiprocessing.active_children():
+                    worker.terminate()
+                raise
     else:
         yield None

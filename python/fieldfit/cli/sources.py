@@ -11,7 +11,7 @@ from fieldfit.inputs.matching import content
 from fieldfit.io.formats import SUFFIXES
 from fieldfit.io.raster import Request
 from fieldfit.io.reading import open_file, open_several
-from fieldfit.io.windows import open_windows
+from fieldfit.io.windows import open_several_by_windows, open_windows
 
 
 def split_source(text: str) -> tuple[str | None, str | None]:
@@ -35,6 +35,12 @@ def side_inputs(arguments: Namespace) -> list[str]:
         for text in (given.get("mask"), given.get("within"), *(given.get("covariate") or ()))
         if text
     ]
+
+
+def input_files(arguments: Namespace) -> list[str]:
+    given = vars(arguments)
+    named = [given[name] for name in ("input", "like", "at", "model") if given.get(name)]
+    return named + [file for file, _ in map(split_source, side_inputs(arguments)) if file]
 
 
 def _is_input(file: str | None, arguments: Namespace) -> bool:
@@ -74,6 +80,17 @@ def read_input(arguments: Namespace) -> io.Raster | io.Table:
     if isinstance(found, io.Polygons):
         raise InputError(f"{arguments.input} holds polygons, which can serve only as a mask")
     return cast(io.Raster | io.Table, found)
+
+
+def open_by_windows(arguments: Namespace) -> io.Raster | None:
+    """The input with none of its values read, unless its format can only be read whole."""
+    request, names = request_of(arguments), (arguments.variable or "").split(",")
+    try:
+        return open_windows(arguments.input, request)
+    except InputError:
+        if len(names) == 1:
+            raise
+        return open_several_by_windows(arguments.input, names, request)
 
 
 def _side_input(text: str, arguments: Namespace, data: io.Raster | io.Table, lazily: bool) -> Any:

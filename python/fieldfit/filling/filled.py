@@ -1,7 +1,6 @@
 """The result of a fill."""
 
 import copy
-import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,7 +12,7 @@ from fieldfit._support.checks import Seed, generator, whole
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
 from fieldfit.fitting.result import Fit
-from fieldfit.prediction.laws import Prediction
+from fieldfit.prediction.distributions import Prediction
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,8 +53,11 @@ class Filled(Prediction):
             A whole number or a NumPy generator, for the same result each time.
         """
         if self.draw is None:
-            raise InputError("samples need a fill in memory; compute the input first")
-        return self.draw(whole("n", n), generator(seed))
+            raise InputError("this result did not come from a fill, so it has no samples")
+        rng = generator(seed)
+        if rng is seed and hasattr(self.view, "computed"):  # Dask could not advance the caller's
+            rng = rng.spawn(1)[0]
+        return self.draw(whole("n", n), rng)
 
     def compute(self, **options: Any) -> Self:
         """Of a lazy fill, all its parts in one pass.
@@ -65,17 +67,14 @@ class Filled(Prediction):
         **options
             Passed to `dask.compute`.
         """
-        if getattr(self.slices, "chunks", None) is None:
-            return self
-        return dataclasses.replace(
-            self, **self._computed(("mean", "std", "slices", "selection"), options)
-        )
-
-    def _computed(self, names: tuple[str, ...], options: dict[str, Any]) -> dict[str, Any]:
         view: Any = self.view
-        lazy = {name: getattr(self, name) for name in names}
+        if not hasattr(view, "computed"):
+            return self
+        lazy = {name: vars(self).get(name) for name in ("mean", "std", "slices", "selection")}
         done, fills = require("dask", "dask").compute(lazy, view.fills, **options)
-        return {**done, "view": dataclasses.replace(view, fills=fills)}
+        result, view = copy.copy(self), view.computed(fills)
+        vars(result).update(done, view=view, draw=view.draw)
+        return result
 
     def summary(self) -> str:
         """What was chosen and fitted, in words."""
@@ -95,7 +94,7 @@ class Filled(Prediction):
 
 
 class DeferredFill(Filled):
-    """Of one Dask-backed field. Its `fit`, `selection` and samples are computed when first used."""
+    """Of one Dask-backed field. Its `fit` and `selection` are computed when first used."""
 
     _find: Callable[[], Any]
 
@@ -103,7 +102,7 @@ class DeferredFill(Filled):
     def of(cls, mean: Any, std: Any, view: Any, find: Callable[[], Any]) -> Self:
         """`find` gives something that has those."""
         result = object.__new__(cls)
-        vars(result).update(mean=mean, std=std, view=view, slices=None, fits={}, _find=find)
+        vars(result).update(mean=mean, std=std, view=view, draw=view.draw, fits={}, _find=find)
         return result
 
     @functools.cached_property
@@ -117,15 +116,6 @@ class DeferredFill(Filled):
     @property
     def selection(self) -> Any:
         return self._found.selection
-
-    @property
-    def draw(self) -> Any:
-        return getattr(self._found, "draw", None)
-
-    def compute(self, **options: Any) -> Self:
-        result = copy.copy(self)
-        vars(result).update(self._computed(("mean", "std"), options))
-        return result
 
     def __repr__(self) -> str:
         return f"Filled(shape={self.mean.shape}, lazy)"

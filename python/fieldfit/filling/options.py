@@ -1,6 +1,7 @@
 """The options of a fill, as one object."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,8 +15,8 @@ from fieldfit.inputs.covariates import Given
 from fieldfit.inputs.outliers import MODES
 from fieldfit.inputs.trend import check_kind
 from fieldfit.models import Matern, Model
-from fieldfit.models.families import as_asked
-from fieldfit.models.treatment import Asked
+from fieldfit.models.families import with_options
+from fieldfit.models.treatment import TreatmentOptions
 from fieldfit.solvers.choice import SOLVER_NAMES
 
 
@@ -45,9 +46,15 @@ class FillOptions:
     bounds: Any = None
     outliers: str = "warn"
 
+    @classmethod
+    def named(cls, **options: Any) -> "FillOptions":
+        if "sites" in options:
+            raise InputError("sites= is for one bare array; a stack has its own coordinates")
+        return cls(**options)
+
     @property
-    def asked(self) -> Asked:
-        return Asked(self.local, self.transform, self.bounds)
+    def treatment(self) -> TreatmentOptions:
+        return TreatmentOptions(self.local, self.transform, self.bounds)
 
     def check(self, model: Model | None) -> None:
         """Refuse now what no data could take, since a lazy fill would meet it only later."""
@@ -56,7 +63,7 @@ class FillOptions:
         one_of("solver", self.solver, SOLVER_NAMES)
         generator(self.seed)
         one_of("outliers=", self.outliers, MODES)
-        as_asked(model or Matern(), self.asked)
+        with_options(model or Matern(), self.treatment)
         if isinstance(self.trend, str):
             check_kind(self.trend)
         if self.neighbours is not None:
@@ -66,10 +73,28 @@ class FillOptions:
         if self.max_gap is not None:
             gap = self.max_gap
             positive("max_gap=", duration_in_days("max_gap=", gap) if is_duration(gap) else gap)
+        if self.noise is not None and isinstance(self.noise, numbers.Real):
+            number("noise=, which is a variance,", self.noise, 0)
+        if self.covariates is not None and isinstance(self.trend, str | None):
+            raise InputError("covariates= were given, and the trend has none")
         if self.joint not in (None, True, False):
             raise InputError(f"joint must be True, False or None, not {self.joint!r}")
         if self.enclosed not in (True, False):
             raise InputError(f"enclosed must be True or False, not {self.enclosed!r}")
+
+    @property
+    def kind(self) -> str:
+        """Of the trend, unless validation chooses another."""
+        if isinstance(self.trend, str | None):
+            return self.trend or "constant"
+        return "covariates"
+
+    def without_arrays(self) -> "FillOptions":
+        """What has a value at each site travels with the values."""
+        trend = None if self.trend is None else self.kind
+        return self.replace(
+            at=None, covariates=None, mask=None, within=None, noise=None, trend=trend
+        )
 
     def replace(self, **changes: Any) -> "FillOptions":
         return dataclasses.replace(self, **changes)
@@ -77,13 +102,13 @@ class FillOptions:
     def mapped(
         self, on_data: Callable[[str, Any], Any], on_targets: Callable[[str, Any], Any]
     ) -> "FillOptions":
-        """With each thing that has a value at every site of the data, or of the targets,
-        changed.
-        """
+        """With a change to each thing that has a value at the data's sites, or the targets'."""
 
         def each(change: Callable[[str, Any], Any], name: str, thing: Any) -> Any:
             if isinstance(thing, list) and all(isinstance(one, Given) for one in thing):
                 return [Given(one.name, change(name, one.values)) for one in thing]
+            if isinstance(thing, dict):
+                return {key: change(name, one) for key, one in thing.items()}
             return thing if thing is None or isinstance(thing, str) else change(name, thing)
 
         changes = {"trend": on_data, "noise": on_data}

@@ -3,178 +3,250 @@
 import dataclasses
 import functools
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fieldfit._support.checks import Array, one_of, whole
-from fieldfit._support.progress import steps
+from fieldfit._support.checks import Array, whole
 from fieldfit._support.threads import running
 from fieldfit.errors import InputError
+from fieldfit.filling.aliases import refuse_overlaps
 from fieldfit.filling.filled import Filled
+from fieldfit.filling.job import Job, checked_options, looked_up
 from fieldfit.filling.options import FillOptions
-from fieldfit.filling.tiled.aliases import refuse_overlaps
-from fieldfit.filling.tiled.mosaic import BareMosaic, LabelledMosaic, Mosaic
-from fieldfit.filling.tiled.plan import Plan
-from fieldfit.filling.tiled.run import Joined, Product, decide, products_of
-from fieldfit.filling.tiled.store import Store
-from fieldfit.filling.tiled.tile import fill_tile
-from fieldfit.filling.tiled.tiling import Tiling, within
-from fieldfit.filling.tiled.work import Work
-from fieldfit.inputs.arrays import ArraySource
+from fieldfit.filling.orientation import Orientation
+from fieldfit.filling.plan import check_unchanged
+from fieldfit.filling.results import Results
+from fieldfit.filling.run import Key, Product, Run, warn_of_failures
+from fieldfit.filling.runner import Runner
+from fieldfit.filling.store import Joined, Store, keeping
+from fieldfit.filling.tiling import Box, Tiling, within
+from fieldfit.filling.windows import BareRaster, obstacle
+from fieldfit.fitting.reuse import taking_the_models_trend
+from fieldfit.inputs.arrays import ArrayStack
 from fieldfit.inputs.field import library_of
 from fieldfit.inputs.matching import content
+from fieldfit.inputs.packing import like
 from fieldfit.models import Model
-from fieldfit.models.families import check_model
-from fieldfit.prediction.laws import Law
-from fieldfit.prediction.targets import wrapped
 from fieldfit.sites import Grid
 
 _LARGEST_WINDOW = 2**24  # cells
 
 
-def _mosaic(values: Any, sites: Grid | None, options: FillOptions) -> Mosaic:
-    if library_of(values) == "xarray" and hasattr(values, "dtype") and sites is None:
-        source = ArraySource(values)
-        if layers := source.layers():
-            raise layers.refusal()
-        return LabelledMosaic(source, options)
-    if library_of(values) or not hasattr(values, "shape"):
-        raise InputError(
-            "fill_tiled takes an array with its sites=, or a DataArray without them, not a "
-            f"{type(values).__name__}{' and sites=' * (sites is not None)}"
-        )
-    grid = sites or Grid(values.shape)
-    if not isinstance(grid, Grid) or tuple(values.shape) != grid.shape:
-        raise InputError(f"values must have the shape of a Grid, and the sites are {grid}")
-    return BareMosaic(values, grid)
-
-
-def _tiling(shape: tuple[int, ...], side: int) -> Tiling:
+def _abutting(shape: tuple[int, ...], side: int) -> Tiling:
     """Windows grow as far as memory allows, so that the tiles agree without fading."""
     edges = tuple((*range(0, size, side), size) for size in shape)
     widest = round(_LARGEST_WINDOW ** (1 / len(shape)))
     return Tiling(edges, 0, max((widest - side) // 2, side // 2))
 
 
-def _write(work: Work, plan: Plan, products: Sequence[Product], outputs: Sequence[Any]) -> None:
-    mosaic, tiling = work.mosaic, work.tiling
+def _job(
+    values: Any,
+    model: Model | None,
+    sites: Grid | None,
+    side: int,
+    shared: bool,
+    options: FillOptions,
+) -> Job:
+    may_borrow = model is None and not shared if options.joint is None else options.joint
 
-    def filled(tile: int) -> Array:
-        return products_of(
-            fill_tile(lambda box: mosaic.reading(box, [0]).piece(), work.tile(tile), plan, ""),
-            products,
+    def tiles(is_field: bool, shape: tuple[int, ...], _: int) -> Tiling:
+        return (
+            Tiling.of_side(shape, side) if may_borrow and not is_field else _abutting(shape, side)
         )
 
+    is_labelled = library_of(values) == "xarray" and sites is None
+    if not is_labelled and (library_of(values) or not hasattr(values, "shape")):
+        raise InputError(
+            "fill_tiled takes an array with its sites=, or a DataArray without them, not a "
+            f"{type(values).__name__}{' and sites=' if sites else ''}"
+        )
+    source, options = looked_up(values if is_labelled else None, None, options)
+    if source:
+        cut = functools.partial(tiles, source.layers() is None)
+        return Job.of(source, model, options, shared=shared, tiles=cut)
+    grid = sites or Grid(values.shape)
+    if not isinstance(grid, Grid) or tuple(values.shape) != grid.shape:
+        raise InputError(f"values must have the shape of a Grid, and the sites are {grid}")
+    if reason := obstacle(values, options):
+        raise InputError(f"this cannot be filled in tiles: {reason}")
+    return Job(BareRaster(values, grid), model, options, True, tiles=functools.partial(tiles, True))
+
+
+class _Output:
+    """An array that is laid out like the values, written layer by layer."""
+
+    def __init__(self, array: Any, stack: Any) -> None:
+        self.array, self._stack = array, stack
+
+    def __setitem__(self, key: tuple[int, Box], values: Array) -> None:
+        layer, stored = key
+        if isinstance(stack := self._stack, ArrayStack):
+            places = stack.index(layer) | dict(zip(stack.dims, stored, strict=True))
+            stored = tuple(places[dim] for dim in stack.array.dims)
+        self.array[stored] = values
+
+
+class _Layers:
+    """The same, for an array with the layers along its first axis."""
+
+    def __init__(self, array: Array) -> None:
+        self.array = array
+
+    def __setitem__(self, key: tuple[int, Box], values: Array) -> None:
+        self.array[key[0]][key[1]] = values
+
+
+def _write(run: Run, parts: Iterable[tuple[Key, Array]], outputs: Sequence[Any]) -> None:
+    """Tiles that abut go straight to their place. Those that fade wait on disk for the others."""
+    field, tiling = run.job.reader.stack.field, run.tiling
+    orientation = Orientation.of(field.labels, field.sites)
+    boxes = [orientation.stored(core) for core in tiling.cores]
+    if not tiling.feather:
+        for (group, tile), array in parts:
+            if stored := boxes[tile]:
+                part = orientation.part(stored)
+                own = part.from_grid(array[..., *within(part.box, tiling.cores[tile])])
+                for output, layers in zip(outputs, own, strict=True):
+                    for layer, values in zip(run.job.groups[group].filled, layers, strict=True):
+                        output[layer, stored] = values
+        return
     with tempfile.TemporaryDirectory(prefix="fieldfit-") as folder:
         store = Store(Path(folder))
-        with steps("Tiles", len(tiling.cores)) as advance:
-            for tile, core in enumerate(tiling.cores):
-                found, stored = filled(tile), mosaic.orientation.stored(core)
-                part = mosaic.orientation.part(stored)
-                if tiling.feather:
-                    store.save(0, tile, found[None])
-                else:
-                    for output, array in zip(outputs, found, strict=True):
-                        output[stored] = part.from_grid(array[within(part.box, core)])
-                advance()
-        for core in tiling.cores if tiling.feather else ():
-            stored = mosaic.orientation.stored(core)
-            for number, output in enumerate(outputs):
-                output[stored] = Joined(store, work, number)[(slice(None), *stored)][0]
+        for key, array in parts:
+            store.save(key, array)
+        joined = Joined(store, run, len(outputs))
+        for stored in filter(None, boxes):
+            for layer in range(joined.shape[1]):
+                own = joined[(slice(None), slice(layer, layer + 1), *stored)]
+                for output, values in zip(outputs, own, strict=True):
+                    output[layer, stored] = values[0]
 
 
-def _wrap(mosaic: Mosaic, array: Any) -> Any:
-    """An array in memory gets the input's labels."""
-    is_plain = mosaic.stack is not None and type(array) is np.ndarray
-    return mosaic.stack.assemble(array[None]) if mosaic.stack and is_plain else array
+class _Refilled(Results):
+    """No tile is kept, so a quantile or a sample fills them all again, into memory."""
+
+    def __init__(self, run: Run, fading: Tiling) -> None:
+        super().__init__(run.job.reader.stack, False)
+        self._run, self._fading, self.written = run, fading, dict[Product, Any]()
+
+    def in_memory(self, count: int) -> Array:
+        field = self.layout.field
+        shape = Orientation.of(field.labels, field.sites).shape
+        return np.empty((count, self._run.job.reader.count, *shape))
+
+    def write(self, run: Run, parts: Iterable[tuple[Key, Array]], outputs: Sequence[Any]) -> None:
+        options = run.job.settings.options
+        with running(options.threads, options.progress):
+            _write(run, parts, outputs)
+            check_unchanged(run.job, run.plan, run.runner)
+
+    def _product(self, product: Product) -> Any:
+        if product in self.written:
+            return self.written[product]
+        run, (array,) = self._run, self.in_memory(1)
+        self.write(run, run.fills(keeping([product]), run.units), [_Layers(array)])
+        return run.job.reader.stack.assemble(array)
+
+    def _samples(self, count: int, rng: np.random.Generator) -> Any:
+        run, array = dataclasses.replace(self._run, tiling=self._fading), self.in_memory(count)
+        self.write(run, run.samples(count, rng), list(map(_Layers, array)))
+        return run.job.reader.stack.assemble(array)
 
 
-def _view(work: Work, plan: Plan, function: Callable[[Law], Array]) -> Any:
-    """The tiles' laws are not kept, so they are filled again."""
-    with running():
-        _write(work, plan, [function], [result := np.empty(work.mosaic.shape)])
-    return _wrap(work.mosaic, result)
+def _check_output(name: str, array: Any, values: Any) -> None:
+    if hasattr(values, "data_vars"):
+        raise InputError(f"{name}= is one array, and the values are several variables")
+    if tuple(array.shape) != tuple(values.shape):
+        raise InputError(f"{name} must have the shape {values.shape}, not {tuple(array.shape)}")
+    if np.dtype(array.dtype).kind != "f":
+        raise InputError(f"{name} must hold floats, not {array.dtype}")
 
 
+@taking_the_models_trend
 def fill_tiled(
     values: Any,
     model: Model | None,
     *,
     sites: Grid | None = None,
     tile: int = 512,
-    trend: str | None = "constant",
+    trend: Any = "constant",
     out: Any = None,
     std_out: Any = None,
     std: bool = True,
     threads: int | None = None,
     progress: bool | None = None,
     outliers: str = "warn",
+    shared: bool = False,
+    **options: Any,
 ) -> Filled:
-    """Fill a mosaic in tiles, holding only one tile and its overlap in memory at a time.
+    """Fill a raster in tiles, holding only one tile and its overlap in memory at a time.
 
     The overlap of each tile follows from the model and from the depth of the gaps in it. The trend
-    is fitted once, to a thinned copy of the whole, and its own error is left out of `.std`.
+    is fitted once, for all the tiles, and its own error is left out of `.std`.
 
     Parameters
     ----------
     values
         Anything that slices like an array: a memory map, a Zarr, HDF5, NetCDF or Dask array. A
-        DataArray is read by windows too, and brings its own coordinates.
+        DataArray or a Dataset is read by windows too, and may have layers.
     model
-        What it leaves free is estimated on the tile with the most data. `None` chooses one there.
+        What it leaves free is estimated, on a crop if the raster has over 250,000 cells. `None`
+        chooses one there.
     sites
         The `Grid` of a bare array, with its axes in the array's order. By default of spacing 1.
     tile
         Cells along each side, without the overlap.
     trend
-        "zero", "constant" or "linear", or `None` to choose it with the model.
+        As in `fit`, or `None` to choose it with the model.
     out, std_out
         Arrays to write to, likewise on disk, and laid out like the values. By default new ones in
         memory.
-    std, threads, progress, outliers
-        As in `fill`.
+    shared
+        As in `fill_stack`.
+    std, threads, progress, outliers, **options
+        As in `fill`, except for `at` and `by`.
     """
-    values = content(values)
-    if trend is not None:
-        one_of("trend", trend, ("zero", "constant", "linear"))
-    options = FillOptions(std=std or std_out is not None, trend=trend, outliers=outliers)
-    options.check(None if model is None else check_model(model, None))
-    mosaic = _mosaic(values, sites, options)
-    model = None if model is None else check_model(model, mosaic.grid)
-    for name, array in (("out", out), ("std_out", std_out)):
-        if array is not None and tuple(array.shape) != mosaic.shape:
-            raise InputError(f"{name} must have the shape {mosaic.shape}, not {tuple(array.shape)}")
-        if array is not None and np.dtype(array.dtype).kind != "f":
-            raise InputError(f"{name} must hold floats, not {array.dtype}")
-    refuse_overlaps({"the input": values, "out": out, "std_out": std_out})
-    work = dataclasses.replace(
-        Work.of(mosaic, model, options), tiling=_tiling(mosaic.grid.shape, whole("tile", tile, 8))
-    )
+    values, side = content(values), whole("tile", tile, 8)
+    if options.pop("by", None) is not None:
+        raise InputError("by= names a column of a table, and a table is not filled in tiles")
+    options |= {"std": std or std_out is not None, "trend": trend, "outliers": outliers}
+    chosen = checked_options(model, FillOptions(threads=threads, progress=progress, **options))
     with running(threads, progress):
-        (planned,) = decide(work).layers
-        plan = planned.plan
-        # Each window has a local variance of its own, and sorted coordinates make a tile one box.
-        if (plan.model and plan.model.treatment.local) or not mosaic.orientation.is_sorted:
-            work = dataclasses.replace(
-                work,
-                tiling=dataclasses.replace(
-                    work.tiling, feather=Tiling.of_side(mosaic.grid.shape, tile).feather
-                ),
-            )
-        out = np.empty(mosaic.shape) if out is None else out
-        std_out = np.empty(mosaic.shape) if std_out is None and std else std_out
-        _write(work, plan, ["mean", "std"][: 1 + options.std], [out, std_out][: 1 + options.std])
-    is_gaussian = plan.model is None or (
-        plan.model.treatment.is_gaussian and not plan.model.treatment.local
+        job = _job(values, model, sites, side, shared, chosen)
+        given = {"mean": out, "std": std_out}
+        for name, array in (("out", out), ("std_out", std_out)):
+            if array is not None:
+                _check_output(name, array, values)
+        refuse_overlaps({"the input": values, "out": out, "std_out": std_out})
+        run, stack = Run.planned(job, Runner(job)), job.reader.stack
+    statuses = [one.status for one in run.plan.layers]
+    warn_of_failures(dict(enumerate(statuses)), job.names)
+    models = [one.estimates.model for one in run.plan.layers if one.estimates]
+    fading = Tiling.of_side(run.tiling.shape, side)
+    fading = dataclasses.replace(run.tiling, feather=fading.feather)
+    # Each window has a local variance of its own, and only sorted coordinates make a tile one box.
+    is_sorted = Orientation.of(stack.field.labels, stack.field.sites).is_sorted
+    if any(one.treatment.local for one in models) or not is_sorted:
+        run = dataclasses.replace(run, tiling=fading)
+    results, outputs = _Refilled(run, fading), {}
+    for product in ("mean", "std") if chosen.std else ("mean",):
+        array = given[product]
+        outputs[product] = (
+            _Layers(results.in_memory(1)[0]) if array is None else _Output(array, stack)
+        )
+    results.write(run, run.fills(keeping(list(outputs)), run.units), list(outputs.values()))
+    for product, output in outputs.items():
+        array = output.array
+        if isinstance(output, _Layers):
+            array = stack.assemble(array)
+        elif type(array) is np.ndarray and isinstance(stack, ArrayStack):
+            array = like(stack.array, array)
+        results.written[product] = array
+    filled = results.filled(run, statuses, {})
+    is_gaussian = not job.may_borrow and all(
+        one.treatment.is_gaussian and not one.treatment.local for one in models
     )
-    mean, deviation = wrapped(functools.partial(_wrap, mosaic), out, std_out)
-    return Filled(
-        mean,
-        deviation,
-        planned.overall,
-        planned.selection,
-        view=None if is_gaussian else functools.partial(_view, work, plan),
-    )
+    return dataclasses.replace(filled, view=None) if is_gaussian else filled

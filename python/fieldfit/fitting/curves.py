@@ -12,10 +12,11 @@ from fieldfit.errors import InputError
 from fieldfit.estimators import CgemEv
 from fieldfit.estimators.empirical import Sector, Variogram, empirical_variogram
 from fieldfit.fitting.estimation import Options, Recipe, check_estimable, probe_seed
+from fieldfit.fitting.reuse import taking_the_models_trend
 from fieldfit.inputs import Observations, as_field, observe
 from fieldfit.models import Model
 from fieldfit.models.families import check_model, for_values, is_stretched
-from fieldfit.models.treatment import Asked
+from fieldfit.models.treatment import TreatmentOptions
 from fieldfit.sites import Sites
 
 
@@ -35,6 +36,7 @@ def energy_curve(observations: Observations, recipe: Recipe, ranges: ArrayLike) 
     )
 
 
+@taking_the_models_trend
 def estimating_function(
     values: Any,
     model: Model,
@@ -67,7 +69,7 @@ def estimating_function(
     observations = observe(field, trend, noise)
     template = check_model(model, observations.design.sites).replace(range=None)
     observations = observations.transformed(
-        for_values(template, Asked(), field.values).treatment, field.values
+        for_values(template, TreatmentOptions(), field.values).treatment, field.values
     )
     with running(threads):
         return energy_curve(

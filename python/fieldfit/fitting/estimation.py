@@ -83,6 +83,13 @@ def named_method(method: str | Method, model: Model | None) -> Method:
     return method
 
 
+def can_estimate(method: str | Method, model: Model) -> bool:
+    try:
+        return method == "auto" or bool(named_method(method, model))
+    except InputError:
+        return False
+
+
 def choose_methods(method: str | Method, model: Model, design: Design, solver: str) -> list[Method]:
     """The methods to try in turn. Only "auto" has more than one."""
     if method != "auto":

@@ -8,6 +8,7 @@ from fieldfit.errors import InputError
 from fieldfit.estimators import Method
 from fieldfit.fitting.estimation import Options, estimate, probe_seed
 from fieldfit.fitting.result import Fit
+from fieldfit.fitting.reuse import check_units, taking_the_models_trend
 from fieldfit.inputs import Observations, as_field
 from fieldfit.inputs.covariates import named_columns, resolved_trend
 from fieldfit.inputs.outliers import observe_screened
@@ -15,10 +16,11 @@ from fieldfit.inputs.reading import source_of
 from fieldfit.inputs.roles import Choices
 from fieldfit.models import Matern, Model
 from fieldfit.models.families import check_model, for_values, is_stretched
-from fieldfit.models.treatment import Asked
+from fieldfit.models.treatment import TreatmentOptions
 from fieldfit.sites import Sites
 
 
+@taking_the_models_trend
 def fit(
     values: Any,
     model: Model | None = None,
@@ -55,7 +57,8 @@ def fit(
     trend
         "zero", "constant", "linear", or covariates: an array like the values, a raster to sample,
         or several in a list, a mapping or a DataFrame, or along a last axis. Text in a list names a
-        column or a variable of the values. Classes are expanded, and an intercept is added.
+        column or a variable of the values. Classes are expanded, and an intercept is added. If it
+        is not given, a fitted model brings its own.
     seed
         Of the random probes. The same seed gives the same result for any `threads`.
     threads
@@ -97,7 +100,8 @@ def fit(
             field, resolved_trend(trend, source), noise, outliers
         )
     model = check_model(Matern() if model is None else model, None)
-    model = for_values(model, Asked(local, transform, bounds), field.values)
+    check_units(model, field.labels.length_units)
+    model = for_values(model, TreatmentOptions(local, transform, bounds), field.values)
     observations = observations.transformed(model.treatment, field.values)
     options = Options(solver, neighbours, probe_seed(seed))
     return fit_observations(observations, model, method, options, threads, progress)

@@ -11,7 +11,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from fieldfit._support.algebra import inner
 from fieldfit._support.checks import Array, Seed, generator, number, one_of, whole
 from fieldfit._support.notices import warn
 from fieldfit._support.threads import running
@@ -24,16 +23,16 @@ from fieldfit.fitting.report import Report, parameter_units
 from fieldfit.inputs import Observations
 from fieldfit.inputs.reading import locate
 from fieldfit.models import Model, Treatment
+from fieldfit.prediction.distributions import Distribution, Prediction, view_of
 from fieldfit.prediction.folds import make_folds
-from fieldfit.prediction.kriging import Kriging
-from fieldfit.prediction.laws import Law, Prediction, view_of
+from fieldfit.prediction.kriging import Kriging, trend_coefficients
 from fieldfit.prediction.local import local_variance
 from fieldfit.prediction.scores import Validation
 from fieldfit.prediction.targets import Targets, find_targets, warn_if_far, wrapped
 from fieldfit.prediction.validation import Folds
 from fieldfit.sites import Design, Sites
 from fieldfit.solvers import Solver, System
-from fieldfit.solvers.terms import Probing, gls_contrast
+from fieldfit.solvers.terms import Probing
 
 
 class MonteCarloFloat(float):
@@ -47,13 +46,33 @@ class MonteCarloFloat(float):
         return result
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimates:
+    """All of a fit but its data, and so small enough to keep for every layer of a stack."""
+
+    model: Model
+    recipe: Recipe
+    outcome: Outcome
+    notes: list[str]
+
+    @classmethod
+    def of(cls, fit: "Fit") -> "Estimates":
+        return cls(fit.model, fit.recipe, fit._outcome, fit.notes)  # noqa: SLF001
+
+    def with_data(self, observations: Observations) -> "Fit":
+        """They are on the model's scale. Nothing is estimated again."""
+        solver = self.recipe.solver_for(observations.design)
+        fit = Fit(observations, self.recipe, solver, self.outcome, self.notes, None, None)
+        return fit.treated(self.model.treatment)
+
+
 class Fit:
     """A fitted model with its data. `fieldfit.fit` makes one; it can be pickled.
 
     Attributes
     ----------
     model
-        Complete: the estimates, and what was held fixed.
+        Complete: the estimates, what was held fixed, the trend and the unit of length.
     method
         The name of the method that was used, or "fixed" if none was named and nothing was free.
     n
@@ -77,7 +96,11 @@ class Fit:
         threads: int | None,
         progress: bool | None,
     ) -> None:
-        self.model: Model = outcome.model.treated(recipe.template.treatment)
+        self.model: Model = outcome.model.replace(
+            treatment=recipe.template.treatment,
+            trend=observations.trend.kind,
+            length_units=observations.labels.length_units,
+        )
         self.method: str = recipe.method.name
         self.n: int = observations.n
         self.notes: list[str] = notes
@@ -223,10 +246,8 @@ class Fit:
     @cached_property
     def coefficients(self) -> Array:
         """The trend by generalised least squares: the intercept, then any slopes."""
-        trend, vectors = self.observations.trend, self.observations.vectors()
         with self.running():
-            contrast = gls_contrast(inner(vectors, self.system().solve(vectors, 1e-5)))
-        return trend.in_regressors(trend.coefficients - contrast[1:])
+            return trend_coefficients(self.observations, self.system())
 
     def _kriging(self, targets: Targets) -> Kriging:
         return Kriging(self.observations, self.system(), targets.design, targets.covariates)
@@ -236,7 +257,7 @@ class Fit:
             return None
         return local_variance(self.observations, kriging.system, targets)
 
-    def law(self, targets: Targets, std: bool, noise: bool) -> Law:
+    def law(self, targets: Targets, std: bool, noise: bool) -> Distribution:
         """`predict` as plain arrays in the shape of the targets' sites."""
         design, treatment = targets.design, self.model.treatment
         std = std or not treatment.is_gaussian  # then the mean depends on it
@@ -247,10 +268,12 @@ class Fit:
                 mean, variance = (kriging := self._kriging(targets)).predict(std)
                 local = self._local(kriging, Design.whole(design.sites)) if std else None
         if variance is None:
-            return Law(design.spread(mean), None, treatment)
+            return Distribution(design.spread(mean), None, treatment)
         local = None if local is None else local.reshape(design.sites.shape)
         spread = design.spread(np.sqrt(variance + noise * self.model.known("nugget")))
-        return Law(design.spread(mean), spread * treatment.widening(local), treatment, local)
+        return Distribution(
+            design.spread(mean), spread * treatment.widening(local), treatment, local
+        )
 
     def draw(self, targets: Targets, count: int, rng: np.random.Generator, noise: bool) -> Array:
         """`sample` likewise."""

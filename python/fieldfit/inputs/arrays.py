@@ -75,20 +75,25 @@ class ArrayLabels(Placement):
             self.template.expand_dims(sample=len(values)) if samples else self.template, values
         )
 
+    def with_unplaced(self, result: Any) -> Any:
+        if self.kept is None:
+            return result
+        return result.copy(data=np.where(np.isnan(self.kept), result, self.kept))
+
 
 class ArrayStack(Stack):
-    def __init__(self, array: Any) -> None:
-        self.array, self.dims = array, cf.field_dims(array)
+    def __init__(self, array: Any, stretched: bool = False) -> None:
+        self.array, self.dims = array, cf.field_dims(array, stretched)
         self.outer = [dim for dim in array.dims if dim not in self.dims]
         self.layers = layers_of(array, self.outer)
         first = array.isel(dict.fromkeys(self.outer, 0), drop=True)
-        places = places_of(first)
-        self.labels = ArrayLabels(first, places, Frame.choose(places))
+        places = places_of(first, stretched)
+        self.labels = ArrayLabels(first, places, Frame.choose(places, stretched))
         self.field = Field.empty(self.labels.sites, self.labels)
 
     @property
-    def is_lazy(self) -> bool:
-        return self.array.chunks is not None
+    def arrays(self) -> list[Any]:
+        return [self.array.variable.to_base_variable().transpose(*self.outer, *self.dims)]
 
     def index(self, layer: int) -> dict[Any, int]:
         place = np.unravel_index(layer, self.layers.shape) if self.outer else ()
@@ -98,23 +103,17 @@ class ArrayStack(Stack):
         stored = self.array.variable.isel(self.index(layer)).values
         return self.labels.to_sites(real_array("values", stored))
 
-    def delayed_layers(self) -> list[Any]:
-        whole = self.array.chunk(dict.fromkeys(self.outer, 1) | dict.fromkeys(self.dims, -1))
-        blocks = whole.transpose(*self.outer, *self.dims).data.to_delayed()
-        return [block.reshape(self.labels.shape) for block in blocks.ravel()]
-
     def part(self, thing: Any, layer: int) -> Any:
         if isinstance(thing, np.ndarray) and thing.shape == self.array.shape != self.labels.shape:
             return thing[tuple(self.index(layer).get(dim, slice(None)) for dim in self.array.dims)]
         return layer_of(thing, self.layers, layer)
 
     def wrap(self, array: Array) -> Any:
-        values = self.labels.from_sites(array)
-        lead = values.shape[: values.ndim - len(self.dims) - 1]
-        return self._labelled(values.reshape(lead + self.layers.shape + self.labels.shape))
+        return self.assemble(self.labels.from_sites(array))
 
     def assemble(self, layers: Any) -> Any:
-        return self._labelled(layers.reshape(self.layers.shape + self.labels.shape))
+        lead = layers.shape[: layers.ndim - len(self.dims) - 1]
+        return self._labelled(layers.reshape(lead + self.layers.shape + self.labels.shape))
 
     def _labelled(self, values: Any) -> Any:
         """From an array, which may be lazy, with any samples, the layers' axes and the field's."""
@@ -122,6 +121,13 @@ class ArrayStack(Stack):
         if values.ndim > template.ndim:
             template, order = template.expand_dims(sample=len(values)), ["sample", *order]
         return like(template, values.transpose([order.index(dim) for dim in template.dims]))
+
+    def with_unplaced(self, result: Any) -> Any:
+        if (placed := self.labels.placed) is None:
+            return result
+        where = require("xarray", "io").Variable(self.dims, placed)
+        whole = result.variable.where(where, self.array.variable).transpose(*result.dims)
+        return result.copy(deep=False, data=whole.data)
 
     def per_layer(self, words: Any) -> Any:
         status = self.array.isel(dict.fromkeys(self.dims, 0), drop=True)
@@ -175,8 +181,8 @@ class ArraySource(Source):
         labels.kept = labels.unplaced(values)
         return labels.field(values)
 
-    def stack(self) -> ArrayStack:
-        return ArrayStack(self._measured())
+    def stack(self, stretched: bool = False) -> ArrayStack:
+        return ArrayStack(self._measured(), stretched)
 
     def targets(self, frame: Frame) -> Field:
         array, cube = self.data, bool(frame.reference and frame.axis)

@@ -1,13 +1,15 @@
 """Values with their sites, whatever type they came in."""
 
+import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from fieldfit._support.checks import Array
+from fieldfit._support.checks import Array, Indices
 from fieldfit.errors import InputError
-from fieldfit.sites import Sites
+from fieldfit.sites import Grid, Sites
 
 
 class Labels:
@@ -20,6 +22,8 @@ class Labels:
     """Where the sites are points that came as a raster, such as a global one, its shape."""
     template: Any = None
     """Without its values, the Series or DataArray whose labels others are matched to."""
+    indices: tuple[Indices, ...] | None = None
+    """Of a window of a raster: along each stored axis, its cells' indices in the whole."""
 
     def wrap(self, array: Array) -> Any:
         """An array on the sites, after any leading axis of samples, as the user's type."""
@@ -28,6 +32,31 @@ class Labels:
     def unwrap(self, name: str, array: Array) -> Array:
         """An array that is laid out like the user's values, on the sites."""
         return array
+
+    def window(self, grid: Grid, box: tuple[slice, ...]) -> tuple[Self, tuple[Any, ...]]:
+        """The labels of a box of the grid, and the index that takes it from a stored array."""
+        return self._taken(box, grid.shape), box
+
+    def _taken(self, index: tuple[Any, ...], shape: tuple[int, ...]) -> Self:
+        other, before = copy.copy(self), self.indices or tuple(map(np.arange, shape))
+        other.indices = tuple(one[cut] for one, cut in zip(before, index, strict=True))
+        if self.template is not None:
+            other.template = self.template[index]
+        return other
+
+    def from_sites(self, array: Array) -> Array:
+        """An array on the sites, laid out like the user's values."""
+        return array
+
+    def in_whole(self, index: Sequence[int]) -> tuple[int, ...]:
+        """The index of a stored cell in the whole raster, if these are a window's labels."""
+        if self.indices is None:
+            return tuple(map(int, index))
+        return tuple(int(one[k]) for one, k in zip(self.indices, index, strict=True))
+
+    def with_unplaced(self, result: Any) -> Any:
+        """A result with the values that have no coordinates, as they came."""
+        return result
 
 
 @dataclass(frozen=True, eq=False)

@@ -110,7 +110,8 @@ def on_sites(
             name, labels.unwrap(name, _numbers(name, aligned(name, thing, labels.template)))
         )
     result, covered = _by_places(name, thing, field, nearest)
-    if (whole and not covered.all()) or not covered.any():
+    is_window = labels.indices is not None
+    if (whole and not covered.all()) or not (covered.any() or is_window):
         raise InputError(
             f"{name} must lie on the same sites as the data, or be a raster that covers them, and "
             f"it misses {np.count_nonzero(~covered):,} of {covered.size:,}"

@@ -9,16 +9,14 @@ import scipy
 
 from fieldfit._support.algebra import mix
 from fieldfit._support.checks import Array, Indices, Mask
-from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.inputs.covariates import Covariate, read_covariates
+from fieldfit.inputs.extremes import check_extremes, extremes_of, refuse_infinity
 from fieldfit.inputs.field import Field, Labels
 from fieldfit.inputs.matching import on_sites
 from fieldfit.inputs.trend import Trend, check_kind, frequencies, regressors_at
 from fieldfit.models import Treatment
 from fieldfit.sites import Design, Grid, Points
-
-_FILL_VALUES = (-99, -999, -999.9, -9999, -99999, -32767, -32768, -(2**31), 9999, 32767, 65535)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,21 +136,12 @@ def assemble(
     return Observations(design, y[order], trend, source, order, labels, covariates, (), waves)
 
 
-def _warn_of_fill_value(y: Array, extreme: float) -> None:
-    if abs(extreme) < 1e19 and not np.isclose(extreme, _FILL_VALUES, rtol=1e-7).any():
-        return
-    rest = y[y != extreme]
-    count = len(y) - len(rest)
-    # A true value may equal a fill value, but does not stand so far from all the others.
-    if (
-        rest.size
-        and abs(rest - extreme).min() > 0.5 * np.ptp(rest)
-        and (count > 1 or abs(extreme) > 999)
-    ):
-        warn(
-            f"{count:,} values equal {extreme:.7g}, far from the rest. If that marks missing data, "
-            "set them to NaN (or give nodata= on reading); they are being used as data"
-        )
+def checked_noise(noise: Array, observed: Mask) -> Array:
+    """At the observed sites."""
+    own = noise[observed]
+    if not (np.isfinite(own) & (own >= 0)).all():
+        raise InputError("noise must be a finite variance, at least 0, at every observed site")
+    return own
 
 
 def observe(field: Field, trend: Any = "constant", noise: Any = None) -> Observations:
@@ -160,20 +149,11 @@ def observe(field: Field, trend: Any = "constant", noise: Any = None) -> Observa
     y = field.values[mask]
     if not y.size:
         raise InputError(f"all {field.values.size:,} values are missing")
-    for extreme in (float(y.min()), float(y.max())):
-        if np.isinf(extreme):
-            where = tuple(int(i) for i in np.argwhere(np.isinf(field.values))[0])
-            raise InputError(
-                f"the values hold infinity, first at index {where}; mark gaps with NaN"
-            )
-        _warn_of_fill_value(y, extreme)
-        if abs(extreme) > 1e60:
-            raise InputError(f"a value of {extreme:g} is too large to work with; rescale the data")
-
+    extremes = extremes_of(y)
+    refuse_infinity(field, extremes)
+    check_extremes(extremes)
     if noise is not None:
-        noise = on_sites("noise", noise, field, whole=False)[mask]
-        if not (np.isfinite(noise) & (noise >= 0)).all():
-            raise InputError("noise must be a finite variance, at least 0, at every observed site")
+        noise = checked_noise(on_sites("noise", noise, field, whole=False), mask)
     source = Design(field.sites, mask, noise)
     if isinstance(trend, str) or trend is None:
         return assemble(source, y, check_kind(trend), field.labels, None)

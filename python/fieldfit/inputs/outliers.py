@@ -187,14 +187,15 @@ def _short(value: Any) -> str:
     )
 
 
-def _names(data: Observations, values: Array, found: Mask) -> list[str]:
+def outlier_names(data: Observations, values: Array, found: Mask) -> list[str]:
     """Of the first few, as the user laid them out."""
-    labels, marked = data.labels, np.where(found, values, np.nan)
-    marked = labels.from_sites(marked) if isinstance(labels, Placement) else marked
+    labels = data.labels
+    marked = labels.from_sites(np.where(found, values, np.nan))
     has_rows = library_of(labels.template) == "pandas" or not isinstance(data.source.sites, Grid)
     word, names = "row" if has_rows else "index", []
     for index in np.argwhere(~np.isnan(marked))[:_NAMED].tolist():
-        name = f"cell {tuple(index)}" if len(index) > 1 else f"{word} {index[0]}"
+        cell = labels.in_whole(index)
+        name = f"cell {cell}" if len(cell) > 1 else f"{word} {cell[0]}"
         if isinstance(labels, Placement):
             place = ", ".join(
                 f"{one.name} {_short(np.broadcast_to(one.values, marked.shape)[tuple(index)])}"
@@ -205,7 +206,8 @@ def _names(data: Observations, values: Array, found: Mask) -> list[str]:
     return names
 
 
-def warn_of_outliers(count: int, names: Iterable[str], mode: str, layer: str = "") -> None:
+def warn_of_outliers(count: int, names: Iterable[str], mode: str, where: str = "") -> None:
+    """`where` starts the warning, to name a layer."""
     if not count:
         return
     what = (
@@ -213,31 +215,27 @@ def warn_of_outliers(count: int, names: Iterable[str], mode: str, layer: str = "
         if count == 1
         else f"{count:,} values are outliers, far from what their"
     )
-    some = "; ".join(itertools.islice(names, _NAMED)) + "; and more" * (count > _NAMED)
+    some = "; ".join(itertools.islice(names, _NAMED))
+    if count > _NAMED:
+        some += "; and more"
     action = (
         "Treated as gaps"
         if mode == "gaps"
         else 'Used as data; outliers="gaps" would treat them as gaps'
     )
-    warn(f"{layer and f'in {layer}, '}{what} neighbours predict: {some}, counting from 0. {action}")
+    warn(f"{where}{what} neighbours predict: {some}, counting from 0. {action}")
 
 
-def screened(data: Observations, values: Array, mode: str, layer: str = "") -> Array:
-    """`values`, with gaps for the outliers if `mode` asks for that. Either way they are named."""
-    if one_of("outliers=", mode, MODES) == "ignore":
-        return values
-    if not (count := int(np.count_nonzero(found := find_outliers(data, values)))):
-        return values
-    warn_of_outliers(count, _names(data, values, found), mode, layer)
-    return np.where(found, np.nan, values) if mode == "gaps" else values
-
-
-def observe_screened(
-    field: Field, trend: Any, noise: Any, mode: str, layer: str = ""
-) -> tuple[Field, Observations]:
+def observe_screened(field: Field, trend: Any, noise: Any, mode: str) -> tuple[Field, Observations]:
+    """Any outliers are named, and become gaps if `mode` asks for that."""
     data = observe(field, trend, noise)
-    if (values := screened(data, field.values, mode, layer)) is field.values:
+    if one_of("outliers=", mode, MODES) == "ignore":
         return field, data
-    field = dataclasses.replace(field, values=values)
+    if not (count := int(np.count_nonzero(found := find_outliers(data, field.values)))):
+        return field, data
+    warn_of_outliers(count, outlier_names(data, field.values, found), mode)
+    if mode != "gaps":
+        return field, data
+    field = dataclasses.replace(field, values=np.where(found, np.nan, field.values))
     with holding():
         return field, observe(field, trend, noise)

@@ -1,7 +1,8 @@
 """Labels for arrays with coordinates: they find the sites, and put results back as they came."""
 
+import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -51,6 +52,7 @@ class Placement(Labels):
         self.length_units = frame.units
         self._cells: tuple[Indices, ...] | None = None
         self._placed: Mask | None = None
+        self._axes: tuple[int, ...] = ()  # kept for a window, which may be one cell wide
         columns = frame.convert(places)
         whole = all(np.isfinite(column).all() for column in columns)
         may_snap = whole and frame.surface != "sphere" and not (exact and len(self.shape) == 1)
@@ -99,6 +101,38 @@ class Placement(Labels):
         """On a grid, each place's index along each axis, in shapes that broadcast to `shape`."""
         assert self._cells is not None
         return self._cells
+
+    @property
+    def placed(self) -> Mask | None:
+        """The places that have coordinates, unless all have."""
+        return None if self._placed is None else self._placed.reshape(self.shape)
+
+    def window(self, grid: Grid, box: tuple[slice, ...]) -> tuple[Self, tuple[Any, ...]]:
+        """Each coordinate must run along an axis of its own."""
+        index: list[Any] = [slice(None)] * len(self.shape)
+        all_cells, coordinates = [], []
+        for cells, cut, given in zip(self.cells, box, self.places.coordinates, strict=True):
+            places, step = cells.ravel(), cut.step or 1
+            inside = (
+                (places >= cut.start) & (places < cut.stop) & ((places - cut.start) % step == 0)
+            )
+            axis, taken = self.axis_of(len(all_cells)), np.flatnonzero(inside)
+            is_run = len(taken) and taken[-1] - taken[0] == len(taken) - 1
+            index[axis] = slice(int(taken[0]), int(taken[-1]) + 1) if is_run else taken
+            all_cells.append((cells.take(taken, axis) - cut.start) // step)
+            coordinates.append(dataclasses.replace(given, values=given.values.take(taken, axis)))
+        other = self._taken(tuple(index), self.shape)
+        other.shape = tuple(map(len, other.indices or ()))
+        other.places = Places(other.shape, tuple(coordinates), self.places.reference)
+        other.sites, other._cells = grid.part(box), tuple(all_cells)  # noqa: SLF001
+        other._axes = self._axes or tuple(map(self.axis_of, range(len(box))))  # noqa: SLF001
+        return other, tuple(index)
+
+    def axis_of(self, coordinate: int) -> int:
+        """The stored axis along which one of a grid's coordinates runs."""
+        return (
+            self._axes[coordinate] if self._axes else int(np.argmax(self.cells[coordinate].shape))
+        )
 
     def to_sites(self, array: Array) -> Array:
         """An array of `shape`, with any further axes last, on the sites."""

@@ -96,6 +96,10 @@ class Layout(ABC):
         """Of a mask, a covariate or noise, what belongs to one layer; itself if all share it."""
         return thing
 
+    def with_unplaced(self, result: Any) -> Any:
+        """A result with the values that have no coordinates, as they came."""
+        return result
+
     @abstractmethod
     def wrap(self, array: Array) -> Any:
         """From shape (layers, sites...), after any leading axis of samples."""
@@ -105,15 +109,12 @@ class Stack(Layout):
     """A layout with values."""
 
     @property
-    def is_lazy(self) -> bool:
-        return False
-
-    def delayed_layers(self) -> list[Any]:
-        """Of a lazy stack, each layer as it is stored."""
-        raise NotImplementedError
+    def arrays(self) -> list[Any]:
+        """If it can be read in parts, each variable's unread values with the layers first."""
+        return []
 
     def assemble(self, layers: Any) -> Any:
-        """The way back from those, along a first axis."""
+        """From shape (layers, cells as they are stored...), after any leading axis of samples."""
         raise NotImplementedError
 
     def with_the_rest(self, result: Any) -> Any:

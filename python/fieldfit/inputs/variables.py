@@ -1,6 +1,7 @@
 """Several variables on the same sites, as the layers of one stack."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -22,11 +23,17 @@ class Single(Stack):
     """One field, whose results have no axis for layers."""
 
     def __init__(self, field: Field) -> None:
-        self.layers = Layers(require("pandas", "io").DataFrame(index=range(1)), ())
         self._values, self.field = field.values, Field.empty(field.sites, field.labels)
+
+    @functools.cached_property
+    def layers(self) -> Layers:  # type: ignore[override]  # a bare array needs no pandas
+        return Layers(require("pandas", "io").DataFrame(index=range(1)), ())
 
     def values(self, layer: int) -> Array:
         return self._values
+
+    def with_unplaced(self, result: Any) -> Any:
+        return self.field.labels.with_unplaced(result)
 
     def wrap(self, array: Array) -> Any:
         return self.field.labels.wrap(array.squeeze(-1 - len(self.field.sites.shape)))
@@ -89,32 +96,32 @@ class VariableStack(VariableLayout, Stack):
         self._whole = whole
 
     @property
-    def is_lazy(self) -> bool:
-        return all(one.is_lazy for one in self.stacks.values())
-
-    def delayed_layers(self) -> list[Any]:
-        return [layer for one in self.stacks.values() for layer in one.delayed_layers()]
+    def arrays(self) -> list[Any]:
+        return [array for one in self.stacks.values() for array in one.arrays]
 
     def values(self, layer: int) -> Array:
         name, number = self.locate(layer)
         return self.stacks[name].values(number)
 
     def assemble(self, layers: Any) -> Any:
-        depth = self._depth
-        return _joined(
-            {
-                name: one.assemble(layers[k * depth : (k + 1) * depth])
-                for k, (name, one) in enumerate(self.stacks.items())
-            },
-            0,
-        )
+        axis = layers.ndim - 1 - len(self.arrays[0].shape[len(self.layers.shape) - 1 :])
+        found = {}
+        for k, (name, stack) in enumerate(self.stacks.items()):
+            own = slice(k * self._depth, (k + 1) * self._depth)
+            found[name] = stack.assemble(layers[(slice(None),) * axis + (own,)])
+        return _joined(found, axis)
+
+    def with_unplaced(self, result: Any) -> Any:
+        if library_of(result) != "xarray":
+            return result
+        return result.assign({k: one.with_unplaced(result[k]) for k, one in self.stacks.items()})
 
     def with_the_rest(self, result: Any) -> Any:
         return result if self._whole is None else self._whole.assign(result.data_vars)
 
     def per_layer(self, words: Any) -> Any:
         keys = self.layers.keys
-        if not self.is_lazy:
+        if isinstance(words, np.ndarray):
             return keys.assign(status=words).set_index(list(keys))["status"]
         first = next(iter(self.stacks.values())).per_layer(words[: self._depth])
         status = first.expand_dims({keys.columns[0]: list(self.stacks)})
@@ -164,13 +171,15 @@ class Variables(Source):
         return self._first.dimension()
 
     def layers(self, stretched: bool = False) -> Layers:
-        return self.stack().layers
+        return self.stack(unread=True).layers
 
     def field(self, stretched: bool = False) -> Field:
         raise InputError(f"pass one variable, not several: {listed(list(self._sources))}")
 
-    def stack(self) -> VariableStack:
+    def stack(self, unread: bool = False) -> VariableStack:
+        """Arrays with one field each are read at once, unless they are to stay `unread`."""
         is_layered = self._first.layers() is not None
+        is_layered |= unread and isinstance(self._first, ArraySource)
         stacks = {
             name: one.stack() if is_layered else Single(one.field())
             for name, one in self._sources.items()

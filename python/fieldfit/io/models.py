@@ -5,6 +5,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+from fieldfit._support.notices import warn
+from fieldfit._support.version import VERSION
 from fieldfit.errors import InputError
 from fieldfit.fitting.result import Fit
 from fieldfit.io.files import PathLike, replacing
@@ -47,7 +49,7 @@ def to_json(document: Any) -> str:
 
 
 def save_model(path: PathLike, model: Model | Fit) -> None:
-    """Write a model, or that of a fit with its trend and units.
+    """Write a model with its trend and its unit of length.
 
     Parameters
     ----------
@@ -56,15 +58,10 @@ def save_model(path: PathLike, model: Model | Fit) -> None:
     model
         A `Model` or a `Fit`.
     """
-    document: dict[str, Any] = {"format_version": 1}
-    if isinstance(model, Fit):
-        data = model.observations
-        document |= {
-            "trend": data.trend.kind,
-            "length_units": data.labels.length_units,
-            "units": data.labels.units,
-        }
-        model = model.model
+    units = {"units": model.observations.labels.units} if isinstance(model, Fit) else {}
+    model = model.model if isinstance(model, Fit) else model
+    document: dict[str, Any] = {"format_version": 1, "written_by": f"fieldfit {VERSION}"}
+    document |= {"trend": model.trend, "length_units": model.length_units, **units}
     document["model"] = describe(model)
     if model.treatment != PLAIN:
         document["format_version"] = FORMAT_VERSION
@@ -90,7 +87,8 @@ def load_document(path: PathLike) -> tuple[Model, dict[str, Any]]:
             f"{hint}"
         )
     try:
-        return from_description(document.get("model")), document
+        carried = {name: document.get(name) for name in ("trend", "length_units")}
+        return from_description(document.get("model")).replace(**carried), document
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -103,4 +101,12 @@ def load_model(path: PathLike) -> Model:
     path
         Of the JSON file.
     """
-    return load_document(path)[0]
+    model, document = load_document(path)
+    if "written_by" not in document and model.trend in ("zero", "linear"):
+        # Programs that load such a file have always had a constant trend, and keep their results.
+        warn(
+            f"{path} is from fieldfit 0.2 or earlier, so its {model.trend} trend is used only if "
+            f"you pass trend={model.trend!r}"
+        )
+        return model.replace(trend=None)
+    return model

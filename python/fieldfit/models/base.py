@@ -143,8 +143,13 @@ class Model(ABC):
     angle: float | None
     stretch: float | None
     treatment: Treatment
+    trend: str | None
+    length_units: str | None
 
     def __post_init__(self) -> None:
+        for name in ("trend", "length_units"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"a model's {name} must be text, not {getattr(self, name)!r}")
         if not isinstance(self.treatment, Treatment):
             raise InputError(f"treatment must be a Treatment(...), not {self.treatment!r}")
         for name, value in self.parameters.items():
@@ -164,7 +169,9 @@ class Model(ABC):
     def parameters(self) -> dict[str, float | None]:
         """All the values by name, with `None` for what is free."""
         return {
-            name: getattr(self, name) for name in self.__dataclass_fields__ if name != "treatment"
+            name: getattr(self, name)
+            for name in self.__dataclass_fields__
+            if name in self.PARAMETERS
         }
 
     @property
@@ -179,21 +186,30 @@ class Model(ABC):
             raise InputError(f"this needs the {name}, which is None (to be estimated) in {self}")
         return value
 
-    def replace(self, **changes: float | None) -> Self:
+    def replace(self, **changes: Any) -> Self:
         """A copy with some parameters changed.
 
         Parameters
         ----------
         **changes
-            New values by name; `None` frees a parameter.
+            New values by name; `None` frees a parameter. A new `range` is taken to be in the units
+            of whatever data the model then meets, unless `length_units` is given with it.
         """
+        if "range" in changes:
+            changes.setdefault("length_units", None)
         return dataclasses.replace(self, **changes)
 
     def treated(self, treatment: Treatment) -> Self:
         return dataclasses.replace(self, treatment=treatment)
 
     def __repr__(self) -> str:
-        shown = self.parameters | ({} if self.treatment == PLAIN else {"treatment": self.treatment})
+        shown: dict[str, Any] = self.parameters
+        if self.treatment != PLAIN:
+            shown["treatment"] = self.treatment
+        if self.trend not in (None, "constant"):
+            shown["trend"] = self.trend
+        if self.length_units:
+            shown["length_units"] = self.length_units
         return f"{type(self).__name__}({', '.join(f'{k}={one!r}' for k, one in shown.items())})"
 
     @property

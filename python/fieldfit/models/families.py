@@ -11,7 +11,7 @@ from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.models.base import Model
 from fieldfit.models.parameters import ALL, COMMON
-from fieldfit.models.treatment import PLAIN, Asked, Treatment
+from fieldfit.models.treatment import PLAIN, Treatment, TreatmentOptions
 from fieldfit.sites import Points, Sites
 
 _matern_curve = functools.lru_cache(maxsize=32)(_core.Correlation.matern)
@@ -40,6 +40,10 @@ class Matern(Model):
         coordinate's own unit.
     treatment
         Any transform, bounds and making of error bars. `fit` and `fill` set it.
+    trend
+        The trend that the model was fitted with, which `fit` and `fill` use unless given another.
+    length_units
+        The unit of the range. Data whose coordinates are in another are refused.
 
     Examples
     --------
@@ -58,6 +62,8 @@ class Matern(Model):
     angle: float | None = 0.0
     stretch: float | None = 1.0
     treatment: Treatment = field(default=PLAIN, kw_only=True)
+    trend: str | None = field(default=None, kw_only=True, compare=False)
+    length_units: str | None = field(default=None, kw_only=True, compare=False)
 
     @property
     def smoothness(self) -> float:
@@ -75,7 +81,7 @@ class Spherical(Model):
 
     Parameters
     ----------
-    variance, nugget, ratio, angle, stretch, treatment
+    variance, nugget, ratio, angle, stretch, treatment, trend, length_units
         As in `Matern`.
     range
         The distance from which the correlation is 0.
@@ -90,6 +96,8 @@ class Spherical(Model):
     angle: float | None = 0.0
     stretch: float | None = 1.0
     treatment: Treatment = field(default=PLAIN, kw_only=True)
+    trend: str | None = field(default=None, kw_only=True, compare=False)
+    length_units: str | None = field(default=None, kw_only=True, compare=False)
 
     @property
     def smoothness(self) -> float:
@@ -139,9 +147,9 @@ def check_model(model: object, sites: Sites | int | None, *, complete: bool = Fa
     return model
 
 
-def as_asked(model: Model, asked: Asked) -> Model:
+def with_options(model: Model, options: TreatmentOptions) -> Model:
     """With the treatment that the arguments make of its own."""
-    own, wanted = model.treatment, asked.over(model.treatment)
+    own, wanted = model.treatment, options.over(model.treatment)
     if own.power not in (None, wanted.power) and (model.variance is not None or model.nugget):
         raise InputError(
             f"the model was fitted after the transform {own.transform!r}, "
@@ -151,13 +159,13 @@ def as_asked(model: Model, asked: Asked) -> Model:
     return model.treated(wanted)
 
 
-def for_values(model: Model, asked: Asked, values: Array) -> Model:
-    """As asked, and with any shift that the values need. Gaps are NaN.
+def for_values(model: Model, options: TreatmentOptions, values: Array) -> Model:
+    """As the options ask, and with any shift that the values need. Gaps are NaN.
 
     A bound that came with the model from other data gives way to these.
     """
-    own = as_asked(model, asked).treatment
-    if asked.bounds is None and own.power is None and not own.is_gaussian:
+    own = with_options(model, options).treatment
+    if options.bounds is None and own.power is None and not own.is_gaussian:
         (low, high), bounds = own.limits, own.bounds
         kept = (
             bounds[0] if np.nanmin(values) >= low else None,

@@ -178,7 +178,7 @@ PLAIN = Treatment()
 
 
 @dataclass(frozen=True)
-class Asked:
+class TreatmentOptions:
     """The arguments `local`, `transform` and `bounds`.
 
     `None` leaves one to the model, or to validation.

@@ -16,7 +16,7 @@ from fieldfit.inputs.places import Coordinate
 from fieldfit.inputs.reading import locate, source_of
 from fieldfit.models.families import is_stretched
 from fieldfit.plot.canvas import axes_or_new, new_figure, with_units, wrapped
-from fieldfit.prediction.laws import Prediction
+from fieldfit.prediction.distributions import Prediction
 from fieldfit.sites import Grid, Sites
 
 _WIDEST, _TALLEST = 1 / 6, 5  # a map's height over its width; a thinner one is stretched to these

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from fieldfit._support.notices import holding
+from fieldfit.borrowing.candidates import ALONE
 from fieldfit.errors import InputError
 from fieldfit.filling import Filled, fill
-from fieldfit.filling.joint.ways import ALONE
 from fieldfit.inputs.matching import OnSites, on_sites
 from fieldfit.inputs.reading import locate_layers, whole_source
 from fieldfit.plot.canvas import with_units
 from fieldfit.plot.fields import maps
-from fieldfit.prediction.laws import Prediction
+from fieldfit.prediction.distributions import Prediction
 
 
 def layers(values: Any, filled: Filled, *, at: Any = None, figure: Any = None) -> Any:

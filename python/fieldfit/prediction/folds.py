@@ -1,12 +1,15 @@
 """Which observations to hide, so that predicting them is as hard as the real task."""
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 import scipy
 
 from fieldfit._support.checks import Array, Indices, Mask, one_of, whole
 from fieldfit.errors import InputError
 from fieldfit.inputs import Observations
-from fieldfit.sites import Design, Grid
+from fieldfit.sites import Design, Grid, Points
 from fieldfit.sites.domain import even_sample
 
 SCHEMES = {
@@ -18,23 +21,86 @@ SCHEMES = {
 # many times as far.
 _CLUSTERED = 1.6
 _MOST_QUERIES = 3000  # distances, enough for their quantiles
+_ENOUGH_HIDDEN = 5000  # values in one fold
+_TURNS = 3
+_SAME_GAPS = 0.6  # their correlation; clouds that only happen to overlap have less
 _LEVELS = np.linspace(0.05, 0.95, 19)
 
 
-def _shifted_gaps(observed: Mask, gaps: Mask, rng: np.random.Generator) -> Mask:
-    """Observed cells under moved copies of the gaps: enough to score, and at most a third."""
-    hidden, n = np.zeros_like(observed), np.count_nonzero(observed)
-    axes = tuple(range(gaps.ndim))
+def _turns(gaps: Mask) -> list[Mask]:
+    """The sets of layers that hide values together, with the most gaps first.
+
+    Hiding values in all layers at once would make a stack far emptier than it is. So layers take
+    turns, and only those whose gaps lie at much the same sites share one.
+    """
+    counts = gaps.sum(axis=1)
+    if len(gaps) == 1:
+        return [counts > 0]
+    centred = gaps - gaps.mean(axis=1, keepdims=True)
+    centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-300)
+    sets = scipy.sparse.csgraph.connected_components(centred @ centred.T > _SAME_GAPS, False)[1]
+    holed = np.flatnonzero(np.bincount(sets, counts))
+    turns = [np.isin(sets, holed[first::_TURNS]) for first in range(min(_TURNS, len(holed)))]
+    return sorted(turns, key=lambda layers: -counts[layers].sum())
+
+
+def _shifted(gaps: Mask, points: Points | None, rng: np.random.Generator) -> Mask:
+    """Moved at random, around the domain's edges. All layers move alike."""
+    if points is None:
+        shift = [rng.integers(size) for size in gaps.shape[1:]]
+        return np.roll(gaps, shift, tuple(range(1, gaps.ndim)))
+    ranks = scipy.stats.rankdata(points.coords, axis=0) / points.size  # clusters then spread evenly
+    moved = (ranks + rng.random(points.dimension)) % 1
+    return gaps[:, scipy.spatial.KDTree(ranks).query(moved)[1]]
+
+
+def _are_clumped(gaps: Mask, points: Points) -> bool:
+    """Whether the nearest neighbour of a gap is a gap far more often than by chance."""
+    tree = scipy.spatial.KDTree(points.coords)
+    nearest = tree.query(points.coords, [min(2, points.size)])[1][:, 0]
+    centred = gaps - gaps.mean(axis=1, keepdims=True)
+    return bool((centred * centred[:, nearest]).sum() > 0.5 * (centred**2).sum())
+
+
+def _hidden_under(
+    gaps: Mask, observed: Mask, points: Points | None, rng: np.random.Generator
+) -> Mask:
+    """Observed values under shifted gaps: enough to score, and at most a third of each layer."""
+    hidden, enough = np.zeros_like(observed), min(np.count_nonzero(observed) / 10, _ENOUGH_HIDDEN)
     for _ in range(200):
-        hidden |= np.roll(gaps, [rng.integers(size) for size in gaps.shape], axes) & observed
-        if np.count_nonzero(hidden) >= min(n / 10, 5000):
+        hidden |= _shifted(gaps, points, rng) & observed
+        if np.count_nonzero(hidden) >= enough:
             break
-    if np.count_nonzero(hidden) > n / 3:  # keep a band of them, so that their shapes stay whole
-        axis = int(np.argmax(gaps.shape))
-        lines = np.moveaxis(hidden, axis, 0)
-        order = np.roll(np.arange(len(lines)), rng.integers(len(lines)))
-        lines[order[np.cumsum(lines.reshape(len(lines), -1).sum(axis=1)[order]) > n / 3]] = False
+    most = observed.reshape(len(observed), -1).sum(axis=1, keepdims=True) / 3
+    lines = np.moveaxis(hidden, 1 + int(np.argmax(gaps.shape[1:])), 1)
+    counts = lines.reshape(*lines.shape[:2], -1).sum(axis=2)
+    if (counts.sum(axis=1, keepdims=True) <= most).all():
+        return hidden
+    # Of too many, those in a band stay hidden, so that the shapes of clouds stay whole.
+    order = np.arange(counts.shape[1])
+    if points is not None:
+        clumped = _are_clumped(gaps, points)
+        order = np.argsort(points.coords[:, 0]) if clumped else rng.permutation(order)
+    order = np.roll(order, rng.integers(len(order)))
+    layers, places = np.nonzero(np.cumsum(counts[:, order], axis=1) > most)
+    lines[layers, order[places]] = False
     return hidden
+
+
+def gap_folds(
+    observed: Mask, gaps: Mask, layout: tuple[int, ...] | Points, rng: np.random.Generator
+) -> Iterator[Mask]:
+    """Any number of folds, each of which hides values under shifted copies of the gaps.
+
+    The masks have a row for each layer and a column for each site. `layout` is the shape of a
+    raster, or else the points.
+    """
+    points, shape = (layout, layout.shape) if isinstance(layout, Points) else (None, layout)
+    for layers in itertools.cycle(_turns(gaps)):
+        hidden = np.zeros_like(observed)
+        holes, seen = (one[layers].reshape(-1, *shape) for one in (gaps, observed))
+        hidden[layers] = _hidden_under(holes, seen, points, rng).reshape(len(seen), -1)
+        yield hidden
 
 
 def _distances(known: Array, places: Array) -> Array:
@@ -99,6 +165,15 @@ def _point_labels(
     return "random", labels
 
 
+def site_folds(
+    design: Design, scheme: str, count: int, rng: np.random.Generator, targets: Design | None
+) -> tuple[str, list[Mask]]:
+    """The scheme used, and folds that hide each of the sites once: at random, or in blocks."""
+    labels = np.full(design.mask.shape, -1)
+    scheme, labels[design.mask] = _point_labels(design, scheme, count, rng, targets)
+    return scheme, [labels == k for k in np.unique(labels[design.mask])]
+
+
 def make_folds(
     observations: Observations,
     scheme: str,
@@ -120,15 +195,11 @@ def make_folds(
     if observations.n < len(observations.trend.coefficients) + 3:
         raise InputError(f"{observations.n} values are too few to cross-validate")
     if one_of("scheme", scheme, ("auto", *SCHEMES)) in ("auto", "gaps") and shape and gaps.any():
-        seen, holes = observed.reshape(shape), gaps.reshape(shape)
-        folds = [_shifted_gaps(seen, holes, rng).reshape(sites.shape) for _ in range(count)]
+        every = gap_folds(observed.reshape(1, -1), gaps.reshape(1, -1), shape, rng)
+        folds = [fold.reshape(sites.shape) for fold in itertools.islice(every, count)]
         if folds := [fold for fold in folds if fold.any()]:
             return "gaps", folds
     if scheme == "gaps":
         raise InputError('shifted gaps need a grid that has gaps; use scheme="random"')
     design = observations.source.squeezed(stretch)
-    labels = np.full(observed.shape, -1)
-    scheme, labels[observed] = _point_labels(
-        design, scheme, count, rng, targets and targets.squeezed(stretch)
-    )
-    return scheme, [labels == k for k in np.unique(labels[observed])]
+    return site_folds(design, scheme, count, rng, targets and targets.squeezed(stretch))

@@ -4,18 +4,25 @@ from functools import cached_property
 
 import numpy as np
 
-from fieldfit._support.algebra import mix
+from fieldfit._support.algebra import inner, mix
 from fieldfit._support.checks import Array
 from fieldfit._support.memory import reserve
 from fieldfit._support.progress import steps
 from fieldfit.inputs import Observations
-from fieldfit.prediction.laws import Prediction as Prediction  # released from this module
+from fieldfit.prediction.distributions import Prediction as Prediction  # released from this module
 from fieldfit.sites import Design
 from fieldfit.solvers import System
 from fieldfit.solvers.sampling import Sampler
-from fieldfit.solvers.terms import Kriged
+from fieldfit.solvers.terms import Kriged, gls_contrast
 
 _BATCH_VALUES = 3 * 2**22  # of samples that are drawn and kriged together
+
+
+def trend_coefficients(observations: Observations, system: System) -> Array:
+    """By generalised least squares: the intercept, then a slope for each regressor."""
+    trend, vectors = observations.trend, observations.vectors()
+    contrast = gls_contrast(inner(vectors, system.solve(vectors, 1e-5)))
+    return trend.in_regressors(trend.coefficients - contrast[1:])
 
 
 class Kriging:

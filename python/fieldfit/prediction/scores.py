@@ -13,7 +13,7 @@ from fieldfit._support.checks import Array, one_of, real_array
 from fieldfit.errors import InputError
 from fieldfit.inputs.alignment import aligned
 from fieldfit.inputs.field import library_of
-from fieldfit.prediction.laws import Prediction
+from fieldfit.prediction.distributions import Prediction
 
 Z95 = 1.959963984540054
 _SCORES = np.arange(-40, 41) * (Z95 / 16)  # their trapezoid rule has the CRPS to 0.2%

@@ -17,7 +17,7 @@ from fieldfit.inputs.field import library_of
 from fieldfit.inputs.packing import as_deviation
 from fieldfit.inputs.reading import locate, source_of
 from fieldfit.models import Model
-from fieldfit.sites import Design, Grid
+from fieldfit.sites import Design, Grid, Sites
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +37,17 @@ class Targets:
         return Design(self.field.sites, mask)
 
 
+def check_targets(targets: Sites, data: Sites) -> None:
+    if targets.dimension != data.dimension:
+        raise InputError(
+            f"the targets have {targets.dimension} coordinates, and the data {data.dimension}"
+        )
+    reserve(50 * targets.size, f"predicting at {targets.size:,} sites", "Predict in parts")
+
+
 def find_targets(data: Observations, at: Any, covariates: Any) -> Targets:
     field = data.field if at is None else locate(at, data.field)
-    size, dimension = field.sites.size, field.sites.dimension
-    if dimension != data.design.dimension:
-        raise InputError(
-            f"the targets have {dimension} coordinates, and the data {data.design.dimension}"
-        )
-    reserve(50 * size, f"predicting at {size:,} sites", "Predict in parts")
+    check_targets(field.sites, data.design.sites)
     if not data.described and covariates is not None:
         raise InputError("covariates= were given, and the trend has none")
     if not data.described or (at is None and covariates is None):
@@ -58,24 +61,25 @@ def _corners(design: Design) -> Array:
     return np.array([design.coords.min(axis=0), design.coords.max(axis=0)])
 
 
-def warn_if_far(data: Design, targets: Design, model: Model) -> None:
+def warn_if_far(data: Design, targets: Design, model: Model | None) -> None:
     """Targets in other units or another zone would otherwise give a flat map in silence."""
     if not targets.n:
         return
-    data, targets = (one.squeezed(model.known("stretch")) for one in (data, targets))
+    stretch, reach = (model.known("stretch"), model.practical_range) if model else (1.0, np.inf)
+    data, targets = (one.squeezed(stretch) for one in (data, targets))
     low, high = _corners(data)
     first, last = _corners(targets) if isinstance(targets.sites, Grid) else (targets.coords,) * 2
     gap = float(np.linalg.norm(np.maximum(0, np.maximum(first - high, low - last)), axis=-1).min())
-    if gap > data.diameter > 0 or gap > max(data.diameter / 4, 2 * model.practical_range):
+    if gap > data.diameter > 0 or gap > max(data.diameter / 4, 2 * reach):
         warn(
             f"every target lies far outside the data: the nearest is {gap:.4g} away, and the data "
             f"span {data.diameter:.4g}. Are they in another reference system, or in other units?"
         )
 
 
-def _named_as_errors(deviation: Any) -> Any:
+def named_as_errors(deviation: Any) -> Any:
     if hasattr(deviation, "data_vars"):
-        return deviation.assign({name: _named_as_errors(one) for name, one in deviation.items()})
+        return deviation.assign({name: named_as_errors(one) for name, one in deviation.items()})
     is_named = library_of(deviation) == "xarray" and {"long_name", "standard_name"} & set(
         deviation.attrs
     )
@@ -84,4 +88,4 @@ def _named_as_errors(deviation: Any) -> Any:
 
 def wrapped(wrap: Callable[[Array], Any], mean: Array, std: Array | None) -> tuple[Any, Any]:
     """Both in the user's type. What labels name the data must not name their errors."""
-    return wrap(mean), None if std is None else _named_as_errors(wrap(std))
+    return wrap(mean), None if std is None else named_as_errors(wrap(std))

@@ -2,8 +2,9 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
@@ -12,8 +13,8 @@ from fieldfit._support.checks import Array, Mask
 from fieldfit._support.progress import steps
 from fieldfit.inputs import Observations
 from fieldfit.models.treatment import PLAIN, Treatment
+from fieldfit.prediction.distributions import Distribution
 from fieldfit.prediction.kriging import Kriging
-from fieldfit.prediction.laws import Law
 from fieldfit.prediction.local import LocalVariance, innovations
 from fieldfit.prediction.scores import Shape, Validation
 from fieldfit.prediction.scores import score as score  # released from this module
@@ -37,6 +38,21 @@ class HeldOut:
     roughness: Array | None = None
     distance: Array | None = None
 
+    @classmethod
+    def joined(cls, parts: Sequence["HeldOut"]) -> "HeldOut":
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in parts[0].arrays
+        }
+        return dataclasses.replace(parts[0], **arrays)
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        return {name: one for name, one in vars(self).items() if isinstance(one, np.ndarray)}
+
+    def taken(self, which: slice | Mask) -> "HeldOut":
+        return dataclasses.replace(self, **{k: one[which] for k, one in self.arrays.items()})
+
     def on_limits(self, treatment: Treatment) -> tuple[Mask, Mask]:
         """The values that lie on the lower one, and on the upper."""
         low, high = treatment.forward(np.array(treatment.limits))
@@ -45,7 +61,7 @@ class HeldOut:
 
     def scored(self, treatment: Treatment = PLAIN) -> Validation:
         """On the data's scale."""
-        law = Law(self.centre, self.spread * treatment.widening(self.local), treatment)
+        law = Distribution(self.centre, self.spread * treatment.widening(self.local), treatment)
         (mean, std), truth, shape = law.moments(), self.truth, None
         assert std is not None
         if not treatment.is_gaussian:
@@ -77,8 +93,9 @@ class BaseFolds(ABC):
     @abstractmethod
     def _kriged(self, kriging: Kriging) -> tuple[Array, Array | None]: ...
 
-    def predicted(self) -> HeldOut:
-        data, parts = self.observations, []
+    def predictions(self) -> Iterator[HeldOut]:
+        """Of each fold in turn."""
+        data = self.observations
         values, noise = data.spread(data.values()), data.design.noise
         own = np.broadcast_to(0.0, values.shape) if noise is None else data.spread(noise)
         with steps("Cross-validation", len(self)) as advance:
@@ -86,10 +103,8 @@ class BaseFolds(ABC):
                 mean, variance = self._kriged(Kriging(rest, system, hidden, rest.covariates))
                 assert variance is not None
                 spread = np.sqrt(variance + system.model.known("nugget") + own[hidden.mask])
-                parts.append((values[hidden.mask], mean, spread, hidden.coords))
+                yield HeldOut(values[hidden.mask], mean, spread, hidden.coords, self.scheme)
                 advance()
-        truth, centre, spread, places = map(np.concatenate, zip(*parts, strict=True))
-        return HeldOut(truth, centre, spread, places, self.scheme)
 
     def with_surroundings(self, held: HeldOut) -> HeldOut:
         """With the local variance at each hidden value, and what the nearest data are like."""
@@ -109,7 +124,7 @@ class BaseFolds(ABC):
         return dataclasses.replace(held, local=local, roughness=roughness, distance=distance)
 
     def validation(self, treatment: Treatment) -> Validation:
-        return self.with_surroundings(self.predicted()).scored(treatment)
+        return self.with_surroundings(HeldOut.joined([*self.predictions()])).scored(treatment)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,78 @@
+"""Each layer of a cube from its own values: the start of every way to borrow."""
+
+import numpy as np
+
+from fieldfit._support.checks import Array
+from fieldfit._support.executors import side_by_side
+from fieldfit.borrowing.cube import Cube
+from fieldfit.borrowing.layer import LayerKriging
+from fieldfit.errors import FieldfitError
+from fieldfit.models import Model
+
+FEWEST = 3
+"""A layer with no more values than this, beyond those that its trend takes, counts as empty."""
+
+
+class SeparateFills:
+    """Every layer is fitted, and kriged wherever any layer may need it.
+
+    Attributes
+    ----------
+    krigings, models, residuals
+        By layer, of those that could be fitted. A residual lacks only a trend that was known.
+    failures
+        Why each of the others could not.
+    typical
+        The model of the layer with the most data.
+    mean
+        Over the support. Layers that were not fitted keep their data, or their one constant value.
+    """
+
+    def __init__(self, cube: Cube, template: Model) -> None:
+        self.cube, self.template = cube, template
+        self.mean: Array = cube.values.copy()
+        self.krigings: dict[int, LayerKriging] = {}
+        self.models: dict[int, Model] = {}
+        self.residuals: dict[int, Array] = {}
+        self.failures: dict[int, str] = {}
+        self.typical: Model | None = None
+        waiting = np.argsort(-cube.observed.sum(axis=1), kind="stable").tolist()
+        while waiting and self.typical is None:
+            self._fill(layer := waiting.pop(0))
+            self.typical = self.models.get(layer)
+        side_by_side(self._fill, waiting)
+        self.krigings, self.models = (
+            dict(sorted(self.krigings.items())),
+            dict(sorted(self.models.items())),
+        )
+
+    def _fit(self, kriging: LayerKriging) -> Model | float | str:
+        """The layer's model, or its constant value, or why it has neither."""
+        values = self.cube.values[kriging.layer]
+        too_few = f"{kriging.n} values are too few to fit"
+        if kriging.n <= FEWEST:
+            return too_few
+        if not np.ptp(values[kriging.observed]):
+            return float(values[kriging.observed][0])
+        try:
+            if kriging.n < len(kriging.data.trend.coefficients) + FEWEST:
+                return too_few
+            return kriging.fit(values, self.template, self.typical)
+        except (FieldfitError, np.linalg.LinAlgError) as error:
+            return self.typical or str(error)
+
+    def _fill(self, layer: int) -> None:
+        kriging, values = LayerKriging(self.cube, layer, self.template), self.cube.values[layer]
+        found = self.cube.parameters.get(("alone", layer), lambda: self._fit(kriging))
+        if isinstance(found, str):
+            self.failures[layer] = found
+        elif isinstance(found, float):
+            self.mean[layer, self.cube.needed] = found
+        else:
+            model, trend = kriging.planned(
+                "alone", found, values, lambda rest: kriging.fit(rest, self.template, found)
+            )
+            residual, gaps = values - trend, kriging.gaps
+            self.mean[layer, gaps] = trend[gaps] + kriging.krige(model, residual[None], gaps)[0]
+            self.krigings[layer], self.models[layer] = kriging, model
+            self.residuals[layer] = residual if self.cube.parameters.is_part else values

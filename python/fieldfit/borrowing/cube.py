@@ -1,0 +1,189 @@
+"""Some layers of a stack as plain arrays.
+
+Each layer is a row over the *support*: the data's sites, flat, and then any other targets.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from fieldfit._support.checks import Array, Indices, Mask
+from fieldfit.borrowing.parameters import Parameters
+from fieldfit.estimators import Method
+from fieldfit.fitting.estimation import Options
+from fieldfit.inputs import Observations
+from fieldfit.inputs.field import Labels
+from fieldfit.inputs.observations import assemble
+from fieldfit.models import Model, Treatment
+from fieldfit.selection.crops import fullest_window
+from fieldfit.sites import Design, Grid, Points, Sites
+from fieldfit.solvers.sampling import Sampler
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    sites: Sites
+    labels: Labels
+    targets: Sites | None
+    values: Array
+    """Shape (layers, support), with NaN at the gaps and at the targets."""
+    wanted: Mask
+    """Where each layer is to be predicted."""
+    quantities: Indices
+    """Layers with the same number here are the same quantity at other times."""
+    times: Array | None = None
+    """Or depths."""
+    noise: Array | None = None
+    has_level: bool = True
+    """False for a trend of zero."""
+    regressors: list[Array] | None = None
+    """For each layer, the trend's rows over the support: covariates, coordinates or cycles."""
+    method: str | Method = "auto"
+    numerics: Options = field(default_factory=Options)
+    parameters: Parameters = field(default_factory=Parameters)
+    holed: Mask | None = None
+    """The layers that have gaps to fill somewhere in the raster, if this is only some of it."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @cached_property
+    def observed(self) -> Mask:
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def needed(self) -> Mask:
+        """Where some layer is observed or wanted, so that any other may be asked for its value."""
+        return np.asarray((self.observed | self.wanted).any(axis=0))
+
+    @cached_property
+    def to_fill(self) -> Mask:
+        return np.asarray(self.wanted.any(axis=1)) if self.holed is None else self.holed
+
+    def parts(self) -> Iterator[tuple[Sites, slice]]:
+        """The sets of sites, and where each lies in the support."""
+        yield self.sites, slice(0, self.sites.size)
+        if self.targets is not None:
+            yield self.targets, slice(self.sites.size, None)
+
+    def trend_rows(self, layer: int) -> Array:
+        """The level's row of ones, and then the regressors."""
+        ones = np.ones((int(self.has_level), self.values.shape[1]))
+        return ones if self.regressors is None else np.vstack([ones, self.regressors[layer]])
+
+    def observations(self, layer: int) -> Observations:
+        """In a part of a raster the trend is known, and taken out by the caller."""
+        shape, own, seen = self.sites.shape, slice(0, self.sites.size), self.observed[layer]
+        noise = None if self.noise is None else self.noise[layer, seen]
+        design = Design(self.sites, seen[own].reshape(shape), noise)
+        kind, rows = "constant", None
+        if self.parameters.is_part or not self.has_level:
+            kind = "zero"
+        elif self.regressors:
+            kind, rows = "covariates", self.regressors[layer][:, own].reshape(-1, *shape)
+        return assemble(design, self.values[layer, seen], kind, self.labels, rows)
+
+    def series(self) -> dict[int, Indices]:
+        """The layers of each quantity, in the order of time."""
+        order = np.arange(len(self))
+        if self.times is not None:
+            order = np.argsort(self.times, kind="stable")
+        return {int(k): order[self.quantities[order] == k] for k in np.unique(self.quantities)}
+
+    def hiding(self, hidden: Mask, wanted: Mask) -> "Cube":
+        """For validation, which ranks by the quick likelihood whatever the method."""
+        values = np.where(hidden, np.nan, self.values)
+        return dataclasses.replace(
+            self, values=values, wanted=wanted, method="auto", parameters=Parameters(), holed=None
+        )
+
+    def transformed(self, scales: Mapping[int, Treatment]) -> "Cube":
+        """By quantity."""
+        own = [scales[quantity] for quantity in self.quantities.tolist()]
+        if all(one.power is None for one in own):
+            return self
+        values = np.array([one.forward(row) for one, row in zip(own, self.values, strict=True)])
+        noise = self.noise
+        if noise is not None:
+            noise = np.array(list(map(Treatment.noise, own, self.values, noise)))
+        return dataclasses.replace(self, values=values, noise=noise)
+
+    def places(self, stretch: float = 1.0) -> Array:
+        """The coordinates of the support."""
+        return np.vstack(
+            [Design.whole(sites).squeezed(stretch).coords for sites, _ in self.parts()]
+        )
+
+    def _taken(self, layers: Indices, places: Indices, sites: Sites) -> "Cube":
+        """Some layers at some of the data's sites, without targets."""
+        rows = np.ix_(layers, places)
+        return dataclasses.replace(
+            self,
+            sites=sites,
+            labels=self.labels if sites is self.sites else Labels(),
+            targets=None,
+            values=self.values[rows],
+            wanted=self.wanted[rows],
+            quantities=self.quantities[layers],
+            times=None if self.times is None else self.times[layers],
+            noise=None if self.noise is None else self.noise[rows],
+            regressors=self.regressors and [self.regressors[k][:, places] for k in layers],
+            parameters=Parameters(),
+            holed=None,
+        )
+
+    def cropped(self, layers: Indices, room: int) -> "Cube":
+        """Some layers on at most `room` sites: those with most of both data and gaps."""
+        sites, own = self.sites, slice(0, self.sites.size)
+        if sites.size <= room:
+            return self._taken(layers, np.arange(sites.size), sites)
+        seen, gaps = (
+            one[layers, own].mean(axis=0).reshape(sites.shape)
+            for one in (self.observed, self.wanted)
+        )
+        if isinstance(sites, Grid):
+            window = fullest_window(seen, gaps, room)
+            places = np.arange(sites.size).reshape(sites.shape)[window].ravel()
+            return self._taken(layers, places, sites.part(window))
+        centre = np.median(sites.coords[seen >= np.median(seen)], axis=0)
+        places = np.sort(np.argsort(np.linalg.norm(sites.coords - centre, axis=1))[:room])
+        patch = Points(sites.coords[places])
+        patch.on_sphere = sites.on_sphere
+        return self._taken(layers, places, patch)
+
+    def simulate(self, model: Model, count: int, rng: np.random.Generator) -> Array:
+        """Fields with noise wherever the support is needed, and zero elsewhere."""
+        fields, signal = np.zeros((count, len(self.needed))), model.replace(nugget=0)
+        designs = [Design(one, self.needed[part].reshape(one.shape)) for one, part in self.parts()]
+        if designs := [one for one in designs if one.n]:
+            both, *places = designs[0].union(designs[-1])
+            drawn = Sampler(signal, both).draw(rng, count)
+            fields[:, self.needed] = np.hstack([drawn[:, one] for one in places[: len(designs)]])
+        return fields + rng.normal(0, np.sqrt(model.known("nugget")), fields.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Of a cube's layers over its support. A layer that could not be filled has only its data."""
+
+    mean: Array
+    variance: Array | None
+    """Of a new observation, without any known noise."""
+    models: dict[int, Model]
+    """Of what was kriged, for each layer that was."""
+    errors: Callable[[int, np.random.Generator], Array] | None = None
+    """Draws of the truth less `mean`, in units of their standard deviations."""
+    local: Array | None = None
+    """The local variance, as a multiple of `variance`."""
+    inherited: Array | None = None
+    """The part of `variance` that comes from other layers' fills."""
+
+    def inheriting(self, share: float) -> "Estimate":
+        """With only so much of that part."""
+        if self.variance is None or self.inherited is None:
+            return self
+        variance = self.variance - (1 - share) * self.inherited
+        return dataclasses.replace(self, variance=variance, inherited=share * self.inherited)

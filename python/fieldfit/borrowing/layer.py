@@ -1,0 +1,179 @@
+"""One layer of a cube: the fit of any values at its sites, and their kriging."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from fieldfit._support.algebra import mix
+from fieldfit._support.checks import Array, Mask
+from fieldfit.borrowing.cube import Cube
+from fieldfit.borrowing.parameters import Extent
+from fieldfit.borrowing.quick_fit import FEW, quick_fit, rescaled
+from fieldfit.errors import FieldfitError
+from fieldfit.estimators.problem import Problem
+from fieldfit.fitting.estimation import can_estimate, estimate, named_method
+from fieldfit.inputs import Observations
+from fieldfit.models import Model
+from fieldfit.prediction.kriging import Kriging, trend_coefficients
+from fieldfit.prediction.local import innovations
+from fieldfit.sites import Design, Grid
+from fieldfit.solvers import Solver, choose_solver
+
+NEIGHBOURS = 16
+"""By default. These fits steer predictions, which hardly depend on the last digits."""
+ROUGH = 64
+"""Observations for each tile of targets. What that misses of a variance, calibration corrects."""
+_DENSE_SITES = 250  # below this the dense solver is the quicker, also on a lattice
+_PATCH = 0.25  # of the sites
+
+
+class LayerKriging:
+    """Vectors are rows over the cube's support, of which the observed part is read.
+
+    In a window the layer may have no data. Its kriging is then zero, with the model's variance.
+    """
+
+    def __init__(self, cube: Cube, layer: int, template: Model) -> None:
+        self.cube, self.layer, self._template = cube, layer, template
+        self.observed: Mask = cube.observed[layer]
+        self.gaps: Mask = cube.needed & ~self.observed
+        self.n = int(np.count_nonzero(self.observed))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "solver"}
+
+    @cached_property
+    def data(self) -> Observations:
+        return self.cube.observations(self.layer)
+
+    @cached_property
+    def solver(self) -> Solver:
+        design, method, numerics = self.data.design, self.cube.method, self.cube.numerics
+        name, neighbours = numerics.solver, numerics.neighbours or NEIGHBOURS
+        if method != "auto":
+            return named_method(method, None).solver(design, self._template, name, neighbours)
+        if name == "auto" and isinstance(design.sites, Grid) and design.n > _DENSE_SITES:
+            name = "lattice"
+        return choose_solver(design, name, neighbours)
+
+    @property
+    def is_patch(self) -> bool:
+        """Whether it shows too little to tell how it varies over the distances to be bridged."""
+        sites = self.cube.sites
+        needed = int(self.cube.needed[: sites.size].sum())
+        return isinstance(sites, Grid) and self.n < _PATCH * needed
+
+    def _at_data(self, vectors: Array) -> Array:
+        return vectors[..., self.observed][..., self.data.order]
+
+    def _holding(self, vector: Array) -> Observations:
+        return self.data.with_values(self._at_data(vector))
+
+    def fit(self, vector: Array, template: Model, like: Model | None) -> Model:
+        method = self.cube.method
+        if method == "auto" or not can_estimate(method, template):
+            return quick_fit(self._holding(vector), template, self.solver, like)
+        numerics = dataclasses.replace(self.cube.numerics, near=like)
+        return estimate(self._holding(vector), template, method, numerics)[2].model
+
+    def scaled(self, vector: Array, template: Model, model: Model) -> Model:
+        """With the overall scale that suits the vector."""
+        self.solver.orient(model)
+        return rescaled(Problem(self._holding(vector), template, self.solver, 0), model)[0]
+
+    def planned(
+        self, step: Hashable, model: Model, vector: Array, refit: Callable[[Array], Model]
+    ) -> tuple[Model, Array]:
+        """The model with which to krige the vector in this step, and the trend to take out first.
+
+        That trend is zero unless the cube is a part of its raster, since kriging estimates it.
+        """
+        parameters, trend = self.cube.parameters, np.zeros(len(vector))
+        if parameters.extent is Extent.WHOLE:
+            return model, trend
+
+        def estimated() -> Array:
+            self.solver.orient(model)
+            return trend_coefficients(self._holding(vector), self.solver.at(model))
+
+        coefficients = parameters.get((step, self.layer, "trend"), estimated)
+        if parameters.is_part:
+            trend = mix(coefficients, self.cube.trend_rows(self.layer))
+        if parameters.extent is Extent.CROP and self.n >= FEW and not self.is_patch:
+            with contextlib.suppress(FieldfitError):  # then the thinned copy's model stands
+                if np.ptp(self.cube.values[self.layer, self.observed]):
+                    parameters.known[step, self.layer, "model"] = refit(vector - trend)
+        return parameters.known.get((step, self.layer, "model"), model), trend
+
+    def least_squares_trend(self, step: Hashable, vector: Array) -> Array:
+        """Over the support, of a vector that is known wherever it is needed."""
+        needed, rows = self.cube.needed, self.cube.trend_rows(self.layer)
+        coefficients = self.cube.parameters.get(
+            (step, self.layer, "level"),
+            lambda: np.linalg.lstsq(rows[:, needed].T, vector[needed], rcond=None)[0],
+        )
+        return mix(coefficients, rows)
+
+    def gram(self, model: Model, vectors: Array) -> Array:
+        """Z C^-1 Z', less what the trend explains."""
+        basis = self.data.basis()
+        rows, size = np.vstack([basis, self._at_data(vectors)]), len(basis)
+        solver = self.solver.approximation if self.solver.iterative else self.solver
+        whole = solver.at(model).gram(rows)
+        return np.asarray(
+            whole[size:, size:]
+            - whole[size:, :size] @ np.linalg.solve(whole[:size, :size], whole[:size, size:])
+        )
+
+    def _krigings(self, model: Model, where: Mask) -> Iterator[Kriging]:
+        self.solver.orient(model)
+        system = self.solver.at(model)
+        for sites, part in self.cube.parts():
+            if where[part].any():
+                rows = None
+                if self.cube.regressors and self.data.covariates is not None:
+                    rows = self.cube.regressors[self.layer][:, part].reshape(-1, *sites.shape)
+                targets = Design(sites, where[part].reshape(sites.shape))
+                yield Kriging(self.data, system, targets, rows)
+
+    def krige(self, model: Model, vectors: Array, where: Mask, tolerance: float = 1e-4) -> Array:
+        """Each vector at the sites `where`, from its observed part."""
+        if not (self.n and where.any()):
+            return np.zeros((len(vectors), np.count_nonzero(where)))
+        own = self._at_data(vectors)
+        return np.hstack([k.krige(own, False, tolerance)[0] for k in self._krigings(model, where)])
+
+    def roughly(
+        self, model: Model, vectors: Array, where: Mask, budget: int = ROUGH
+    ) -> tuple[Array, Array]:
+        """The same without a solve, and the variance of a new observation there."""
+        count = np.count_nonzero(where)
+        means, variances = np.zeros((len(vectors), count)), np.full(count, model.known("variance"))
+        if self.n and count:
+            own = self._at_data(vectors)
+            parts = [one.roughly(own, budget) for one in self._krigings(model, where)]
+            means, variances = map(np.hstack, zip(*parts, strict=True))
+        return means, variances + model.known("nugget")
+
+    def variance(self, model: Model, where: Mask) -> Array:
+        budget = ROUGH
+        if self.cube.sites.dimension == 3:
+            budget *= 3 if model.smoothness > 1 else 2
+        return self.roughly(model, np.empty((0, len(where))), where, budget)[1]
+
+    def squares(self, model: Model, vector: Array) -> Array:
+        """Over the support, the vector's squared innovations where the layer is observed."""
+        result = np.full(len(vector), np.nan)
+        if self.n:
+            self.solver.orient(model)
+            found = innovations(self._holding(vector), self.solver.at(model))
+            result[: self.cube.sites.size] = self.data.spread(found**2).ravel()
+        return result
+
+    def standard_errors(self, model: Model, fields: Array, where: Mask) -> Array:
+        """What kriging misses of simulated fields, in units of its standard deviation."""
+        missed = fields[:, where] - self.krige(model, fields, where)
+        return np.asarray(missed / np.sqrt(np.maximum(self.variance(model, where), 1e-300)))

@@ -1,0 +1,67 @@
+"""Fits by the sparse likelihood, good enough to steer predictions and quick enough for many."""
+
+import contextlib
+import dataclasses
+import math
+
+import numpy as np
+
+from fieldfit.errors import ConvergenceError
+from fieldfit.estimators.likelihood import climb, vecchia_maximum
+from fieldfit.estimators.problem import Problem
+from fieldfit.estimators.start import first_guess
+from fieldfit.fitting.estimation import least_nugget
+from fieldfit.inputs import Observations
+from fieldfit.models import Model
+from fieldfit.solvers import Solver
+from fieldfit.solvers.terms import Probing
+
+_CLOSE_ENOUGH = 0.05  # which leaves each parameter within about 7%
+_OWN_SHAPE = 3.0  # of log-likelihood: what a range and a nugget gain by chance one time in twenty
+FEW = 200
+"""With fewer values than this, a layer's own range and nugget are too uncertain to trust."""
+
+
+def rescaled(problem: Problem, model: Model) -> tuple[Model, float]:
+    """The model with the overall scale that suits the data, if free, and its log-likelihood."""
+    n, template = problem.observations.n, problem.model
+    terms = problem.solver.approximation.at(model).likelihood(problem.vectors, [], Probing())
+    is_free = (
+        template.variance is None
+        and not template.nugget
+        and problem.observations.design.noise is None
+    )
+    scale = terms.energy / max(1, n - len(problem.vectors) + 1) if is_free else 1.0
+    scale = max(scale, 1e-12)
+    scaled = model.replace(
+        variance=scale * model.known("variance"), nugget=scale * model.known("nugget")
+    )
+    return scaled, -(terms.log_determinant.value + n * np.log(scale) + terms.energy / scale) / 2
+
+
+def completed(template: Model, model: Model) -> Model:
+    """With what it leaves free taken from `model`."""
+    return template.replace(**{name: model.known(name) for name in template.free})
+
+
+def quick_fit(data: Observations, template: Model, solver: Solver, like: Model | None) -> Model:
+    """A few values keep the range and the nugget's share of `like`, unless they contradict it."""
+    if not template.free:
+        return template
+    problem = Problem(data, template, solver, 0, like)
+    problem = dataclasses.replace(problem, least_nugget=least_nugget(problem))
+    tolerance = max(1.0, _CLOSE_ENOUGH * math.sqrt(data.n))  # in standard errors
+    if like is None:
+        return vecchia_maximum(problem, tolerance).model
+    solver.orient(like)
+    if data.n >= FEW:
+        with contextlib.suppress(ConvergenceError):
+            return climb(problem, solver.approximation, first_guess(problem), tolerance).model
+    start, plain = rescaled(problem, first_guess(problem))
+    if not len(template.free) + len(data.trend.coefficients) + 5 <= data.n < FEW:
+        return start
+    with contextlib.suppress(ConvergenceError):
+        own = climb(problem, solver.approximation, start, tolerance).model
+        if rescaled(problem, own)[1] > plain + _OWN_SHAPE:
+            return own
+    return start

@@ -1,0 +1,149 @@
+"""The errors of layers that were regressed on each other: their variances, and draws of them."""
+
+import functools
+
+import numpy as np
+
+from fieldfit._support.checks import Array, Mask
+from fieldfit._support.executors import side_by_side
+from fieldfit.borrowing.alone import SeparateFills
+from fieldfit.borrowing.cube import Estimate
+from fieldfit.borrowing.layer import LayerKriging
+from fieldfit.borrowing.regression import Regression, Regressions
+from fieldfit.models import Model
+from fieldfit.prediction.local import LocalVariance
+from fieldfit.sites import Design
+
+_LAGS = np.geomspace(1e-4, 1e4, 81)  # in ranges
+_AMPLE = 100  # values for each coefficient, whose errors then add about 1% to a variance
+
+
+def _as_under(other: Model, model: Model, variance: Array) -> Array:
+    """Kriging variances under `other`, from those under `model` at the same sites.
+
+    A target lies at an effective distance from the data, which the model hardly changes.
+    """
+    distances = np.concatenate([[0], model.known("range") * _LAGS])
+    first, second = (
+        one.known("nugget") + one.known("variance") * (1 - one.correlation(distances) ** 2)
+        for one in (model, other)
+    )
+    return np.asarray(np.interp(variance, first, second) * np.maximum(variance / first[-1], 1))
+
+
+def _inherited(found: Regression, variances: Array, gaps: Mask) -> Array:
+    """From the predictors' own errors, where they were filled. Those are as correlated as they."""
+    parts = found.coefficients.values[:, None] * np.sqrt(variances[found.predictors][:, gaps])
+    return np.asarray(np.einsum("it,it->t", parts, found.coefficients.correlation @ parts))
+
+
+def _draw(
+    alone: SeparateFills,
+    models: dict[int, Model],
+    correlation: Array,
+    own_share: Array,
+    count: int,
+    rng: np.random.Generator,
+) -> Array:
+    """A residual's error is the layer's own. What it inherits is correlated as the layers are."""
+    cube, layers = alone.cube, list(alone.krigings)
+    assert alone.typical
+    errors = np.zeros((count, *cube.values.shape))
+    values, vectors = np.linalg.eigh(correlation)
+    independent = cube.simulate(alone.typical, count * len(layers), rng).reshape(len(layers), -1)
+    shared = (vectors * np.sqrt(np.maximum(values, 0)) @ independent).reshape(
+        len(layers), count, -1
+    )
+    for layer, fields in zip(layers, shared, strict=True):
+        kriging, wanted = alone.krigings[layer], cube.wanted[layer]
+        if wanted.any():
+            model, share = models[layer], own_share[layer, wanted]
+            own = kriging.standard_errors(model, cube.simulate(model, count, rng), wanted)
+            inherited = kriging.standard_errors(alone.typical, fields, wanted)
+            errors[:, layer, wanted] = np.sqrt(share) * own + np.sqrt(1 - share) * inherited
+    return errors
+
+
+def _local(regressions: Regressions, models: dict[int, Model]) -> Array:
+    """Rough places are mostly rough in all layers, and a layer's own values tell the rest."""
+    alone, cube, layers = regressions.alone, regressions.cube, list(regressions.alone.krigings)
+    stretch = next(iter(models.values())).known("stretch")
+    places, spacing = cube.places(stretch), Design.whole(cube.sites).squeezed(stretch).spacing
+
+    def squares_of(layer: int) -> Array:
+        one = regressions.found.get(layer)
+        return alone.krigings[layer].squares(
+            models[layer], one.residual if one else alone.residuals[layer]
+        )
+
+    squares = dict(zip(layers, side_by_side(squares_of, layers), strict=True))
+    every, seen = np.array(list(squares.values())), cube.observed[layers]
+    if not seen.any():
+        return np.ones(cube.values.shape)
+    shared = LocalVariance(places[np.nonzero(seen)[1]], every[seen], spacing).at(places)
+    result = np.tile(shared, (len(cube), 1))
+
+    def refine(layer: int) -> None:
+        own = cube.observed[layer]
+        result[layer] *= LocalVariance(places[own], (squares[layer] / shared)[own], spacing).at(
+            places
+        )
+
+    side_by_side(refine, [k for k in layers if cube.wanted[k].any() and alone.krigings[k].n])
+    return result
+
+
+def regression_estimate(regressions: Regressions, variance: bool, local: bool) -> Estimate:
+    """A layer's variance is its residual's, its coefficients', and what it inherits."""
+    alone, cube, found = regressions.alone, regressions.cube, regressions.found
+    models = {k: found[k].model if k in found else alone.models[k] for k in alone.krigings}
+    if not variance or not models:
+        return Estimate(regressions.mean, np.zeros(cube.values.shape) if variance else None, models)
+    own, by_itself = np.zeros((2, *cube.values.shape))
+    asked, known = cube.wanted.any(axis=0), cube.parameters.get
+
+    def doubts(kriging: LayerKriging, one: Regression) -> tuple[bool, Model | None]:
+        """Whether the coefficients' errors count; and for a patch, the other layers' model."""
+        usual = None
+        if regressions.typical and kriging.is_patch:
+            usual = kriging.scaled(one.residual, regressions.template, regressions.typical)
+        return kriging.is_patch or kriging.n < _AMPLE * len(one.predictors), usual
+
+    def measure(layer: int) -> None:
+        kriging, model, one = alone.krigings[layer], models[layer], found.get(layer)
+        gaps, columns, usual = kriging.gaps & asked, regressions.mean[:0], None
+        if one:
+            key = regressions.name, layer, "doubts"
+            is_uncertain, usual = known(key, functools.partial(doubts, kriging, one))
+            if is_uncertain:
+                columns = regressions.mean[one.predictors] - one.centres[:, None]
+        kriged, variances = kriging.roughly(model, columns, gaps)
+        by_itself[layer, gaps] = _as_under(alone.models[layer], model, variances)
+        own[layer, gaps] = variances
+        if usual:
+            own[layer, gaps] = np.maximum(variances, _as_under(usual, model, variances))
+        if one and len(columns):
+            missed = columns[:, gaps] - kriged
+            own[layer, gaps] += np.einsum("it,it->t", missed, one.coefficients.covariance @ missed)
+
+    side_by_side(measure, list(alone.krigings))
+    total = np.maximum(by_itself, own)
+    # As the passes went: first from the separate fills, and then from those that borrowed.
+    for _ in range(regressions.passes):
+        before = total.copy()
+        for layer, one in found.items():
+            gaps = alone.krigings[layer].gaps
+            both = own[layer, gaps] + _inherited(one, before, gaps)
+            total[layer, gaps] = np.minimum(
+                both, np.maximum(by_itself[layer, gaps], own[layer, gaps])
+            )
+    share = np.divide(own, total, out=np.ones_like(own), where=total > 0).astype(np.float32)
+    inherited = total - own
+    for layer, model in alone.models.items():
+        total[layer, cube.observed[layer]] = model.known("nugget")
+    correlation = known(
+        "correlation", lambda: np.atleast_2d(np.corrcoef(alone.mean[list(models)][:, cube.needed]))
+    )
+    errors = functools.partial(_draw, alone, models, correlation, share)
+    factors = _local(regressions, models) if local else None
+    return Estimate(regressions.mean, total, models, errors, factors, inherited)

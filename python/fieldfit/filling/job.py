@@ -1,0 +1,244 @@
+"""What is to be filled, checked as far as it can be without its values, and cut into units."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fieldfit._support.notices import warn
+from fieldfit.borrowing.choice import Borrowing
+from fieldfit.borrowing.groups import Group, groups_of
+from fieldfit.errors import InputError
+from fieldfit.filling.gaps import Absences, Limits
+from fieldfit.filling.options import FillOptions
+from fieldfit.filling.reader import Reader, is_lazy
+from fieldfit.filling.tiling import Tiling
+from fieldfit.filling.windows import obstacle
+from fieldfit.fitting.estimation import Options, probe_seed
+from fieldfit.fitting.reuse import check_units, trend_with
+from fieldfit.inputs.arrays import ArraySource
+from fieldfit.inputs.calendars import is_duration
+from fieldfit.inputs.covariates import named_columns, resolved_trend
+from fieldfit.inputs.field import library_of
+from fieldfit.inputs.matching import content
+from fieldfit.inputs.placement import Placement
+from fieldfit.inputs.reading import source_of, whole_source
+from fieldfit.inputs.roles import Choices
+from fieldfit.inputs.source import Layers, Source, Stack
+from fieldfit.inputs.trend import frequencies
+from fieldfit.inputs.variables import Single, Variables
+from fieldfit.models import Model
+from fieldfit.models.families import check_model, is_stretched
+from fieldfit.sites import Design, Sites
+
+Read = TypeVar("Read")
+
+ROOM = 1536**2
+"""Values in one window of a tile. Its fill then takes about 700 MB."""
+THINNED_CELLS = 250_000
+"""A trend's error depends on the domain, and hardly on how densely that is seen."""
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """What every task of a fill is told. It holds no values, so it is cheap to send."""
+
+    sites: Sites
+    model: Model | None
+    options: FillOptions
+    numerics: Options
+    waves: tuple[float, ...]
+    """The frequencies of the cycles of a trend that was given."""
+    limits: Limits | None
+    absences: Absences | None
+    absent_steps: int
+    """Of a regular series, those that its index lacks."""
+    blocks: Tiling
+    """In which one layer is surveyed."""
+    sampled_every: int
+    is_field: bool
+    reads_again: bool
+    in_windows: bool = False
+    """Whether a unit holds less than whole layers, so that their trends must be planned."""
+    looks_far: bool = False
+    """Whether a window may lack data that its tile depends on."""
+    borrowing: Borrowing | None = None
+    """How the layers borrow, once that is chosen."""
+
+
+def looked_up(values: Any, by: Any, options: FillOptions) -> tuple[Source | None, FillOptions]:
+    """With what the options name among the values' columns or variables looked up."""
+    things = {name: getattr(options, name) for name in ("mask", "within", "noise")}
+    named = {name: thing for name, thing in things.items() if isinstance(thing, str)}
+    keys = None if by is None else tuple(by) if isinstance(by, list | tuple) else (by,)
+    on_data = {name: one for name, one in named.items() if name == "noise" or options.at is None}
+    reserved = (*named_columns(options.trend), *on_data.values())
+    source = whole_source(values, Choices(by=keys, reserved=reserved))
+    is_table = source is not None and library_of(source.data) == "pandas"
+    if by is not None and not is_table:
+        raise InputError("by= names a column of a table, and these values are none")
+    for name, thing in named.items():
+        owner = source if name in on_data or not is_table else source_of(options.at)
+        if owner is None:
+            raise InputError(f"{name}= names the variable {thing!r}, and the values have none")
+        things[name] = owner.variable(thing)
+    things = {name: content(thing) for name, thing in things.items()}
+    return source, options.replace(trend=resolved_trend(options.trend, source), **things)
+
+
+def checked_options(model: Model | None, options: FillOptions) -> FillOptions:
+    """With a fitted model's own trend, unless another is given."""
+    options = options.replace(trend=trend_with(model, options.trend))
+    options.check(None if model is None else check_model(model, None))
+    return options
+
+
+def as_one_field(source: Source, model: Model | None, read: Callable[[bool], Read]) -> Read:
+    """A model that is yet to be chosen will give a third coordinate a range of its own."""
+    if model is None and source.dimension() == 3:
+        with contextlib.suppress(InputError):  # on the globe there is no room for one
+            return read(True)
+    return read(is_stretched(model))
+
+
+def _names(layers: Layers) -> list[str | None]:
+    """For messages: their labels, or their numbers if those do not tell them apart."""
+    labels = layers.labels()
+    is_clear = len(set(labels) - {""}) == len(layers)
+    return [labels[k] if is_clear else str(k + 1) for k in range(len(layers))]
+
+
+def _blocks(shape: tuple[int, ...], tiling: Tiling, cells: int) -> Tiling:
+    """For planning: the tiles, unless they are smaller than so many cells."""
+    if math.prod(shape) <= cells:
+        return Tiling.whole(shape)
+    side = max(max(np.diff(edges).max() for edges in tiling.edges), cells ** (1 / len(shape)))
+    return dataclasses.replace(Tiling.of_side(shape, int(side)), feather=0)
+
+
+class Job:
+    """The layers of a stack in groups, and their sites in tiles. Each pair of those is a unit.
+
+    Attributes
+    ----------
+    tiling
+        `None` if the layers are read whole.
+    """
+
+    def __init__(
+        self,
+        stack: Stack,
+        model: Model | None,
+        options: FillOptions,
+        is_field: bool,
+        shared: bool = False,
+        lazy: bool = False,
+        tiles: Callable[[tuple[int, ...], int], Tiling] | None = None,
+        room: int = ROOM,
+    ) -> None:
+        """`tiles` cuts a shape, given the cells for which each layer of a window has room."""
+        field, count = stack.field, 1 if is_field else len(stack.layers)
+        if model is not None:
+            model = check_model(model, field.sites)
+            check_units(model, field.labels.length_units)
+        self.is_lazy, self.is_shared = lazy, shared and (model is None or bool(model.free))
+        joint = model is None and not shared if options.joint is None else options.joint
+        self.may_borrow = joint and count > 1 and field.sites.dimension <= 3
+        if options.joint and not self.may_borrow:
+            warn("joint= has no effect, since it needs several layers on at most 3 coordinates")
+        self.groups = (
+            groups_of(stack.layers) if self.may_borrow else list(map(Group.of_one, range(count)))
+        )
+        self.widest_group = max(len(group.layers) for group in self.groups)
+        self.room = room // self.widest_group
+        self.tiling = tiles(field.sites.shape, self.room) if tiles else None
+        self.reader = Reader(stack, options, count, lazy or bool(tiles), self.may_borrow)
+        self.names = [None] if is_field else _names(stack.layers)
+        self.settings = self._settings(model, options, is_field, min(room, THINNED_CELLS))
+        if tiles:
+            self.reader.check_polygons()
+        elif lazy or not is_field:
+            self.reader.lay_on_sites()
+
+    def _settings(
+        self, model: Model | None, options: FillOptions, is_field: bool, cells: int
+    ) -> Settings:
+        stack, absences, absent = self.reader.stack, None, 0
+        sites, labels, tiling = stack.field.sites, stack.field.labels, self.tiling
+        within_layers = options
+        if is_duration(options.max_gap) and sites.dimension > 1 and not is_field:
+            absences = Absences.of(stack.layers, options)
+            within_layers = options.replace(max_gap=None, enclosed=False)
+        is_series = isinstance(labels, Placement) and not labels.frame.reference
+        if is_series and is_field and options.at is None:
+            absent = sites.size - math.prod(labels.shape)  # type: ignore[attr-defined]
+        in_windows = tiling is not None and len(tiling.cores) > 1
+        return Settings(
+            sites,
+            model,
+            options.without_arrays(),
+            Options(options.solver, options.neighbours, probe_seed(options.seed)),
+            frequencies(options.kind, Design(sites, np.broadcast_to(True, sites.shape)), labels),
+            Limits.of(stack.field, self.reader.layout.field, within_layers),
+            absences,
+            absent,
+            _blocks(sites.shape, tiling, cells) if tiling else Tiling.whole(sites.shape),
+            math.ceil(self.reader.count * sites.size / THINNED_CELLS),
+            is_field,
+            self.reader.in_parts,
+            in_windows,
+            in_windows and tiling is not None and tiling.has_partial_windows,
+        )
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        model: Model | None,
+        options: FillOptions,
+        as_stack: bool = False,
+        shared: bool = False,
+        tiles: Callable[[tuple[int, ...], int], Tiling] | None = None,
+        room: int | None = None,
+    ) -> "Job":
+        """Backed by Dask it is lazy, and in tiles if a layer is more than a task should hold."""
+        room = room or ROOM
+        lazy = not tiles and options.at is None and is_lazy(source.data)
+        is_field = not as_stack and source.layers(is_stretched(model)) is None
+        if tiles and (reason := obstacle(source.data, options)):
+            raise InputError(f"this cannot be filled in tiles: {reason}")
+        stack: Stack
+        if is_field and isinstance(source, ArraySource) and (lazy or tiles):
+            stack = as_one_field(source, model, source.stack)
+        elif is_field:
+            stack = Single(as_one_field(source, model, source.field))
+        elif isinstance(source, Variables):
+            stack = source.stack(unread=lazy or bool(tiles))
+        else:
+            stack = source.stack()
+        lazy = lazy and all(map(is_lazy, stack.arrays))
+        if lazy and stack.field.sites.size > room and not obstacle(source.data, options):
+            tiles = Tiling.within_room
+        return cls(stack, model, options, is_field, shared, lazy, tiles, room)
+
+    @functools.cached_property
+    def group_blocks(self) -> Tiling:
+        """In which the layers of a group are sampled together."""
+        if self.tiling is None:
+            return self.settings.blocks
+        return _blocks(self.settings.sites.shape, self.tiling, min(self.room, THINNED_CELLS))
+
+    @functools.cached_property
+    def places(self) -> list[tuple[int, int]]:
+        """For each layer, its group, and its place among the layers that this group fills."""
+        found = {
+            layer: (number, place)
+            for number, group in enumerate(self.groups)
+            for place, layer in enumerate(group.filled)
+        }
+        return [found[layer] for layer in range(len(found))]

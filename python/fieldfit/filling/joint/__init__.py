@@ -1,1 +1,0 @@
-"""Layers that borrow from each other."""

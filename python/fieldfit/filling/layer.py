@@ -1,0 +1,102 @@
+"""One layer in memory, or a window of it: its values, with all that the options lay on them."""
+
+import dataclasses
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.checks import Array, Mask
+from fieldfit.filling.tiling import Box
+from fieldfit.inputs import Field, Observations
+from fieldfit.inputs.covariates import Covariate
+from fieldfit.inputs.observations import assemble, checked_noise
+from fieldfit.inputs.trend import regressors_at
+from fieldfit.models import Treatment
+from fieldfit.models.treatment import PLAIN
+from fieldfit.prediction.targets import Targets
+from fieldfit.sites import Design, Grid, Sites
+
+
+def regressors_on(sites: Sites, kind: str, waves: tuple[float, ...]) -> Array | None:
+    """The coordinates or the cycles of a kind of trend, as rows in the shape of the sites."""
+    if kind in ("zero", "constant"):
+        return None
+    return regressors_at(kind, waves, Design.whole(sites)).reshape(-1, *sites.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    field: Field
+    targets: Targets
+    """All that may be filled, whether observed or not."""
+    is_mapped: bool = False
+    """Whether the targets are those of `at`, and so not the data's own sites."""
+    noise: Array | None = None
+    covariates: Array | None = None
+    described: tuple[Covariate, ...] = ()
+    failure: str | None = None
+    """Why its covariates cannot be used."""
+
+    @property
+    def values(self) -> Array:
+        return self.field.values
+
+    @property
+    def grid(self) -> Grid:
+        assert isinstance(self.field.sites, Grid)
+        return self.field.sites
+
+    @cached_property
+    def seen(self) -> Mask:
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def gaps(self) -> Targets:
+        """The targets to predict."""
+        if self.is_mapped:
+            return self.targets
+        return dataclasses.replace(self.targets, where=self.targets.design.mask & ~self.seen)
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """Those on the sites."""
+        found = {"values": self.values, "where": self.targets.where, "noise": self.noise}
+        found |= {"covariates": self.covariates, "at_targets": self.targets.covariates}
+        return {name: one for name, one in found.items() if one is not None}
+
+    def with_arrays(self, grid: Grid, arrays: dict[str, Any]) -> "Layer":
+        """On other cells, without labels."""
+        field = Field(arrays["values"], grid)
+        targets = Targets(field, arrays.get("at_targets"), arrays["where"])
+        return Layer(field, targets, False, arrays.get("noise"), arrays.get("covariates"))
+
+    def cut(self, box: Box) -> "Layer":
+        arrays = {name: one[(..., *box)].copy() for name, one in self.arrays.items()}
+        return self.with_arrays(self.grid.part(box), arrays)
+
+    def leaving(self, left: Mask) -> "Layer":
+        """Without these targets."""
+        where = self.targets.design.mask & ~left
+        return dataclasses.replace(self, targets=dataclasses.replace(self.targets, where=where))
+
+    def with_values(self, values: Array) -> "Layer":
+        return dataclasses.replace(self, field=dataclasses.replace(self.field, values=values))
+
+    def checksum(self) -> int:
+        found = 0
+        for array in self.arrays.values():
+            found = zlib.crc32(np.ascontiguousarray(array).data, found)
+        return found
+
+    def observations(self, kind: str, treatment: Treatment = PLAIN) -> Observations:
+        """On the model's scale. Any covariates make the trend, unless it is of the kind "zero"."""
+        noise = None if self.noise is None else checked_noise(self.noise, self.seen)
+        design, rows = Design(self.field.sites, self.seen, noise), self.covariates
+        if rows is not None:
+            kind, rows = (kind, None) if kind == "zero" else ("covariates", rows)
+        data = assemble(design, self.values[self.seen], kind, self.field.labels, rows)
+        data = dataclasses.replace(data, described=self.described)
+        return data.transformed(treatment, self.values)

@@ -1,0 +1,98 @@
+"""How far around its tile a window must reach, for a layer that is filled from its own values."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fieldfit._support.checks import Array
+from fieldfit.filling.far_field import FarField
+from fieldfit.filling.gaps import distance_to_data
+from fieldfit.filling.layer import Layer
+from fieldfit.filling.tiling import Box, Tiling, within
+from fieldfit.models import Model
+from fieldfit.prediction.distributions import Distribution
+from fieldfit.sites import Design, Grid
+
+# These overlaps keep a tiled fill within 5% of a standard deviation of the whole scene's.
+_SCREENING_CELLS, _CELLS_PER_NU = 12, 4  # how far exact data screen off those behind them
+_SMOOTHING_LENGTHS = 8  # over each, the weights of noisy data fall by a constant factor
+_GAP_DEPTHS = 5  # a cell in a gap depends on the rim for so many times its distance from it
+_LEAST_NODES = 2  # of the thinned copy, from the data to where its variance holds
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    layer: Layer
+    inside: Box
+    """The tile, among the window's cells."""
+    depths: Array
+    """Of the tile's cells: their distances from the data."""
+    is_enough: bool
+    """Whether it holds all the data that the tile depends on."""
+
+
+def _reaches(model: Model, grid: Grid, noise: float) -> tuple[float, float]:
+    """How far kriging weights reach into data with no gaps, and how far the correlation does.
+
+    Weights fall by a constant factor over the distance within which the field varies as much as
+    the mean of the noise.
+    """
+    spacing = grid.spacing / model.axis_factors(grid.dimension)
+    step = max(spacing) * model.known("ratio")
+    distances = step * np.geomspace(1, 1e6, 400)
+    correlation = model.correlation(distances)
+    cells = distances**grid.dimension / math.prod(spacing) / model.known("ratio")
+    resolved = model.known("variance") * (1 - correlation) * cells >= model.known("nugget") + noise
+    smoothing = distances[np.argmax(resolved | (correlation < 0.3))]
+    screening = (_SCREENING_CELLS + _CELLS_PER_NU * model.smoothness) * step
+    return (
+        screening + _SMOOTHING_LENGTHS * smoothing,
+        distances[np.argmax(correlation < 1e-3)] or step,
+    )
+
+
+def _known_noise(layer: Layer, model: Model) -> float:
+    """Its mean, on the model's scale."""
+    if layer.noise is None or not layer.seen.any():
+        return 0.0
+    return float(model.treatment.noise(layer.values[layer.seen], layer.noise[layer.seen]).mean())
+
+
+def window_for(
+    read: Callable[[Box], Layer], tiling: Tiling, tile: int, grid: Grid, model: Model
+) -> Window:
+    """A tile in a gap needs the gap's rim, for several times its depth in it."""
+    own, scale = tiling.filled(tile), model.axis_factors(grid.dimension) / grid.spacing
+    overlap = _reaches(model, grid, 0.0)[0]
+    while True:
+        cells = np.ceil(overlap * scale).astype(int)
+        box = tiling.grown(own, np.minimum(cells, tiling.reach).tolist())
+        layer, inside = read(box), within(own, box)
+        data = Design(layer.grid, layer.seen)
+        depths = distance_to_data(data, layer.grid, model.known("stretch"))[inside]
+        depth = depths[layer.gaps.design.mask[inside]].max(initial=0) if data.n else overlap
+        base, farthest = _reaches(model, grid, _known_noise(layer, model))
+        needed = base + min(_GAP_DEPTHS * float(depth) * model.known("ratio"), farthest)
+        is_whole, is_capped = (
+            layer.grid.shape == grid.shape,
+            box != tiling.grown(own, cells.tolist()),
+        )
+        if overlap >= needed or is_whole or box == tiling.widest(tile):
+            return Window(layer, inside, depths, is_whole or (overlap >= needed and not is_capped))
+        overlap = min(needed, 2 * overlap)
+
+
+def with_far_data(own: Distribution, far: FarField, window: Window, reach: int) -> Distribution:
+    """Each variance is of a part of the data, so deep in a gap the lower one is the truer."""
+    if own.spread is None:
+        return own
+    grid, model = window.layer.grid.part(window.inside), far.model
+    start = max(reach / _GAP_DEPTHS * min(grid.spacing), _LEAST_NODES * max(far.grid.spacing))
+    other = np.sqrt(far.variance(grid) + model.known("nugget")) * model.treatment.widening(
+        own.local
+    )
+    share = np.clip(window.depths / start - 1, 0, 1)
+    return dataclasses.replace(own, spread=own.spread + share * np.minimum(other - own.spread, 0))

@@ -1,0 +1,168 @@
+"""Planning: every check, warning and choice that depends on the values, each made once."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fieldfit.borrowing.groups import times_and_quantities
+from fieldfit.errors import InputError
+from fieldfit.filling.bits import Bits
+from fieldfit.filling.job import Job, Settings
+from fieldfit.filling.layer_plan import plan_layer
+from fieldfit.filling.reader import Reader, Reading
+from fieldfit.filling.runner import Runner
+from fieldfit.filling.sample import Sample, sample_block, stride_of
+from fieldfit.filling.stack_plan import (
+    borrowed_status,
+    choose_borrowing,
+    fuller,
+    plan_group,
+    share_model,
+    typical_values,
+)
+from fieldfit.filling.survey import CHANGED, Survey, survey_block, survey_layer, with_limits
+from fieldfit.sites import Grid
+
+_SHARED_LAYERS = 6  # their mean parameters err far less than layers differ
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Under a lazy runner, each part stands for a task that has yet to run."""
+
+    settings: Any
+    """The job's, with any shared model and the way to borrow."""
+    layers: list[Any]
+    """A `LayerPlan` for each."""
+    groups: list[Any]
+    """A `GroupPlan` for each that borrows in windows, and otherwise `None`."""
+    reader: Reader
+    """For the units."""
+
+
+def _block_readings(job: Job, reader: Reader) -> Any:
+    for layer in range(reader.count):
+        reading = reader.reading(layer)
+        yield from map(reading.part, job.settings.blocks.cores) if job.tiling else [reading]
+
+
+def _absent(surveys: Sequence[Survey], settings: Settings) -> list[Bits]:
+    assert settings.absences
+    return settings.absences.left([one.seen for one in surveys], settings.blocks)
+
+
+def _surveys(job: Job, runner: Runner, reader: Reader) -> list[Any]:
+    settings, count = job.settings, len(job.settings.blocks.cores)
+    tasks = ((reading, settings) for reading in _block_readings(job, reader))
+    parts = runner.map("Reading", survey_block, tasks, reader.count * count)
+    surveys = [
+        runner.call(survey_layer, parts[k * count : (k + 1) * count], name, settings, keep=True)
+        for k, name in enumerate(job.names)
+    ]
+    if not (settings.limits or settings.absences):
+        return surveys
+    absent = runner.call(_absent, surveys, settings) if settings.absences else [None] * len(surveys)
+    return [
+        runner.call(with_limits, one, settings, 1.0, absent[k], keep=True)
+        for k, one in enumerate(surveys)
+    ]
+
+
+def _sample(job: Job, runner: Runner, reader: Reader, layers: list[int], surveys: list[Any]) -> Any:
+    settings, readings = job.settings, [reader.reading(k) for k in layers]
+    blocks = settings.blocks if len(layers) == 1 else job.group_blocks
+    if len(blocks.cores) == 1:
+        return readings
+    assert isinstance(settings.sites, Grid)
+    stride = stride_of(settings.sites, job.room * (1 if len(layers) > 1 else job.widest_group))
+    tasks = (
+        (
+            [one.part(core) for one in readings],
+            [runner.call(Survey.near, surveys[k], core) for k in layers],
+            settings,
+            stride,
+        )
+        for core in blocks.cores
+    )
+    return runner.reduce("Sampling", sample_block, tasks, len(blocks.cores), Sample.merged)
+
+
+def _pair(first: Any, second: Any) -> tuple[Any, Any]:
+    return first, second
+
+
+def _shared(job: Job, runner: Runner, reader: Reader, surveys: list[Any]) -> Any:
+    """The settings, with a model from a few layers spread through the stack."""
+
+    def sampled(layer: int) -> Any:
+        return runner.call(_pair, _sample(job, runner, reader, [layer], surveys), surveys[layer])
+
+    count = reader.count
+    spread = np.linspace(0, count - 1, min(count, _SHARED_LAYERS)).astype(int).tolist()
+    rest, spare = [k for k in range(count) if k not in spread], None
+    if rest:
+        spare = functools.reduce(functools.partial(runner.call, fuller), map(sampled, rest))
+    typical = runner.call(typical_values, surveys, np.zeros(count, np.intp))
+    task = list(map(sampled, spread)), spare, typical, job.settings
+    return runner.search("Fitting one model for all", share_model, *task)
+
+
+def _borrowing(job: Job, runner: Runner, reader: Reader, surveys: list[Any], settings: Any) -> Any:
+    """The settings, with the way to borrow that suits the middle group."""
+    group = job.groups[len(job.groups) // 2]
+    typical = runner.call(typical_values, surveys, times_and_quantities(reader.stack.layers)[1])
+    sample, own = (
+        _sample(job, runner, reader, group.layers, surveys),
+        [surveys[k] for k in group.layers],
+    )
+    task = sample, own, group, typical, settings
+    return runner.search("Choosing how to borrow", choose_borrowing, *task)
+
+
+def make_plan(job: Job, runner: Runner) -> Plan:
+    reader, settings, in_windows = runner.reader(job), job.settings, job.settings.in_windows
+    surveys = _surveys(job, runner, reader)
+    if job.is_shared or job.may_borrow or in_windows:
+        reader = runner.reader(job, after=surveys)
+    if job.is_shared:
+        settings = _shared(job, runner, reader, surveys)
+    if job.may_borrow:
+        settings = _borrowing(job, runner, reader, surveys, settings)
+    if job.is_shared or job.may_borrow:
+        reader = runner.reader(job, after=settings)
+    sample = functools.partial(_sample, job, runner, reader, surveys=surveys)
+
+    groups: list[Any] = [None] * len(job.groups)
+    if job.may_borrow and in_windows:
+        tasks: Any = (
+            (sample(one.layers), [surveys[k] for k in one.layers], one, settings)
+            for one in job.groups
+        )
+        groups = runner.map("Fitting", plan_group, tasks, len(groups))
+
+    def task(layer: int) -> tuple[Any, ...]:
+        survey, borrowed = surveys[layer], None
+        if job.may_borrow:
+            group = groups[job.places[layer][0]]
+            borrowed = runner.call(borrowed_status, layer, survey, settings, group)
+        return [] if isinstance(borrowed, str) else sample([layer]), survey, settings, borrowed
+
+    layers = runner.map("Fitting", plan_layer, map(task, range(reader.count)), reader.count)
+    return Plan(
+        settings, layers, groups, runner.reader(job, after=layers) if in_windows else reader
+    )
+
+
+def _checksum(reading: Reading) -> int:
+    return reading.layer.checksum()
+
+
+def check_unchanged(job: Job, plan: Plan, runner: Runner) -> None:
+    """Read everything once more, and refuse an input that is no longer what was planned for."""
+    before = [checksum for one in plan.layers for checksum in one.survey.checksums]
+    tasks = ((reading,) for reading in _block_readings(job, plan.reader))
+    if runner.map("Checking the input", _checksum, tasks, len(before)) != before:
+        raise InputError(CHANGED)

@@ -1,0 +1,88 @@
+"""What a plan is made from: the whole layers, or else a crop and a thinned copy of them."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fieldfit.filling.job import THINNED_CELLS, Settings
+from fieldfit.filling.layer import Layer
+from fieldfit.filling.reader import Reading
+from fieldfit.filling.survey import Survey
+from fieldfit.filling.tiling import Box
+from fieldfit.selection.crops import merit
+from fieldfit.sites import Grid
+
+
+def stride_of(grid: Grid, cells: int) -> int:
+    """That thins a grid to at most so many cells. In a series it shares no factor with a cycle."""
+    stride = math.ceil(math.pow(grid.size / min(cells, THINNED_CELLS), 1 / grid.dimension))
+    if grid.dimension == 1 and stride > 1:
+        stride = max(stride, 11)
+        while math.gcd(stride, 2 * 3 * 5 * 7 * 73) > 1:  # of hours, days, weeks and years
+            stride += 1
+    return stride
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Of some layers, over some blocks."""
+
+    crop: list[Layer]
+    """The block with the highest merit. It gives the covariance between neighbouring cells."""
+    rank: tuple[float, ...] = ()
+    thinned_parts: list[tuple[Box, list[Layer]]] = dataclasses.field(default_factory=list)
+    """Each block's, with its place in the thinned copy. There are none if the crop is whole."""
+    stride: int = 1
+
+    def merged(self, other: "Sample") -> "Sample":
+        parts = self.thinned_parts + other.thinned_parts
+        return dataclasses.replace(max(self, other, key=lambda one: one.rank), thinned_parts=parts)
+
+    def thinned(self, whole: Grid) -> list[Layer]:
+        """Every few cells of each layer. They give its trend and the range of its values."""
+        if not self.thinned_parts:
+            return self.crop
+        grid, layers = whole.part((slice(None, None, self.stride),) * whole.dimension), []
+        for place, first in enumerate(self.thinned_parts[0][1]):
+            arrays = {
+                name: np.empty(one.shape[: -grid.dimension] + grid.shape, one.dtype)
+                for name, one in first.arrays.items()
+            }
+            for box, parts in self.thinned_parts:
+                for name, part in parts[place].arrays.items():
+                    arrays[name][(..., *box)] = part
+            layers.append(first.with_arrays(grid, arrays))
+        return layers
+
+
+def _merit(layer: Layer, settings: Settings) -> float:
+    """A choice of model needs gaps to copy, and a fit only data. Constant values tell nothing."""
+    values = layer.values[layer.seen]
+    found = merit(layer.seen, layer.gaps.design.mask) if settings.model is None else len(values)
+    return found if len(values) and values.min() < values.max() else 1e-12 * found
+
+
+def sample_block(
+    readings: Sequence[Reading], surveys: Sequence[Survey], settings: Settings, stride: int
+) -> Sample:
+    layers = [one.screened(own, settings) for one, own in zip(surveys, readings, strict=True)]
+    box = readings[0].box
+    places = tuple(slice(-(-cut.start // stride), -(-cut.stop // stride)) for cut in box)
+    kept, parts = tuple(slice(-cut.start % stride, None, stride) for cut in box), []
+    if all(cut.stop > cut.start for cut in places):
+        parts.append((places, [one.cut(kept) for one in layers]))
+    # A tie goes to the block that lies first, so the order of merging does not matter.
+    rank = sum(_merit(one, settings) for one in layers), *(-cut.start for cut in box)
+    return Sample(layers, rank, parts, stride)
+
+
+def loaded(
+    sample: Sample | Sequence[Reading], surveys: Sequence[Survey], settings: Settings
+) -> Sample:
+    """Layers of one block are their own sample, and are read only by the task that needs them."""
+    if isinstance(sample, Sample):
+        return sample
+    return Sample([one.screened(own, settings) for one, own in zip(surveys, sample, strict=True)])

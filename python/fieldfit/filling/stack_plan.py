@@ -1,0 +1,201 @@
+"""What is planned for several layers at once: a shared model, and how they borrow."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fieldfit._support.checks import Array, Indices
+from fieldfit._support.notices import warn
+from fieldfit.borrowing.alone import FEWEST
+from fieldfit.borrowing.candidates import ALONE
+from fieldfit.borrowing.choice import choose
+from fieldfit.borrowing.cube import Cube
+from fieldfit.borrowing.fills import borrow
+from fieldfit.borrowing.groups import Group
+from fieldfit.borrowing.parameters import Extent, Parameters
+from fieldfit.errors import FieldfitError, InputError
+from fieldfit.filling.job import Settings
+from fieldfit.filling.layer import Layer, regressors_on
+from fieldfit.filling.layer_plan import fitted_to_sample
+from fieldfit.filling.reader import Reading
+from fieldfit.filling.sample import Sample, loaded
+from fieldfit.filling.survey import Survey
+from fieldfit.fitting.result import Fit
+from fieldfit.models import Model
+from fieldfit.prediction.targets import warn_if_far
+from fieldfit.sites import Design, Grid
+
+Sampled: TypeAlias = tuple[Sample | Sequence[Reading], Survey]
+
+
+def typical_values(surveys: Sequence[Survey], quantities: Indices) -> dict[int, Array]:
+    """Of each quantity, over the whole stack."""
+    found: dict[int, list[Array]] = {}
+    for survey, quantity in zip(surveys, quantities.tolist(), strict=True):
+        found.setdefault(quantity, []).append(np.empty(0) if survey.failure else survey.typical)
+    return {quantity: np.concatenate(parts) for quantity, parts in found.items()}
+
+
+def fuller(first: Sampled, second: Sampled) -> Sampled:
+    def usable(survey: Survey) -> int:
+        return 0 if survey.failure or survey.is_constant else survey.count
+
+    return max(first, second, key=lambda one: usable(one[1]))
+
+
+def _mean_model(fits: Sequence[Fit]) -> Model:
+    weights, pooled = [fit.n for fit in fits], max(fits, key=lambda fit: fit.n).model
+    for name in fits[-1].free:
+        parameter, values = pooled.PARAMETERS[name], [fit.model.known(name) for fit in fits]
+        if parameter.shapes:
+            continue
+        if parameter.logarithmic:
+            mean = np.exp(np.average(np.log(values), weights=weights))
+        else:
+            mean = np.average(values, weights=weights)
+        pooled = pooled.replace(**{name: float(mean)}, length_units=pooled.length_units)
+    return pooled
+
+
+def share_model(
+    layers: Sequence[Sampled], spare: Sampled | None, typical: dict[int, Array], settings: Settings
+) -> Settings:
+    """With one model and trend for all, from a few layers, or if those fail from the `spare`."""
+    own, fits, failure = settings, list[Fit](), "all are constant"
+    if settings.model is None:  # a scale that one layer calls for need not suit the others
+        options = settings.options
+        transform = "none" if options.transform is None else options.transform
+        bounds = (None, None) if options.bounds is None else options.bounds
+        own = dataclasses.replace(own, options=options.replace(transform=transform, bounds=bounds))
+    for number, (sample, survey) in enumerate([*layers, *filter(None, [spare])]):
+        if survey.is_constant or (fits and number == len(layers)):
+            continue
+        try:
+            if survey.failure or not survey.count:
+                raise InputError(survey.failure or "all of its values are missing")
+            fit = fitted_to_sample(loaded(sample, [survey], own), survey, own, typical[0])[0]
+        except FieldfitError as error:
+            failure = str(error)
+            continue
+        if own.model is None:  # the first decides the smoothness, the anisotropy and the trend
+            model = fit.model.replace(variance=None, range=None, nugget=None)
+            options = own.options.replace(method=fit.recipe.method, trend=fit.model.trend)
+            own = dataclasses.replace(own, model=model, options=options)
+        fits.append(fit)
+    if not fits:
+        raise InputError(f"no slice of the stack could be fitted: {failure}")
+    options = settings.options.replace(trend=own.options.trend)
+    return dataclasses.replace(
+        settings, model=_mean_model(fits), options=options, waves=fits[0].observations.waves
+    )
+
+
+def _regressors(layer: Layer, shared: list[Array | None]) -> Array:
+    """Rows over the support. To lend, a layer is kriged even where it lacks its covariates."""
+    parts = shared if layer.covariates is None else [layer.covariates, layer.targets.covariates]
+    own, there = (np.asarray(one).reshape(len(parts[0]), -1) for one in parts)  # type: ignore[arg-type]
+    rows = np.hstack([own, there]) if layer.is_mapped else np.where(layer.seen.ravel(), own, there)
+    known = ~np.isnan(rows)
+    means = np.where(known, rows, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+    return np.where(known, rows, means[:, None])
+
+
+def cube_of(
+    layers: Sequence[Layer],
+    surveys: Sequence[Survey],
+    group: Group,
+    settings: Settings,
+    parameters: Parameters | None = None,
+) -> Cube:
+    """A layer whose survey failed takes no part."""
+    first, kind = layers[0], settings.options.kind
+    sites, targets = first.field.sites, first.targets.field.sites
+    extra = targets.size if first.is_mapped else 0
+    usable = np.array([survey.failure is None for survey in surveys])
+
+    def over_support(arrays: Sequence[Any]) -> Array:
+        rows = np.where(usable[:, None], np.reshape(arrays, (len(layers), -1)), np.nan)
+        return np.pad(rows, ((0, 0), (0, extra)), constant_values=np.nan) if extra else rows
+
+    wanted = np.array([one.gaps.design.mask.ravel() for one in layers]) & usable[:, None]
+    regressors = None
+    if kind == "covariates":
+        model = next((one for one in layers if one.covariates is not None), first)
+        regressors = [_regressors(model if one.failure else one, []) for one in layers]
+    elif kind not in ("zero", "constant"):
+        shared = [regressors_on(one, kind, settings.waves) for one in (sites, targets)]
+        regressors = [_regressors(first, shared)] * len(layers)
+    return Cube(
+        sites,
+        first.field.labels,
+        targets if extra else None,
+        over_support([one.values for one in layers]),
+        np.pad(wanted, ((0, 0), (sites.size if extra else 0, 0))),
+        group.quantities,
+        group.times,
+        None if first.noise is None else over_support([one.noise for one in layers]),
+        kind != "zero",
+        regressors,
+        settings.options.method,
+        settings.numerics,
+        parameters or Parameters(),
+        usable & [one.gaps > 0 for one in surveys] if parameters else None,
+    )
+
+
+def choose_borrowing(
+    sample: Sample | Sequence[Reading],
+    surveys: Sequence[Survey],
+    group: Group,
+    typical: dict[int, Array],
+    settings: Settings,
+) -> Settings:
+    """On one group, for all."""
+    layers, options = loaded(sample, surveys, settings).crop, settings.options
+    cube = cube_of(layers, surveys, group, settings)
+    if layers[0].is_mapped and (seen := np.any([one.seen for one in layers], axis=0)).any():
+        warn_if_far(Design(cube.sites, seen), layers[0].targets.design, None)
+    borrowing = choose(
+        cube, settings.model, options.kind, options.treatment, typical, bool(options.joint)
+    )
+    if borrowing.doubt and options.std:
+        warn(borrowing.doubt)
+    return dataclasses.replace(settings, borrowing=borrowing)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupPlan:
+    """For the windows of a group that borrows."""
+
+    parameters: dict[Hashable, Any]
+    statuses: dict[int, str]
+    """By their numbers in the stack, of the layers that borrow."""
+
+
+def plan_group(
+    given: Sample | Sequence[Reading], surveys: Sequence[Survey], group: Group, settings: Settings
+) -> GroupPlan:
+    """Borrow on the sample, and keep all that this estimates."""
+    assert settings.borrowing and isinstance(settings.sites, Grid)
+    sample, known = loaded(given, surveys, settings), dict[Hashable, Any]()
+    steps = [(Extent.THINNED, sample.thinned(settings.sites))]
+    if sample.thinned_parts:
+        steps.append((Extent.CROP, sample.crop))
+    for extent, layers in steps:
+        cube = cube_of(layers, surveys, group, settings, Parameters(extent, known))
+        found = borrow(cube, settings.borrowing, True).layers
+    return GroupPlan(known, {group.layers[place]: one.status for place, one in found.items()})
+
+
+def borrowed_status(
+    layer: int, survey: Survey, settings: Settings, plan: GroupPlan | None
+) -> str | None:
+    """Of a layer that is sure to borrow. Any other needs a plan of its own."""
+    if plan:
+        return plan.statuses.get(layer)
+    if settings.borrowing is None or (name := settings.borrowing.chosen.name) == ALONE:
+        return None
+    return None if survey.failure or survey.count <= FEWEST or survey.is_constant else name

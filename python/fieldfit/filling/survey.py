@@ -1,0 +1,143 @@
+"""One pass over a layer, which checks its values and finds its outliers and its limits."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fieldfit._support.checks import Array, Indices
+from fieldfit._support.notices import warn
+from fieldfit.errors import InputError
+from fieldfit.filling.bits import Bits
+from fieldfit.filling.job import Settings
+from fieldfit.filling.layer import Layer
+from fieldfit.filling.reader import Reading
+from fieldfit.filling.tiling import Box, box_of
+from fieldfit.inputs.extremes import check_extremes, extremes_of, refuse_infinity
+from fieldfit.inputs.outliers import find_outliers, outlier_names, warn_of_outliers
+
+CHANGED = "the input changed while it was being filled; fill it again"
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Of one layer, or of one block of it."""
+
+    count: int
+    """Of its values, without any outliers that became gaps."""
+    gaps: int
+    extremes: Counter[float]
+    typical: Array
+    """A sample of the values, with the least and the largest."""
+    outliers: Indices
+    """Their cells, as rows."""
+    names: list[str]
+    """Of the first few outliers."""
+    failure: str | None
+    """Why it cannot be filled."""
+    checksums: tuple[int, ...]
+    """Of each block, if it will be read again."""
+    seen: Bits
+    open_sites: Bits
+    """These two only if the options limit the gaps."""
+    left: Bits | None = None
+    """The targets that stay gaps by those limits."""
+
+    @property
+    def is_constant(self) -> bool:
+        return bool(self.count and self.typical.min() == self.typical.max())
+
+    def near(self, box: Box) -> "Survey":
+        """Only what a window needs."""
+        left, none = self.left and Bits.of(self.left[box], box), Bits()
+        return dataclasses.replace(self, typical=np.empty(0), seen=none, open_sites=none, left=left)
+
+    def screened(self, reading: Reading, settings: Settings) -> Layer:
+        """The layer without the outliers that became gaps, and without the targets that stay."""
+        layer, box = reading.layer, reading.box
+        is_whole = len(self.checksums) == 1 and reading.labels.indices is None
+        if is_whole and self.checksums != (layer.checksum(),):
+            raise InputError(CHANGED)
+        if settings.options.outliers == "gaps" and len(self.outliers) and not self.failure:
+            cells = self.outliers - [cut.start for cut in box]
+            values = layer.values.copy()
+            values[*cells[((cells >= 0) & (cells < values.shape)).all(axis=1)].T] = np.nan
+            layer = layer.with_values(values)
+        if self.left:
+            shape = layer.targets.field.sites.shape
+            layer = layer.leaving(self.left[box_of(shape) if layer.is_mapped else box])
+        return layer
+
+
+def survey_block(reading: Reading, settings: Settings) -> Survey:
+    layer, mode = reading.layer, settings.options.outliers
+    for message in reading.warnings:
+        warn(message)
+    values, seen, failure = layer.values[layer.seen], layer.seen, layer.failure
+    extremes, cells, names = extremes_of(values), np.empty((0, seen.ndim), np.intp), []
+    try:
+        refuse_infinity(layer.field, extremes)
+        if values.size and not failure and max(map(abs, extremes)) <= 1e60:
+            data = layer.observations("constant")
+            if mode != "ignore" and (found := find_outliers(data, layer.values)).any():
+                cells = np.argwhere(found) + np.array([cut.start for cut in reading.box])
+                names = outlier_names(data, layer.values, found)
+                seen = seen & ~found if mode == "gaps" else seen
+                values = layer.values[seen]
+    except InputError as error:
+        failure = str(error)
+    typical, open_sites = values[:: settings.sampled_every].copy(), layer.targets.design.mask
+    if settings.sampled_every > 1 and values.size:
+        typical = np.append(typical, [values.min(), values.max()])
+    bits = Bits(), Bits()
+    if settings.limits or settings.absences:
+        bits = (
+            Bits.of(seen, reading.box),
+            Bits.of(open_sites, None if layer.is_mapped else reading.box),
+        )
+    gaps = int(np.count_nonzero(open_sites if layer.is_mapped else open_sites & ~seen))
+    checksums = (layer.checksum(),) if settings.reads_again else ()
+    return Survey(len(values), gaps, extremes, typical, cells, names, failure, checksums, *bits)
+
+
+def with_limits(survey: Survey, settings: Settings, stretch: float, absent: Bits | None) -> Survey:
+    """With the gaps that stay: by the limits within the layer, or by the `absent` across dates."""
+    if not (limits := settings.limits):
+        return dataclasses.replace(survey, left=absent)
+    left = limits.left_by_blocks(survey.seen, survey.open_sites, settings.blocks, stretch)
+    for core in settings.blocks.cores if absent else ():
+        left[core] = left[core] | absent[core]  # type: ignore[index]
+    return dataclasses.replace(survey, left=left)
+
+
+def survey_layer(parts: Sequence[Survey], name: str | None, settings: Settings) -> Survey:
+    """From its blocks. Here the layer's warnings are given; `name` is `None` for a lone field."""
+    survey = Survey(
+        sum(one.count for one in parts),
+        sum(one.gaps for one in parts),
+        sum((one.extremes for one in parts), Counter()),
+        np.concatenate([one.typical for one in parts]),
+        np.concatenate([one.outliers for one in parts]),
+        [name for one in parts for name in one.names],
+        next((one.failure for one in parts if one.failure), None),
+        tuple(checksum for one in parts for checksum in one.checksums),
+        Bits.joined(one.seen for one in parts),
+        Bits.joined(one.open_sites for one in parts),
+    )
+    where = "" if name is None else f"in layer {name}, "
+    if survey.count and not survey.failure:
+        try:
+            check_extremes(survey.extremes, where)
+        except InputError as error:
+            survey = dataclasses.replace(survey, failure=str(error))
+    if survey.failure and name is None:
+        raise InputError(survey.failure)
+    warn_of_outliers(len(survey.outliers), survey.names, settings.options.outliers, where)
+    if settings.absent_steps == settings.sites.size - survey.count > 0:
+        warn(
+            f"the series holds no NaN, but {settings.absent_steps:,} of its regular steps are "
+            "absent; add them, as pandas' asfreq does, or ask for them with at="
+        )
+    return survey

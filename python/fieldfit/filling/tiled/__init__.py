@@ -1,1 +1,0 @@
-"""Rasters larger than memory, filled window by window."""

@@ -1,0 +1,58 @@
+"""A fitted model on other data: its trend comes along, and its unit of length must be theirs."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+from fieldfit._support.notices import warn
+from fieldfit.errors import InputError
+from fieldfit.inputs.units import length_factor, symbol
+from fieldfit.models import Model
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def trend_with(model: Any, trend: Any) -> Any:
+    """The trend that was asked for, or else the model's own. `None` if neither has one."""
+    if trend is not None or not isinstance(model, Model):
+        return trend
+    if model.trend != "covariates":
+        return model.trend
+    warn(
+        "the model was fitted with covariates, and none are given here. It describes only what "
+        "they left unexplained, so its error bars may be too narrow; give them again"
+    )
+    return "constant"
+
+
+def taking_the_models_trend(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function of `(values, model)` whose default trend is only for a model without one."""
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        model = arguments[1] if len(arguments) > 1 else keywords.get("model")
+        if "trend" not in keywords and (trend := trend_with(model, None)):
+            keywords["trend"] = trend
+        return function(*arguments, **keywords)
+
+    return call
+
+
+def _unit(text: str) -> str | None:
+    """A time's origin makes no difference to a range."""
+    return symbol(text.partition(" since ")[0].strip())
+
+
+def check_units(model: Model, length_units: str | None) -> None:
+    """Refuse coordinates in another unit than the model's range."""
+    if model.range is None or not (model.length_units and length_units):
+        return
+    own, theirs = _unit(model.length_units), _unit(length_units)
+    if own != theirs:
+        factor = length_factor(own, theirs)
+        advice = "convert the range" if factor == 1 else f"give range={model.range * factor:.6g}"
+        raise InputError(
+            f"the model's range is in {own}, and these coordinates in {theirs}; {advice}, "
+            "or fit the model again"
+        )

@@ -1,0 +1,158 @@
+"""The distributions of predictions: Gaussian on the model's scale, and anything on the data's."""
+
+import statistics
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy
+
+from fieldfit._support.checks import Array, number
+from fieldfit.errors import InputError
+from fieldfit.models.treatment import PLAIN, Treatment
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+_REACH = 7.0  # standard deviations, beyond which lies 1e-12
+_BATCH = 4096  # predictions whose nodes stay in the cache
+
+
+def _moments(centre: Array, spread: Array, treatment: Treatment) -> tuple[Array, Array]:
+    """By Gauss's rule between the limits, where the back-transform is smooth, and the mass on
+    them.
+    """
+    power, limits = treatment.power, np.array(treatment.limits)
+    # The back-transform's square moves the weight upwards by about this much.
+    lift = 0.0 if power is None else np.sqrt(2 / power) if power else 2 * spread
+    low, high = (
+        np.clip((edge - centre) / spread, -_REACH, _REACH + lift)
+        for edge in treatment.forward(limits)
+    )
+    z = (low + high)[:, None] / 2 + (high - low)[:, None] / 2 * _NODES
+    inside = (high - low)[:, None] / 2 * _WEIGHTS * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    weights = np.column_stack([scipy.special.ndtr(low), inside, scipy.special.ndtr(-high)])
+    weights /= weights.sum(axis=1, keepdims=True)
+    values = treatment.inverse(centre[:, None] + spread[:, None] * np.column_stack([low, z, high]))
+    mean = np.clip((weights * values).sum(axis=1), *limits)
+    return mean, np.sqrt((weights * (values - mean[:, None]) ** 2).sum(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """Of some predictions, as plain arrays with NaN where there is none."""
+
+    centre: Array
+    spread: Array | None
+    """Both of the Gaussian field."""
+    treatment: Treatment = PLAIN
+    local: Array | None = None
+    """The local variance that went into `spread`."""
+
+    def moments(self) -> tuple[Array, Array | None]:
+        """The mean and the standard deviation on the data's scale."""
+        if self.treatment.is_gaussian or self.spread is None:
+            return self.treatment.inverse(self.centre), self.spread
+        centre, spread = self.centre.ravel(), self.spread.ravel()
+        mean, std, open_ = self.treatment.inverse(centre), spread.copy(), spread > 0
+        if self.treatment.power is None:  # far from the bounds it is Gaussian
+            low, high = self.treatment.limits
+            open_ &= np.minimum(centre - low, high - centre) < _REACH * spread
+        places = np.flatnonzero(open_)
+        for start in range(0, len(places), _BATCH):
+            some = places[start : start + _BATCH]
+            mean[some], std[some] = _moments(centre[some], spread[some], self.treatment)
+        if np.isinf(std).any():
+            raise InputError(
+                "the transform is so strong that the predictions overflow; use a weaker one"
+            )
+        return mean.reshape(self.centre.shape), std.reshape(self.centre.shape)
+
+    def at(self, z: Array | float) -> Array:
+        """The values that lie so many standard deviations from the field's mean."""
+        assert self.spread is not None
+        return np.asarray(self.treatment.inverse(self.centre + z * self.spread))
+
+    def local_variance(self) -> Array:
+        return np.where(np.isnan(self.centre), np.nan, 1.0 if self.local is None else self.local)
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """Of a distribution, where a standard normal variable is `z`."""
+
+    z: float
+
+    @classmethod
+    def at(cls, p: float) -> "Quantile":
+        return cls(statistics.NormalDist().inv_cdf(number("p", p, 1e-12, 1 - 1e-12)))
+
+    def __call__(self, distribution: Distribution) -> Array:
+        return distribution.at(self.z)
+
+
+View: TypeAlias = Callable[[Callable[[Distribution], Array]], Any]
+"""Applies a function to a prediction's distributions, and lays the result out like its mean."""
+
+
+def view_of(
+    wrap: Callable[[Array], Any],
+    distribution: Distribution,
+    function: Callable[[Distribution], Array],
+) -> Any:
+    return wrap(function(distribution))
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Means and standard deviations, laid out like the targets. It unpacks as `mean, std`.
+
+    Attributes
+    ----------
+    mean
+        The expected value at each target.
+    std
+        The standard deviation of its error, or `None` if it was not asked for.
+    """
+
+    mean: Any
+    std: Any
+    view: View | None = field(default=None, kw_only=True, repr=False)
+    """Without one, the predictions are Gaussian."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.mean, self.std))
+
+    def at_score(self, z: float) -> Any:
+        """The quantile at which a standard normal variable is `z`."""
+        if self.std is None:
+            raise InputError("quantiles need the errors; predict or fill with std=True")
+        return self.view(Quantile(z)) if self.view else self.mean + z * self.std
+
+    def quantile(self, p: float) -> Any:
+        """The values below which the truth lies with probability `p`, laid out like `mean`.
+
+        Parameters
+        ----------
+        p
+            A probability between 0 and 1.
+        """
+        return self.at_score(Quantile.at(p).z)
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The two quantiles that hold the truth with this probability, and miss it equally
+        often.
+
+        Parameters
+        ----------
+        level
+            A probability between 0 and 1.
+        """
+        tail = (1 - number("level", level, 1e-6, 1 - 1e-9)) / 2
+        return self.quantile(tail), self.quantile(1 - tail)
+
+    @property
+    def local(self) -> Any:
+        """The local variance as a multiple of the model's, laid out like `mean`; 1 if none
+        was used.
+        """
+        return self.view(Distribution.local_variance) if self.view else 0 * self.mean + 1

@@ -1,0 +1,60 @@
+"""Every option on every path is honoured, with the result in memory, or is refused by name."""
+
+import inspect
+
+import pytest
+from hypothesis import HealthCheck, assume, given, settings
+from hypothesis import strategies as st
+
+import fieldfit as ff
+from paths import KINDS, PATHS, ROWS, STACKS, assert_agrees, run, usual
+
+pytestmark = pytest.mark.usefixtures("here")
+_WITHOUT = {}
+
+
+def borrows(kind, options):
+    return kind in STACKS and (usual(kind) | options)["joint"]
+
+
+def test_every_option_has_a_row():
+    names = {name for one in (ff.fill, ff.fill_stack) for name in inspect.signature(one).parameters}
+    assert names - {"values", "executor", "options"} == set(ROWS)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("name", ROWS)
+def test_an_option_on_every_path(name, kind, monkeypatch):
+    row, memory = ROWS[name], None
+    options = row.needs(kind) | {name: row.value(kind)}
+    for path in PATHS:
+        if row.is_refused(kind, path):
+            with pytest.raises(ff.InputError, match=rf"\b_*{name}\b"):
+                run(kind, path, options, monkeypatch)
+            continue
+        found = run(kind, path, options, monkeypatch)
+        if path == "memory":
+            memory = found
+        key = kind, path, name if row.needs(kind) else None
+        if key not in _WITHOUT:
+            _WITHOUT[key] = run(kind, path, row.needs(kind), monkeypatch)
+        assert row.honoured(found, _WITHOUT[key], kind), path
+        assert_agrees(found, memory, path, borrows(kind, options))
+
+
+USABLE = [name for name in ROWS if name not in ("sites", "by")]
+
+
+@settings(max_examples=25, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.lists(st.sampled_from(USABLE), min_size=2, max_size=2, unique=True),
+    st.sampled_from(KINDS),
+    st.sampled_from(PATHS[1:]),
+)
+def test_pairs_of_options(monkeypatch, names, kind, path):
+    assume(not any(ROWS[name].is_refused(kind, path) for name in names))
+    options = {name: ROWS[name].value(kind) for name in names}
+    for name in names:
+        options |= ROWS[name].needs(kind)
+    memory = run(kind, "memory", options, monkeypatch)
+    assert_agrees(run(kind, path, options, monkeypatch), memory, path, borrows(kind, options))
