@@ -1,15 +1,13 @@
-"""NetCDF files and Zarr stores with the CF conventions, through xarray and netCDF4."""
+"""NetCDF files and Zarr stores with the CF conventions, through xarray."""
 
 import dataclasses
 import json
-import math
 import re
 import warnings
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
-import scipy
 
 from fieldfit._support.extras import require
 from fieldfit._support.memory import reserve
@@ -18,8 +16,10 @@ from fieldfit.inputs import cf
 from fieldfit.inputs.arrays import places_of
 from fieldfit.inputs.names import units_in
 from fieldfit.inputs.reference import horizontal
+from fieldfit.io import netcdf
 from fieldfit.io.files import check_size
 from fieldfit.io.raster import (
+    STREAMED,
     Container,
     Raster,
     Request,
@@ -36,27 +36,6 @@ _AS_STORED = dict.fromkeys(
 _LINKS = ("coordinates", "grid_mapping", "cell_measures")
 
 
-def _check_header(path: Path) -> None:
-    with require("netCDF4", "io").Dataset(path) as file:
-        groups = [file]
-        for group in groups:
-            groups += group.groups.values()
-            for variable in group.variables.values():
-                if variable.dimensions == (variable.name,):  # xarray loads these at once
-                    check_size(variable.shape)
-        if not file.data_model.startswith("NETCDF3"):
-            return
-        # The library reads a truncated classic file without complaint, and pads it with zeros.
-        declared = sum(math.prod(one.shape) * one.dtype.itemsize for one in file.variables.values())
-        if declared > path.stat().st_size:
-            raise InputError(f"it is truncated: its header declares {declared:,} bytes of data")
-        if file.data_model == "NETCDF3_64BIT_DATA":
-            return
-    with warnings.catch_warnings(), path.open("rb") as stream:
-        warnings.simplefilter("ignore", RuntimeWarning)
-        scipy.io.netcdf_file(stream, mmap=True).close()  # this notices the last few bytes too
-
-
 def _check_store(path: Path) -> None:
     for name in (".zarray", ".zmetadata", "zarr.json"):
         for file in path.rglob(name):
@@ -68,16 +47,12 @@ def _check_store(path: Path) -> None:
 
 
 def _open_groups(path: Path, kind: str) -> dict[str, Any]:
+    if kind == "netcdf":
+        return netcdf.open_groups(path, **_AS_STORED)
     xarray = require("xarray", "io")
-    if kind == "zarr":
-        require("zarr", "io")
-        _check_store(path)
-        return dict(xarray.open_groups(path, engine="zarr", consolidated=False, **_AS_STORED))
-    _check_header(path)
-    groups = dict(xarray.open_groups(path, engine="netcdf4", **_AS_STORED))
-    for dataset in groups.values():
-        dataset.close()  # it reopens for what is read later
-    return groups
+    require("zarr", "io")
+    _check_store(path)
+    return dict(xarray.open_groups(path, engine="zarr", consolidated=False, **_AS_STORED))
 
 
 def _decoded(groups: dict[str, Any], group: str) -> Any:
@@ -123,12 +98,8 @@ def _masked_by_netcdf4(path: Path, raster: Raster, box: tuple[slice, ...]) -> Ra
     """The library that wrote the file decides which cells are missing."""
     assert raster.container
     array, index = raster.data, raster.container.index
-    with require("netCDF4", "io").Dataset(path) as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of attributes that it cannot use
-        variable = file[str(PurePosixPath(raster.container.group, array.name))]
-        mask = np.ma.getmaskarray(
-            variable[tuple(index.get(dim, cut) for dim, cut in zip(array.dims, box, strict=True))]
-        )
+    key = tuple(index.get(dim, cut) for dim, cut in zip(array.dims, box, strict=True))
+    mask = netcdf.missing_cells(path, str(PurePosixPath(raster.container.group, array.name)), key)
     masked = array.copy(deep=False, data=np.where(mask, np.nan, array.values))
     return dataclasses.replace(raster, data=masked)
 
@@ -151,24 +122,27 @@ def open_lazily(path: Path, kind: str, request: Request) -> Raster:
         choose_variable(list(found), dataclasses.replace(request, variable=variable))
     ]
     raster = Raster(datasets[group][name], kind, datasets[group], Container(groups, group))
-    return raster.select(request.band, request.sites_only)
+    raster = raster.select(request.band, request.sites_only)
+    stored = raster.data.encoding
+    packing = stored.get("scale_factor", 1), stored.get("add_offset", 0)
+    return dataclasses.replace(raster, packing=packing)
 
 
 def read_window(path: Path, kind: str, request: Request, box: tuple[slice, ...] | None) -> Raster:
-    """`box` cuts each dimension."""
+    """`box` cuts each dimension. The request's `nodata` and `crs` are left to the caller."""
     raster = open_lazily(path, kind, request)
     box = box or (slice(None),) * raster.data.ndim
     raster = dataclasses.replace(raster, data=raster.data[box])
     if request.sites_only:
         blank = np.broadcast_to(np.nan, raster.data.shape)
         raster = Raster(raster.data.copy(deep=False, data=blank), kind)
-    raster = raster.load(request.nodata, request.crs)
+    raster = raster.unpacked()
     is_netcdf = kind == "netcdf" and raster.container
     return _masked_by_netcdf4(path.resolve(), raster, box) if is_netcdf else raster
 
 
 def read(path: Path, kind: str, request: Request) -> Raster:
-    return read_window(path, kind, request, None)
+    return read_window(path, kind, request, None).without(request.nodata).placed(request.crs)
 
 
 def hold_in_memory(raster: Raster) -> None:
@@ -267,6 +241,8 @@ def _prepared(dataset: Any, kind: str, same_format: bool) -> Any:
 def _encoded(array: Any, kind: str, source: Raster | None) -> Any:
     values = values_of(array)
     values = values.astype(storage(values, source))
+    if kind == "zarr" and hasattr(values, "dask"):  # which takes only blocks of one size
+        values = values.rechunk(values.chunksize)
     array, given = array.copy(deep=False, data=values), array.encoding
     kept = ("grid_mapping", "gdal", "zlib", "complevel")
     array.encoding = {key: given[key] for key in kept if key in given}
@@ -281,28 +257,37 @@ def _encoded(array: Any, kind: str, source: Raster | None) -> Any:
     return array
 
 
+def _write_store(path: Path, groups: dict[str, Any]) -> None:
+    for number, (group, dataset) in enumerate(groups.items()):
+        where = {"mode": "a" if number else "w", "group": None if group == "/" else group}
+        dataset.to_zarr(path, zarr_format=2, consolidated=True, **where)
+
+
 def write(path: Path, kind: str, data: Any, source: Raster | None) -> None:
     """A DataArray, or all the variables of a Dataset."""
     require("netCDF4" if kind == "netcdf" else "zarr", "io")
     if hasattr(data, "data_vars"):
+        is_streamed = any(one.encoding.get(STREAMED) for one in data.values())
         arrays = [
             _encoded(one, kind, None) if one.ndim and one.dtype.kind == "f" else one
             for one in data.values()
         ]
     else:
+        is_streamed = bool(data.encoding.get(STREAMED))
         arrays = [_encoded(data, kind, source)]
     if source and source.container and _has_same_cells(arrays[0], source):
         groups = _among(arrays, source.container)
-        if arrays[0].chunks:  # then the other variables may be as large
+        if is_streamed:  # then the other variables may be as large
             groups = {name: _chunked(one) for name, one in groups.items()}
     else:
         groups = {"/": _alone(arrays[0]).assign({one.name: one for one in arrays[1:]})}
+    same_format = source is None or source.format == kind
+    groups = {name: _prepared(one, kind, same_format) for name, one in groups.items()}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable.*referenced in")
-        for number, (group, dataset) in enumerate(groups.items()):
-            dataset = _prepared(dataset, kind, source is None or source.format == kind)
-            where = {"mode": "a" if number else "w", "group": None if group == "/" else group}
-            if kind == "zarr":
-                dataset.to_zarr(path, zarr_format=2, consolidated=True, **where)
-            else:
-                dataset.to_netcdf(path, engine="netcdf4", **where)
+        if kind == "zarr":
+            _write_store(path, groups)
+        elif is_streamed:
+            netcdf.write_groups(path, groups)
+        else:  # what Dask holds may lie on a cluster, which only its own scheduler can reach
+            netcdf.write_groups(path, {name: one.load() for name, one in groups.items()})

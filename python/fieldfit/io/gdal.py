@@ -1,6 +1,7 @@
 """Rasters that GDAL reads, through rasterio."""
 
 import contextlib
+import dataclasses
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,7 +15,7 @@ from fieldfit.inputs.cf import with_crs
 from fieldfit.inputs.names import listed
 from fieldfit.io.files import check_size
 from fieldfit.io.local import offline, open_raster
-from fieldfit.io.raster import Raster, Request, is_marker
+from fieldfit.io.raster import Raster, Request
 
 DEVIATION = " standard deviation"
 """The end of the description of a band of errors."""
@@ -98,19 +99,24 @@ def _described(source: Any, bands: list[int]) -> Any:
     return with_crs(array, source.crs.to_wkt()) if source.crs else array
 
 
-def read_values(source: Any, bands: list[int], nodata: float | None, window: Any = None) -> Any:
+def _read_values(source: Any, bands: list[int], window: Any) -> Any:
     """Of bands counted from 1, unpacked, with NaN in the gaps."""
     stored = source.read(bands, masked=True, window=window)
     values = stored.astype(float).filled(np.nan)
     for layer, raw, band in zip(values, stored.data, bands, strict=True):
         if (own := source.nodatavals[band - 1]) is not None:  # a mask band would hide it from GDAL
             layer[raw == own] = np.nan
-        scale, offset = source.scales[band - 1], source.offsets[band - 1]
-        layer *= scale
-        layer += offset
-        if nodata is not None:
-            layer[is_marker(layer, nodata, scale, offset)] = np.nan
+        layer *= source.scales[band - 1]
+        layer += source.offsets[band - 1]
     return values
+
+
+def _packing(source: Any, array: Any) -> tuple[Any, Any]:
+    """The scale and the offset of each of the array's bands."""
+    if "band" not in array.dims:
+        return 1, 0
+    bands = array["band"].values - 1
+    return np.array(source.scales)[bands, None, None], np.array(source.offsets)[bands, None, None]
 
 
 @contextlib.contextmanager
@@ -129,12 +135,12 @@ def _opened(path: Path, kind: str, request: Request) -> Iterator[tuple[Any, Rast
 
 
 def open_lazily(path: Path, kind: str, request: Request) -> Raster:
-    with _opened(path, kind, request) as (_, raster):
-        return raster
+    with _opened(path, kind, request) as (source, raster):
+        return dataclasses.replace(raster, packing=_packing(source, raster.data))
 
 
 def read_window(path: Path, kind: str, request: Request, box: tuple[slice, ...]) -> Raster:
-    """`box` cuts the bands, the rows and the columns."""
+    """`box` cuts the bands, rows and columns. `nodata` and `crs` are left to the caller."""
     with _opened(path, kind, request) as (source, raster):
         part = raster.data[box]
         check_size(part.shape)
@@ -142,10 +148,11 @@ def read_window(path: Path, kind: str, request: Request, box: tuple[slice, ...])
             window = tuple(
                 cut.indices(size)[:2] for cut, size in zip(box[1:], source.shape, strict=True)
             )
-            values = read_values(source, part["band"].values.tolist(), request.nodata, window)
+            values = _read_values(source, part["band"].values.tolist(), window)
             part = part.copy(deep=False, data=values)
-    return Raster(part, kind).load(None, request.crs)
+        return Raster(part, kind, packing=_packing(source, part)).unpacked()
 
 
 def read(path: Path, kind: str, request: Request) -> Raster:
-    return read_window(path, kind, request, (slice(None),) * 3)
+    whole = read_window(path, kind, request, (slice(None),) * 3)
+    return whole.without(request.nodata).placed(request.crs)

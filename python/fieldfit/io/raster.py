@@ -11,7 +11,7 @@ from fieldfit.errors import InputError
 from fieldfit.inputs.arrays import ArraySource, layers_of
 from fieldfit.inputs.cf import crs_of, field_dims, stack_dims, with_crs
 from fieldfit.inputs.names import find_name, listed
-from fieldfit.inputs.packing import decoded, like
+from fieldfit.inputs.packing import decoded, like, without_flags
 from fieldfit.inputs.reference import horizontal, same_crs, wkt_of
 from fieldfit.inputs.roles import Choices
 from fieldfit.inputs.source import Source
@@ -53,17 +53,9 @@ class Container:
     """By dimension, the layer that was chosen."""
 
 
-def is_marker(values: Array, marker: float, scale: float = 1.0, offset: float = 0.0) -> Mask:
-    """Where unpacked values were stored as `marker`; if none were, where they equal it."""
-
-    def equal(numbers: Array) -> Mask:  # float32 files hold it rounded, and people type it so
-        return abs(numbers - marker) <= abs(marker) * (1e-3 if abs(marker) > 1e19 else 2e-7)
-
-    if (scale, offset) == (1, 0):
-        return equal(values)
-    stored = (values - offset) / scale
-    found = equal(stored) | (abs(stored - marker) < 0.01)
-    return found if found.any() else equal(values)
+def _equals(numbers: Array, marker: float) -> Mask:
+    """Loosely, since float32 files hold a marker rounded, and people type it so."""
+    return abs(numbers - marker) <= abs(marker) * (1e-3 if abs(marker) > 1e19 else 2e-7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +70,8 @@ class Raster:
     container: Container | None = None
     others: tuple[Any, ...] = ()
     """Further DataArrays, which are filled with it."""
+    packing: tuple[Any, Any] = (1, 0)
+    """The scale and the offset that turn stored numbers into values. They broadcast to `data`."""
 
     def __fieldfit_source__(self, choices: Choices | None) -> Source:
         others = dict(self.companions or {})
@@ -119,24 +113,63 @@ class Raster:
         return Raster(data.isel(index), self.format, self.companions.isel(index), container)
 
     def load(self, nodata: float | None, crs: str | None) -> "Raster":
+        return self.unpacked().without(nodata).placed(crs)
+
+    def unpacked(self) -> "Raster":
+        """In memory, as floats, with NaN in the gaps that the file declares."""
         check_size(self.data.shape)
         if self.data.dtype.kind not in "fiub":
             name = self.data.name or "the data"
             raise InputError(f"{name} must be real numbers, not {self.data.dtype}")
-        packing = self.data.encoding
         data = decoded(self.data)
-        values = np.asarray(data.values, float)
-        if nodata is not None:
-            scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)
-            values = np.where(is_marker(values, nodata, scale, offset), np.nan, values)
-        data = like(data, values)
+        return dataclasses.replace(self, data=like(data, np.asarray(data.values, float)))
+
+    @property
+    def is_packed(self) -> bool:
+        return bool(np.any(self._packed_bands()))
+
+    def _packed_bands(self) -> Any:
+        scale, offset = self.packing
+        return np.not_equal(scale, 1) | np.not_equal(offset, 0)
+
+    def _stored_as(self, marker: float) -> Mask:
+        """The cells of packed bands that the file holds as this number."""
+        scale, offset = self.packing
+        stored = (self.values - offset) / scale
+        found = _equals(stored, marker) | (abs(stored - marker) < 0.01)
+        return np.asarray(found & self._packed_bands())
+
+    def stores(self, marker: float) -> bool:
+        """Whether any packed value was stored as this number."""
+        return self.is_packed and bool(self._stored_as(marker).any())
+
+    def without(self, nodata: float | None, is_stored: bool | None = None) -> "Raster":
+        """With gaps where `nodata` was stored, or if it never was, where the values equal it.
+
+        A window cannot tell which applies, so it is given `is_stored` for the whole raster.
+        """
+        if nodata is None:
+            return self
+        if is_stored is None:
+            is_stored = self.stores(nodata)
+        gaps = _equals(self.values, nodata)
+        if is_stored:
+            gaps = np.where(self._packed_bands(), self._stored_as(nodata), gaps)
+        data = self.data.copy(deep=False, data=np.where(gaps, np.nan, self.values))
+        return dataclasses.replace(self, data=data)
+
+    def placed(self, crs: str | None) -> "Raster":
+        """As `read` returns it: with no axis for a single band, and in `crs` if it has none."""
+        data, packing = self.data, self.packing
         if data.sizes.get("band") == 1 and self.container is None:
-            data = data.squeeze("band")
+            data, packing = data.squeeze("band"), (np.squeeze(packing[0]), np.squeeze(packing[1]))
         if crs and (own := crs_of(data)) and not same_crs(own, wkt_of(crs)):
             raise InputError(
                 f"it has the reference system {horizontal(own).name!r}, and crs= gives another"
             )
-        return dataclasses.replace(self, data=with_crs(data, crs) if crs and not own else data)
+        if crs and not own:
+            data = with_crs(data, crs)
+        return dataclasses.replace(self, data=data, packing=packing)
 
 
 def choose_variable(names: list[str], request: Request) -> str:
@@ -173,8 +206,9 @@ def storage(values: Any, source: Raster | None) -> type[np.floating[Any]]:
     if not 1e-30 < max(most, -least) <= min(1e3 * (most - least), 1e38):
         return np.float64
     if isinstance(values, np.ndarray):
-        return np.float32 if _fits_single(source.values).all() else np.float64
-    given = source.data.variable.chunk(block_shape(source.data.shape)).data
+        return np.float32 if _fits_single(without_flags(source.data).values).all() else np.float64
+    blocks = dict(zip(source.data.dims, block_shape(source.data.shape), strict=True))
+    given = without_flags(source.data.chunk(blocks)).data
     return np.float32 if given.map_blocks(_fits_single, dtype=bool).all() else np.float64
 
 

@@ -1,7 +1,7 @@
 """`read`: from a path to a raster, a table or polygons."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
@@ -112,16 +112,22 @@ def open_file(path: PathLike, request: Request) -> Any:
         return _open_any(Path(path), request)
 
 
-def open_several(path: PathLike, names: Sequence[str], request: Request) -> Any:
-    """The first of the variables, with the others beside it."""
+def open_several(
+    path: PathLike,
+    names: Sequence[str],
+    request: Request,
+    open_one: Callable[[PathLike, Request], Any] = open_file,
+) -> Any:
+    """The first of the variables, with the others beside it. `None` if `open_one` gives that."""
     if not names or len(set(names)) < len(names):
         raise InputError(f"variable= must name each variable once, not {list(names)}")
     reserved = (*request.reserved, *names[1:])
-    first = open_file(path, dataclasses.replace(request, variable=names[0], reserved=reserved))
+    first = open_one(path, dataclasses.replace(request, variable=names[0], reserved=reserved))
     if isinstance(first, Raster):
-        others = [open_file(path, dataclasses.replace(request, variable=one)) for one in names[1:]]
+        others = [open_one(path, dataclasses.replace(request, variable=one)) for one in names[1:]]
         return dataclasses.replace(first, others=tuple(one.data for one in others))
-    first.others = tuple(names[1:])
+    if first is not None:
+        first.others = tuple(names[1:])
     return first
 
 

@@ -1,7 +1,11 @@
-"""Raster files whose values are read only window by window, by whichever process needs them."""
+"""Raster files whose values are read only window by window, by whichever process needs them.
+
+What depends on all the values is decided once, on opening, and by the rules of a whole read.
+"""
 
 import dataclasses
-import functools
+import itertools
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +14,13 @@ import numpy as np
 from fieldfit._support.checks import Array
 from fieldfit._support.extras import require
 from fieldfit.inputs.arrays import refuse_classes
-from fieldfit.inputs.packing import without_flags
+from fieldfit.inputs.packing import holds_classes, without_flags
 from fieldfit.io import datasets, gdal
 from fieldfit.io.files import PathLike
 from fieldfit.io.formats import identify
-from fieldfit.io.raster import Raster, Request
-from fieldfit.io.reading import explaining
+from fieldfit.io.lazy import Key, lazy_array
+from fieldfit.io.raster import Raster, Request, block_shape
+from fieldfit.io.reading import explaining, open_several
 
 _WHOLE = (
     "table",
@@ -44,9 +49,28 @@ class _Windows:
     kind: str
     request: Request
     shape: tuple[int, ...]
+    nodata_is_stored: bool = False
     dtype = np.dtype(float)
 
-    def read(self, key: tuple[slice | int, ...]) -> Array:
+    def window(self, box: tuple[slice, ...]) -> Raster:
+        """With only the gaps that the file itself declares."""
+        raster: Raster = _module(self.kind).read_window(self.path, self.kind, self.request, box)
+        return raster
+
+    def marked(self, window: Raster) -> Any:
+        """Its DataArray, with the gaps of `nodata=` too."""
+        return window.without(self.request.nodata, self.nodata_is_stored).data
+
+    def blocks(self) -> Iterator[Raster]:
+        """Windows that cover the raster. A search through them stops at its first find."""
+        sides = block_shape(self.shape)
+        starts = [range(0, size, side) for size, side in zip(self.shape, sides, strict=True)]
+        for corner in itertools.product(*starts):
+            yield self.window(
+                tuple(slice(start, start + side) for start, side in zip(corner, sides, strict=True))
+            )
+
+    def read(self, key: Key) -> Array:
         ranges = [range(size)[one] for size, one in zip(self.shape, key, strict=True)]
         if not all(isinstance(one, int) or len(one) for one in ranges):
             return np.empty([len(one) for one in ranges if isinstance(one, range)])
@@ -55,7 +79,7 @@ class _Windows:
             for one in ranges
         )
         with explaining(self.path):
-            array = _module(self.kind).read_window(self.path, self.kind, self.request, box).data
+            array = self.marked(self.window(box))
         values = np.asarray(array if self.request.classes else without_flags(array), float).reshape(
             [cut.stop - cut.start for cut in box]
         )
@@ -66,31 +90,17 @@ class _Windows:
         )
 
 
-@functools.cache
-def _backend() -> Any:
-    """xarray's way to index lazily. The class is made here, since xarray is an extra."""
-    xarray, indexing = require("xarray", "io"), require("xarray.core.indexing", "io")
-
-    class Backend(xarray.backends.BackendArray):  # type: ignore[misc, name-defined]
-        def __init__(self, windows: _Windows) -> None:
-            self.windows, self.shape, self.dtype = windows, windows.shape, windows.dtype
-
-        def __getitem__(self, key: Any) -> Any:
-            basic = indexing.IndexingSupport.BASIC
-            return indexing.explicit_indexing_adapter(key, self.shape, basic, self.windows.read)
-
-        def __reduce__(self) -> tuple[Any, ...]:
-            return _as_backend, (self.windows,)
-
-    return Backend
-
-
-def _as_backend(windows: _Windows) -> Any:
-    return _backend()(windows)
+def _refuse_classes(windows: _Windows, corner: Any) -> None:
+    """A single measurement anywhere shows that the flags of a variable only mark its gaps."""
+    if not holds_classes(corner):
+        return
+    is_declared = holds_classes(corner.assign_attrs(flag_values=()))  # as by a palette
+    if is_declared or all(holds_classes(windows.marked(one)) for one in windows.blocks()):
+        refuse_classes(corner)
 
 
 def open_windows(path: PathLike, request: Request) -> Raster | None:
-    """With none of its values read. `None` for a format that can only be read whole."""
+    """With none of its values in memory. `None` for a format that can only be read whole."""
     with explaining(path):
         if (
             (kind := identify(path := Path(path))) in _WHOLE
@@ -100,23 +110,25 @@ def open_windows(path: PathLike, request: Request) -> Raster | None:
         ):
             return None
         raster: Raster = _module(kind).open_lazily(path, kind, request)
-        corner = (
-            _module(kind).read_window(path, kind, request, (slice(0, 2),) * raster.data.ndim).data
-        )
-        if not request.classes and corner.attrs.get("palette"):
-            refuse_classes(corner)
-    corner = corner if request.classes else without_flags(corner)
-    windows = _Windows(path.resolve(), kind, request, raster.data.shape)
-    lazy = require("xarray.core.indexing", "io").LazilyIndexedArray(_as_backend(windows))
-    xarray = require("xarray", "io")
-    single = {name: one for name, one in corner.coords.items() if name not in raster.data.coords}
-    data = xarray.DataArray(
-        xarray.Variable(raster.data.dims, lazy, corner.attrs),
-        raster.data.coords,
-        name=raster.data.name,
-    ).assign_coords(single)
-    data.encoding = {key: value for key, value in corner.encoding.items() if key != "source"}
-    data = (
-        data.squeeze("band") if data.sizes.get("band") == 1 and raster.container is None else data
-    )
-    return dataclasses.replace(raster, data=data)
+        windows = _Windows(path.resolve(), kind, request, raster.data.shape)
+        if request.nodata is not None and raster.is_packed:
+            is_stored = any(one.stores(request.nodata) for one in windows.blocks())
+            windows = dataclasses.replace(windows, nodata_is_stored=is_stored)
+        corner = windows.marked(windows.window((slice(0, 2),) * raster.data.ndim))
+        if not (request.classes or request.sites_only):
+            _refuse_classes(windows, corner)
+        if not request.classes:
+            corner = without_flags(corner)
+        xarray = require("xarray", "io")
+        variable = xarray.Variable(raster.data.dims, lazy_array(windows), corner.attrs)
+        data = xarray.DataArray(variable, raster.data.coords, name=raster.data.name)
+        data.encoding = {key: value for key, value in corner.encoding.items() if key != "source"}
+        return dataclasses.replace(raster, data=data).placed(request.crs)
+
+
+def open_several_by_windows(
+    path: PathLike, names: Sequence[str], request: Request
+) -> Raster | None:
+    """As `open_several`, with every variable opened by `open_windows`."""
+    raster: Raster | None = open_several(path, names, request, open_windows)
+    return raster

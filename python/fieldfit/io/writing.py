@@ -13,7 +13,7 @@ from fieldfit.inputs.field import library_of
 from fieldfit.io import arrays, datasets, geotiff
 from fieldfit.io.files import PathLike, replacing
 from fieldfit.io.formats import ROWS, format_by_suffix
-from fieldfit.io.raster import Raster
+from fieldfit.io.raster import STREAMED, Raster
 from fieldfit.io.rows import write_rows
 from fieldfit.io.table import Table
 
@@ -37,6 +37,7 @@ def _as_bands(dataset: Any, kind: str) -> Any:
     bands.encoding = {
         k: v for k, v in first.encoding.items() if k in ("grid_mapping", "georeference")
     }
+    bands.encoding[STREAMED] = any(one.encoding.get(STREAMED) for one in dataset.values())
     return bands
 
 

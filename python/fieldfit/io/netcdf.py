@@ -1,0 +1,193 @@
+"""The one place where NetCDF files are opened, locked and closed.
+
+The netCDF and HDF5 libraries are not safe under threads, not even on different files or for mere
+attributes. So every call into them holds the lock that xarray holds for its own reads and writes.
+A file is open only for the length of one read or write, and what is returned holds no handle.
+"""
+
+import dataclasses
+import math
+import mmap
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import scipy
+
+from fieldfit._support.checks import Mask
+from fieldfit._support.extras import require
+from fieldfit.errors import InputError
+from fieldfit.io.files import check_size
+from fieldfit.io.lazy import Key, lazy_array
+
+
+def _lock() -> Any:
+    """It is not reentrant, so no lazy array may be loaded while it is held."""
+    return require("xarray.backends.netCDF4_", "io").NETCDF4_PYTHON_LOCK
+
+
+@contextmanager
+def _opened(path: Path, mode: str = "r", memory: mmap.mmap | None = None) -> Iterator[Any]:
+    netcdf4 = require("netCDF4", "io")
+    with _lock(), netcdf4.Dataset(path, mode, memory=memory) as file:
+        yield file
+
+
+@contextmanager
+def _opened_for_strings(path: Path) -> Iterator[Any]:
+    """Through a memory map, which HDF5 takes for a file of its own.
+
+    HDF5 shares a variable among all the handles on a file, and one of variable length keeps a
+    pointer to the handle that read it last. If that handle is closed while another, such as the
+    user's, stays open, then the next opening of the file follows the pointer and crashes.
+    """
+    with ExitStack() as stack:
+        stream = stack.enter_context(path.open("rb"))
+        try:
+            memory = stack.enter_context(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ))
+        except OSError:  # the file system has no maps, or the address space is limited
+            memory = None
+        yield stack.enter_context(_opened(path, memory=memory))
+
+
+def _store(file: Any, group: str, mode: str = "r") -> Any:
+    """xarray's view of a group. It takes no lock, since the caller holds that."""
+    return require("xarray", "io").backends.NetCDF4DataStore(file, group, mode, lock=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stored:
+    """A variable as it is stored, for which the file is opened anew at each read."""
+
+    path: Path
+    name: str
+    shape: tuple[int, ...]
+    dtype: Any
+    has_variable_length: bool
+
+    def read(self, key: Key) -> Any:
+        opener = _opened_for_strings if self.has_variable_length else _opened
+        with opener(self.path) as file:
+            variable = file[self.name]
+            if variable.shape != self.shape:
+                raise InputError(f"{self.path} has changed since it was opened; read it again")
+            variable.set_auto_maskandscale(False)
+            variable.set_auto_chartostring(False)
+            return np.asarray(variable[key], object if self.has_variable_length else None)
+
+
+def _check_length(path: Path, file: Any) -> None:
+    """The library reads a truncated classic file without complaint, and pads it with zeros."""
+    if not file.data_model.startswith("NETCDF3"):
+        return
+    declared = sum(math.prod(one.shape) * one.dtype.itemsize for one in file.variables.values())
+    if declared > path.stat().st_size:
+        raise InputError(f"it is truncated: its header declares {declared:,} bytes of data")
+    if file.data_model == "NETCDF3_64BIT_DATA":
+        return
+    with warnings.catch_warnings(), path.open("rb") as stream:
+        warnings.filterwarnings("ignore", "Cannot close a netcdf_file", RuntimeWarning)
+        scipy.io.netcdf_file(stream, mmap=True).close()  # this notices the last few bytes too
+
+
+def _groups(group: Any) -> Iterator[Any]:
+    yield group
+    for child in group.groups.values():
+        yield from _groups(child)
+
+
+def _detached(path: Path, group: Any, name: str, variable: Any) -> Any:
+    """The same xarray Variable, but with values that do not depend on the open file."""
+    varies = isinstance(group.variables[name].datatype, require("netCDF4", "io").VLType)
+    is_axis = variable.dims == (name,)
+    if is_axis:
+        check_size(variable.shape)
+    if is_axis and not varies:  # xarray loads every axis at once, so this saves opening the file
+        data = variable.values
+    else:
+        place = str(PurePosixPath(group.path, name))
+        data = lazy_array(_Stored(path, place, variable.shape, variable.dtype, varies))
+    return type(variable)(variable.dims, data, variable.attrs, variable.encoding)
+
+
+def open_groups(path: Path, **decoding: bool) -> dict[str, Any]:
+    """A lazy Dataset for each group, by its path. `decoding` is as in `xarray.open_dataset`."""
+    xarray, headers = require("xarray", "io"), {}
+    with _opened(path) as file:
+        _check_length(path, file)
+        for group in _groups(file):
+            store = _store(file, group.path)
+            variables = {
+                name: _detached(path, group, name, one)
+                for name, one in store.get_variables().items()
+            }
+            headers[group.path] = variables, dict(store.get_attrs()), store.get_encoding()
+    groups = {}
+    for name, (variables, attrs, encoding) in headers.items():
+        store = xarray.backends.InMemoryDataStore(variables, attrs)
+        groups[name] = xarray.open_dataset(store, engine="store", **decoding)
+        groups[name].encoding = encoding
+        groups[name].set_close(None)
+    return groups
+
+
+def missing_cells(path: Path, name: str, key: tuple[Any, ...]) -> Mask:
+    """Those that netCDF4 masks, in this part of the variable with the path `name`."""
+    with _opened(path) as file, warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "WARNING: |invalid scale_factor")  # unusable attributes
+        return np.ma.getmaskarray(file[name][key])
+
+
+@dataclasses.dataclass(frozen=True)
+class _LockedTarget:
+    """A variable of an open file, which Dask assigns blocks to."""
+
+    variable: Any
+
+    def __setitem__(self, key: Key, block: Any) -> None:
+        with _lock():
+            self.variable[key] = block
+
+
+class _Writer:
+    """xarray hands it each variable's values. Those of Dask wait until all are defined."""
+
+    def __init__(self) -> None:
+        self._sources: list[Any] = []
+        self._targets: list[_LockedTarget] = []
+
+    def add(self, source: Any, target: Any) -> None:
+        if hasattr(source, "dask"):
+            self._sources.append(source)
+            self._targets.append(_LockedTarget(target))
+        else:
+            target[...] = source
+
+    def stream(self) -> None:
+        """The lock is let go meanwhile, since a block may itself come from a NetCDF file."""
+        if not self._sources:
+            return
+        store = require("dask.array", "io").store
+        _lock().release()
+        try:  # in this thread, since no other process can write to the open file
+            store(self._sources, self._targets, lock=False, scheduler="synchronous")
+        finally:
+            _lock().acquire()
+
+
+def write_groups(path: Path, groups: Mapping[str, Any]) -> None:
+    """Datasets by their paths. Numbers that Dask holds are written block by block."""
+    for dataset in groups.values():
+        for variable in dataset.variables.values():
+            # xarray reads any other variable in order to encode it, and by then the lock is held.
+            if not (variable.chunks and variable.dtype.kind in "fiub"):
+                variable.load()
+    writer = _Writer()
+    with _opened(path, "w") as file:
+        for group, dataset in groups.items():
+            unlimited = [d for d in dataset.encoding.get("unlimited_dims", ()) if d in dataset.dims]
+            dataset.dump_to_store(_store(file, group, "w"), writer=writer, unlimited_dims=unlimited)
+        writer.stream()
