@@ -199,3 +199,8 @@ def test_modis_as_geotiff_and_as_arrays(data):
     )
     np.testing.assert_allclose(tiff.mean, arrays.mean, atol=1e-4)
     assert tiff.fit.model.range == pytest.approx(1e5 * arrays.fit.model.range, rel=1e-5)
+
+
+def test_a_bare_array_is_written_as_an_ascii_grid(scene, tmp_path):
+    ff.write(tmp_path / "a.asc", scene)
+    np.testing.assert_array_equal(ff.read(tmp_path / "a.asc").values, scene)

@@ -142,8 +142,10 @@ def creation_options(
 def _north_up(array: Any, place: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """For the formats that know no other way."""
     transform = place.get("transform")
-    if transform is None or transform.e < 0 or transform.is_identity:
+    if transform is None or transform.e < 0:
         return array, place
+    if transform.is_identity:  # it has no place, so its first row stays on top
+        return array, place | {"transform": type(transform)(1, 0, 0, 0, -1, array.shape[-2])}
     a, b, c, d, e, f = tuple(transform)[:6]
     flipped = type(transform)(a, b, c, d, -e, f + e * array.shape[-2])
     return array[..., ::-1, :], place | {"transform": flipped}
