@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import re
 import shutil
 import signal
 import tempfile
@@ -15,6 +16,9 @@ from typing import TypeAlias
 
 from fieldfit._support.memory import reserve
 from fieldfit.errors import FieldfitError, InputError, WriteError
+from fieldfit.io.formats import is_zarr
+from fieldfit.io.locks import Lock
+from fieldfit.io.sharing import check_sharing, settle_sidecars
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -22,6 +26,8 @@ MAX_CELLS = 2**31 - 1
 MAX_ROWS = 100_000_000
 _BYTES_PER_CELL = 32  # as stored, as floats, and the masks and copies between the two
 _BYTES_PER_TABLE_CELL = 100  # a short text as a Python object, and its number
+_SCRATCH = ".fieldfit-"
+_SCRATCH_LOCK = ".lock"
 
 
 def check_size(shape: Sequence[int]) -> None:
@@ -46,11 +52,8 @@ def check_rows(rows: int, columns: int) -> None:
     reserve(_BYTES_PER_TABLE_CELL * rows * columns, f"a table of {rows:,} x {columns:,} cells")
 
 
-def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
-
-
 def check_destination(path: PathLike, inputs: Sequence[PathLike] = ()) -> None:
+    """Refuse an output that cannot be written, or that would harm an input or its neighbours."""
     target = Path(path).resolve()
     for source in map(Path, inputs):
         linked = target.exists() and source.exists() and target.samefile(source)
@@ -65,6 +68,7 @@ def check_destination(path: PathLike, inputs: Sequence[PathLike] = ()) -> None:
         raise InputError(f"the output {path} exists, and is not a regular file")
     if not (target.parent.is_dir() and os.access(target.parent, os.W_OK)):
         raise InputError(f"the folder of {path} does not exist, or cannot be written")
+    check_sharing(target, [Path(one) for one in inputs])
 
 
 class _Terminated(BaseException):
@@ -72,7 +76,7 @@ class _Terminated(BaseException):
 
 
 @contextmanager
-def _unwinding_on_sigterm() -> Iterator[None]:
+def unwinding_on_sigterm() -> Iterator[None]:
     """SIGTERM ends the process as ever, but only after the blocks inside this have cleaned up."""
     ours = threading.current_thread() is threading.main_thread()
     if not (ours and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL):
@@ -92,21 +96,41 @@ def _unwinding_on_sigterm() -> Iterator[None]:
             signal.raise_signal(signal.SIGTERM)
 
 
+def _may_be_removed(folder: Path) -> bool:
+    """Whether it is a scratch folder, and does not hold the only copy of an output."""
+    names = os.listdir(folder)
+    if "old" in names and "new" in names:  # killed between moving the old aside and the new in
+        return all((folder.parent / name).exists() for name in os.listdir(folder / "new"))
+    return _SCRATCH_LOCK in names or all(re.fullmatch(r"new|old(-\d+)?", name) for name in names)
+
+
+def _remove_abandoned(parent: Path) -> None:
+    """Remove the scratch folders of processes that were killed, whose locks are therefore free."""
+    for folder in list(parent.glob(f"{_SCRATCH}*")):
+        with contextlib.suppress(OSError):  # it is in use, another user's, or gone already
+            if folder.is_symlink() or not _may_be_removed(folder):
+                continue
+            with Lock(folder / _SCRATCH_LOCK) as lock:
+                if not lock.is_enforced:
+                    return
+                shutil.rmtree(folder, ignore_errors=True)
+            # Windows could not remove the open lock. If another has taken it since, this fails.
+            folder.rmdir()
+
+
 @contextmanager
 def scratch(parent: Path | None = None) -> Iterator[Path]:
-    """A temporary folder that not even SIGTERM leaves behind."""
-    with (
-        _unwinding_on_sigterm(),
-        tempfile.TemporaryDirectory(prefix=".fieldfit-", dir=parent) as name,
-    ):
-        yield Path(name)
-
-
-def _stale_sidecars(target: Path) -> list[Path]:
-    """What GDAL or SQLite would apply to the new file, though it describes the old."""
-    names = [Path(f"{target}{end}") for end in (".aux.xml", ".ovr", ".msk", "-wal", "-shm")]
-    beside = {".asc": [".prj", ".PRJ"], ".tif": [".tfw"], ".tiff": [".tfw"]}
-    return names + [target.with_suffix(end) for end in beside.get(target.suffix.lower(), [])]
+    """A temporary folder that SIGTERM does not leave behind, nor SIGKILL beyond the next one."""
+    _remove_abandoned(parent or Path(tempfile.gettempdir()))
+    with unwinding_on_sigterm(), ExitStack() as stack:
+        while True:
+            made = tempfile.TemporaryDirectory(None, _SCRATCH, parent, ignore_cleanup_errors=True)
+            folder = Path(stack.enter_context(made))
+            # Until it is locked it looks abandoned, so another process may just be removing it.
+            with contextlib.suppress(BlockingIOError, FileNotFoundError):
+                stack.enter_context(Lock(folder / _SCRATCH_LOCK))
+                break
+        yield folder
 
 
 def _flush(folder: Path) -> None:
@@ -125,14 +149,9 @@ class _Batch:
         self.moves: list[tuple[Path, Path]] = []
 
     def add(self, folder: Path, written: Path, target: Path) -> None:
-        sidecars = {
-            target.parent / one.name: one for one in written.parent.iterdir() if one != written
-        }
-        for number, old in enumerate(dict.fromkeys([*_stale_sidecars(target), *sidecars])):
-            if old.exists() and old.suffix.lower() == ".prj" and old.with_suffix(".shp").exists():
-                raise InputError(f"{old} belongs to a shapefile, and would describe {target} too")
-            self.moves.append((old, folder / f"old-{number}"))
-        self.moves += [(new, place) for place, new in sidecars.items()]
+        old, new = settle_sidecars(written, target)
+        self.moves += [(one, folder / f"old-{number}") for number, one in enumerate(old)]
+        self.moves += [(one, target.with_name(one.name)) for one in new]
         if target.is_file() and written.is_file():
             shutil.copymode(target, written)
         self.moves += [(target, folder / "old"), (written, target)]

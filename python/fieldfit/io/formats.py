@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from fieldfit.errors import InputError
-from fieldfit.io.files import is_zarr
 
 _WRITTEN = {
     "geotiff": ".tif .tiff .gtiff",
@@ -45,10 +44,19 @@ def _by_suffix(kinds: dict[str, str]) -> dict[str, str]:
 SUFFIXES = frozenset([*_by_suffix(_WRITTEN | _READ_ONLY), ".json", ".zip", ".gz"])
 
 
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def written_format(path: Path) -> str | None:
+    """The format in which data are written under this name, if any."""
+    return _by_suffix(_WRITTEN).get(path.suffix.lower())
+
+
 def format_by_suffix(path: Path) -> str:
-    known = _by_suffix(_WRITTEN)
-    if (kind := known.get(path.suffix.lower())) is None:
-        raise InputError(f"{path} has no suffix of a format that can be written: {' '.join(known)}")
+    if (kind := written_format(path)) is None:
+        known = " ".join(_by_suffix(_WRITTEN))
+        raise InputError(f"{path} has no suffix of a format that can be written: {known}")
     return kind
 
 

@@ -44,6 +44,33 @@ def offline() -> Iterator[list[str]]:
         logger.removeHandler(complaints)
 
 
+def _is_vrt(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"<VRTDataset" in file.read(1024)
+
+
+def _source_of(element: ElementTree.Element, vrt: Path) -> Path | None:
+    """The file that an element of a VRT names as a source, if it names one."""
+    if element.tag.rpartition("}")[2].lower() not in ("sourcefilename", "sourcedataset"):
+        return None
+    text = (element.text or "").strip()
+    name = match[1] if (match := re.fullmatch(r'\w+:"(.+)":.+', text)) else text
+    attributes = {key.lower(): value for key, value in element.attrib.items()}
+    return vrt.parent / name if attributes.get("relativetovrt") == "1" else Path(name)
+
+
+def vrt_sources(path: Path) -> list[Path]:
+    """The local files that a VRT names, found without GDAL. Any other file names none."""
+    try:
+        if not (path.is_file() and _is_vrt(path)):
+            return []
+        elements = list(ElementTree.parse(path).iter())
+    except (OSError, ElementTree.ParseError):  # reading it will say what is wrong
+        return []
+    sources = [_source_of(one, path) for one in elements if not _ADDRESS.search(one.text or "")]
+    return [one for one in sources if one]
+
+
 def _check_vrt(path: Path, drivers: list[str], depth: int) -> None:
     if depth > _DEEPEST_VRT:
         raise InputError(f"its virtual rasters are nested more than {_DEEPEST_VRT} deep")
@@ -57,12 +84,10 @@ def _check_vrt(path: Path, drivers: list[str], depth: int) -> None:
                     raise InputError(
                         f"it refers to {value[:80]!r}, and only local files are opened"
                     )
-            if tag not in ("sourcefilename", "sourcedataset"):
+            if (source := _source_of(element, path)) is None:
                 continue
-            name = match[1] if (match := re.fullmatch(r'\w+:"(.+)":.+', text)) else text
-            source = path.parent / name if attributes.get("relativetovrt") == "1" else Path(name)
             if not source.is_file():
-                raise InputError(f"it refers to {name[:80]!r}, which is not a local file")
+                raise InputError(f"it refers to {text[:80]!r}, which is not a local file")
             if parent.get("subClass") != "VRTRawRasterBand":
                 open_raster(source.resolve(), drivers, depth + 1).close()
 
@@ -71,9 +96,8 @@ def open_raster(path: Path, drivers: list[str], depth: int = 0, **options: Any) 
     """Within `offline`. GDAL opens what a file refers to with any driver, so that is checked
     first.
     """
-    with path.open("rb") as file:
-        if is_virtual := b"<VRTDataset" in file.read(1024):
-            _check_vrt(path, drivers, depth)
+    if is_virtual := _is_vrt(path):
+        _check_vrt(path, drivers, depth)
     for end in (".msk", ".ovr"):
         for sidecar in (Path(f"{path}{end}"), Path(f"{path}{end.upper()}")):
             if sidecar.is_file():
