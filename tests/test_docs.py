@@ -1,4 +1,4 @@
-"""The examples in the docstrings and in the manual run, and the reference is whole."""
+"""The docstrings and the manual show what their examples print, and the reference is whole."""
 
 import doctest
 import importlib
@@ -39,9 +39,58 @@ def test_docstrings():
     assert not sum(result.failed for result in results)
 
 
-@pytest.mark.parametrize("page", [one for one in PAGES if "```python" in PAGES[one]], ids=name_of)
+SLOW_PAGES = {"docs/gallery/image-series.md", "docs/gallery/large-raster.md", "docs/tutorial.md"}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=pytest.mark.long if name_of(page) in SLOW_PAGES else ())
+        for page, text in PAGES.items()
+        if "```python" in text
+    ],
+    ids=name_of,
+)
 def test_examples(page):
     EXAMPLES["run"](page)
+
+
+def test_a_stale_page_fails_until_it_is_renewed(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nprint('RMSE', 14.5)\n```\n\n```text\nRMSE 15.5\n```\n")
+    with pytest.raises(RuntimeError, match=r"-RMSE 15.5\n\+RMSE 14.5"):
+        EXAMPLES["run"](page)
+    EXAMPLES["run"](page, renew=True)
+    assert page.read_text().endswith("```text\nRMSE 14.5\n```\n")
+    EXAMPLES["run"](page)
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "same"),
+    [
+        ("RMSE 14.5 m; 94%", "RMSE 14.6 m; 95%", True),
+        ("RMSE 14.5 m", "RMSE 14.8 m", False),
+        ("variance  5831.25", "variance 5835.1", True),
+        ("variance 5831.25", "variance 5901.25", False),
+        ("1.04666e+06", "1.0471e+06", True),
+        ("1.04666e+06", "1.04666e+07", False),
+        ("0.384", "0.3839", True),
+        ("0.38", "0.3861", False),
+        ("-6.41", "6.41", False),
+        ("nu 0.5", "nu 0.6", False),
+        ("4 tiles", "5 tiles", False),
+        ("n=4968", "n=4969", False),
+        ("38,922 values", "38,923 values", False),
+        ("in 0.213 s", "in 12.9 s", True),
+        ("13 sites", "19 sites", False),
+        ("linear trend", "constant trend", False),
+        ("0.950", "nan", False),
+        ("0.950 chosen", "0.950", False),
+    ],
+)
+def test_outputs_may_differ_only_as_processors_do(shown, printed, same):
+    assert EXAMPLES["agree"](shown, printed) is same
+    assert EXAMPLES["agree"](printed, shown) is same
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
