@@ -4,7 +4,8 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given
+import scipy.spatial
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import fieldfit as ff
@@ -171,6 +172,24 @@ def test_known_noise_on_a_lattice(scene):
     assert even.range == pytest.approx(ff.fit(scene, ff.Matern(nugget=0.05)).model.range, rel=1e-3)
 
 
+def reason_to_refuse(values, model, method, solver):
+    """The words of the error that this problem deserves, or None if it must be solved."""
+    observed, free = np.isfinite(values).sum(), len(model.free)
+    if not observed:
+        return "values are missing"
+    if observed < 1 + free + 2:  # the mean, the parameters, and two degrees of freedom
+        return "too few values"
+    if (method, solver) == ("ml", "sparse"):
+        return "the exact likelihood needs"
+    if method == "hybrid":
+        sites = np.argwhere(np.isfinite(values))
+        reach = np.linalg.norm(np.ptp(sites, axis=0)) / 2
+        lags = scipy.spatial.distance.pdist(sites)
+        if len(np.unique(np.ceil(20 * lags[lags <= reach] / reach))) < free:
+            return "classes with pairs, too few"
+    return None
+
+
 @given(
     st.lists(st.integers(1, 7), min_size=1, max_size=3),
     st.sampled_from([0.05, 0.5, 2.5, 50, None]),
@@ -179,15 +198,26 @@ def test_known_noise_on_a_lattice(scene):
     st.sampled_from(["dense", "lattice", "sparse"]),
     st.integers(0, 999),
 )
-def test_tiny_problems_give_numbers_or_our_own_errors(shape, nu, nugget, method, solver, seed):
+@example([7], 0.5, 0, "auto", "lattice", 0)  # five values, the fewest for two parameters
+@example([7], 0.5, None, "auto", "lattice", 0)  # and one too few for three
+@example([4, 4], None, None, "ml", "dense", 0)
+@example([3, 3, 3], 2.5, 0, "vecchia", "sparse", 0)
+@example([7, 7], 0.5, None, "hybrid", "dense", 0)
+def test_tiny_problems_are_solved_unless_there_is_a_reason(shape, nu, nugget, method, solver, seed):
     rng = np.random.default_rng(seed)
     values = np.where(rng.random(shape) < 0.2, np.nan, rng.normal(size=shape).cumsum(axis=0))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ff.FieldfitWarning)
-            found = ff.fit(
-                values, ff.Matern(nu, nugget=nugget), method=method, solver=solver
-            ).predict()
-    except ff.FieldfitError:
-        return
+    model = ff.Matern(nu, nugget=nugget)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ff.FieldfitWarning)
+        if reason := reason_to_refuse(values, model, method, solver):
+            with pytest.raises(ff.InputError, match=reason):
+                ff.fit(values, model, method=method, solver=solver)
+            return
+        try:
+            found = ff.fit(values, model, method=method, solver=solver).predict()
+        except ff.ConvergenceError as error:
+            # So smooth a model with no nugget can be singular in double precision.
+            if nugget == 0 and nu in (50, None) and "too smooth" in str(error):
+                return
+            raise
     assert np.isfinite([found.mean, found.std]).all()
