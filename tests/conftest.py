@@ -18,13 +18,23 @@ hypothesis.settings.load_profile("quick")
 matplotlib.use("Agg")
 threadpoolctl.threadpool_limits(1)  # the test processes share the cores
 
+DATA = Path(os.environ.get("FIELDFIT_DATA", Path(__file__).parents[2] / "shared/data")).resolve()
+
 
 @pytest.fixture(scope="session")
 def data():
-    folder = Path(os.environ.get("FIELDFIT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not DATA.is_dir():
+        pytest.skip(f"the real data are not in {DATA}; set FIELDFIT_DATA")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def trials():
+    """The folder of real data with hidden values, which lies beside that of `data`."""
+    folder = DATA.parent / "trials"
     if not folder.is_dir():
-        pytest.skip(f"the real data are not in {folder}; set FIELDFIT_DATA")
-    return folder.resolve()
+        pytest.skip(f"the trials are not in {folder}; set FIELDFIT_DATA to the folder beside them")
+    return folder
 
 
 @pytest.fixture
