@@ -15,8 +15,9 @@ CPP := $(shell find cpp src bench -name '*.cpp' -o -name '*.hpp')
 demo: $(VENV)/installed-plot
 	$(BIN)/fieldfit demo
 
+# The processes share the cores, so each gets one thread unless a test asks for more.
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n $(JOBS) -m "not long"
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n $(JOBS) -m "not long"
 
 test-long: $(VENV)/installed-dev
 	$(BIN)/pytest -n $(JOBS) -m long

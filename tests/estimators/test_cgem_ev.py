@@ -31,7 +31,12 @@ def test_the_root_is_the_dense_root(grid, family, snr):
 
 
 @pytest.mark.parametrize(
-    "truth", [ff.Matern(0.5, 1000, 12, 1), ff.Matern(0.5, 4, 8, 1), ff.Matern(1.5, 100, 5, 1)]
+    "truth",
+    [
+        pytest.param(ff.Matern(0.5, 1000, 12, 1), marks=pytest.mark.long),
+        ff.Matern(0.5, 4, 8, 1),
+        pytest.param(ff.Matern(1.5, 100, 5, 1), marks=pytest.mark.long),
+    ],
 )
 @pytest.mark.parametrize("nugget", [1, None])
 def test_default_numerical_error_is_under_a_tenth_of_a_standard_error(truth, nugget):

@@ -269,7 +269,12 @@ def test_a_tapered_range_within_a_bound_and_bad_options():
     [
         pytest.param("ml", (1.062, 1107, 0.015844), 2e-3, marks=pytest.mark.long),
         (ff.Tapered(50), (0.496, 500, 0.011929), 1e-2),
-        (ff.Tapered(50, exact_variance=True), (0.01589 * 499.66**0.6, 499.66, 0.01589), 1e-3),
+        pytest.param(
+            ff.Tapered(50, exact_variance=True),
+            (0.01589 * 499.66**0.6, 499.66, 0.01589),
+            1e-3,
+            marks=pytest.mark.long,
+        ),
     ],
 )
 def test_us_precipitation(data, method, expected, tolerance):

@@ -185,6 +185,7 @@ def test_scores_are_matched_by_label():
         ff.score(truth, mean.assign_coords(lon=mean.lon + 7), std)
 
 
+@pytest.mark.long
 def test_the_ozone_network_day_by_day(data):
     run(f"fill {data / 'ozone_1987.csv'} out.csv --nu 0.5")
     before, after = typed(data / "ozone_1987.csv"), typed("out.csv")

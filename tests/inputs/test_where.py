@@ -24,22 +24,29 @@ SATELLITE = {
     "semi_major_axis": 6378137.0,
     "semi_minor_axis": 6356752.31414,
 }
+# Without this, PROJ searches its database for "Greenwich" whenever the file is read.
+GREENWICH = {"longitude_of_prime_meridian": 0.0}
 COLUMNS, ROWS = np.arange(20.0), np.arange(16.0)
 GRIDS = {
-    "km": (cases.LAMBERT, -700 + 10 * COLUMNS, -200 - 10 * ROWS, "km"),
-    "feet": (cases.LAMBERT, -7e5 + 1e4 * COLUMNS, -2e5 - 1e4 * ROWS, "ft"),
-    "radians": (SATELLITE, -0.02 + 1e-4 * COLUMNS, 0.08 - 1e-4 * ROWS, "rad"),
+    "km": (cases.LAMBERT | GREENWICH, -700 + 10 * COLUMNS, -200 - 10 * ROWS, "km"),
+    "feet": (cases.LAMBERT | GREENWICH, -7e5 + 1e4 * COLUMNS, -2e5 - 1e4 * ROWS, "ft"),
+    "radians": (SATELLITE | GREENWICH, -0.02 + 1e-4 * COLUMNS, 0.08 - 1e-4 * ROWS, "rad"),
     "rotated pole": (cases.ROTATED, -5 + 0.11 * COLUMNS, 0.11 * ROWS, "degrees", ("rlon", "rlat")),
+    "no meridian": (cases.LAMBERT, -700 + 10 * COLUMNS, -200 - 10 * ROWS, "km"),
 }
 WEST = {
     "km": -705e3,
     "feet": -705e3 * 0.3048,
     "radians": -0.02005 * 35786023,
     "rotated pole": -5.055,
+    "no meridian": -705e3,
 }
 
 
-@pytest.mark.parametrize("kind", GRIDS)
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(one, marks=pytest.mark.long if one == "no meridian" else ()) for one in GRIDS],
+)
 def test_a_projected_file_keeps_its_place_and_meets_degrees(kind):
     towns = cases.projected("in.nc", *GRIDS[kind])
     towns.to_csv("towns.csv", index=False)
@@ -126,24 +133,34 @@ def test_another_zone_is_converted():
     assert np.sqrt(np.mean((band("out.tif") + 280 - TRUTH) ** 2)) < 0.3
 
 
-@pytest.mark.parametrize("sites", [ff.Grid((60, 50), 1 / 50), ff.designs.random_with_holes(3000)])
-def test_a_target_does_not_depend_on_the_others(sites):
+@pytest.fixture(params=[ff.Grid((60, 50), 1 / 50), ff.designs.random_with_holes(3000)])
+def scattered_targets(request):
+    """Sites, their values, a fit, and places to predict within the data and beyond them."""
+    sites = request.param
     model = ff.Matern(0.5, 1, 0.3, 0.01)
     values = ff.simulate(model, sites, seed=0)
     values[np.linalg.norm(sites.coords - 0.3, axis=1).reshape(sites.shape) < 0.2] = np.nan
-    fit, places = (
-        ff.fit(values, model, sites=sites),
-        np.random.default_rng(0).random((2000, 2)) * 1.4 - 0.2,
-    )
+    places = np.random.default_rng(0).random((2000, 2)) * 1.4 - 0.2
+    return sites, values, ff.fit(values, model, sites=sites), places
+
+
+def test_a_target_does_not_depend_on_the_others(scattered_targets):
+    *_, fit, places = scattered_targets
     together = np.array(list(fit.predict(ff.Points(places))))
     for some in (slice(0, 1), slice(5, 40), slice(None, None, 3)):
         np.testing.assert_allclose(
             list(fit.predict(ff.Points(places[some]))), together[:, some], rtol=1e-9
         )
+
+
+@pytest.mark.long
+def test_scattered_targets_are_close_to_dense_algebra(scattered_targets):
+    sites, values, fit, places = scattered_targets
+    together = np.array(list(fit.predict(ff.Points(places))))
     seen = ~np.isnan(values).ravel()
     ones = np.ones((seen.sum(), 1))
     mean, variance = oracle.krige(
-        model, sites.coords[seen], values.ravel()[seen], places, ones, ones[:2000]
+        fit.model, sites.coords[seen], values.ravel()[seen], places, ones, ones[:2000]
     )
     assert abs(together[1] / np.sqrt(variance) - 1).max() < 0.1
     assert np.sqrt(np.mean((together[0] - mean) ** 2 / variance)) < 0.1

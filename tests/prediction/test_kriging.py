@@ -185,6 +185,7 @@ def test_the_error_under_a_wrong_model():
     np.testing.assert_allclose(found.variance_ratio.ravel(), claimed / actual)
 
 
+@pytest.mark.long
 def test_modis_scores(data):
     def scores(name, *model, **options):
         file = np.load(data / f"{name}.npz")

@@ -111,9 +111,19 @@ def test_scores_of_a_lognormal_prediction_equal_their_closed_form():
     assert ff.score(truth, plain).crps == ff.score(truth, *plain).crps
 
 
-@pytest.mark.parametrize(
-    ("skewed", "true"), [(rain, "sqrt"), (lambda seed: np.exp(1.3 * field(seed)), "log")]
-)
+SKEWED = [(rain, "sqrt"), (lambda seed: np.exp(1.3 * field(seed)), "log")]
+
+
+@pytest.mark.parametrize("skewed", [one for one, _ in SKEWED])
+def test_fill_transforms_skewed_data(skewed):
+    filled = ff.fill(holed(skewed(0)))
+    assert filled.fit.model.treatment.power < 1
+    assert filled.quantile(0.001).min() >= 0
+    assert "transform" in filled.summary()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("skewed", "true"), SKEWED)
 def test_fill_finds_the_scale_of_skewed_data(skewed, true):
     ours, plain, told = [], [], []
     for seed in range(12):
@@ -195,7 +205,7 @@ def test_quantiles_need_errors_and_the_mean_does_not_depend_on_them():
         without.quantile(0.5)
 
 
-@pytest.mark.parametrize("model", [None, ff.Matern(0.5)])
+@pytest.mark.parametrize("model", [pytest.param(None, marks=pytest.mark.long), ff.Matern(0.5)])
 def test_a_stack_of_rain_in_memory_and_lazily(model):
     truth = lasting(6)
     truth = np.maximum(truth - truth.mean(("y", "x")), 0) ** 2
@@ -234,6 +244,7 @@ def test_the_command_writes_quantiles():
     assert "square root" in run("fit in.nc --transform sqrt --intervals profile")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "crps", "rmse"), [("etopo", 38, 100), ("rain", 0.9, 2.8)])
 def test_real_scenes(data, name, crps, rmse):
     file = np.load(data / f"scene_{name}.npz")

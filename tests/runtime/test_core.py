@@ -14,7 +14,8 @@ PLANE, STEPS = np.random.default_rng(0).random((20, 2)), np.eye(3).tolist()
 
 
 @pytest.mark.parametrize("work", ["fit.predict()", "ff.fit(values, method='ml')"])
-def test_python_exits_cleanly_while_a_daemon_thread_works(work):
+@pytest.mark.parametrize("attempt", [0, pytest.param(1, marks=pytest.mark.long)])  # it is a race
+def test_python_exits_cleanly_while_a_daemon_thread_works(work, attempt):
     script = f"""
         import threading, time
         fit = ff.fit(values := np.tile(values, (4, 4)), threads=2)
@@ -25,8 +26,7 @@ def test_python_exits_cleanly_while_a_daemon_thread_works(work):
         time.sleep(0.3)
         print("done")
     """
-    for _ in range(2):
-        assert run(SETUP, script) == "done"
+    assert run(SETUP, script) == "done"
 
 
 def test_it_makes_do_when_threads_cannot_be_started():

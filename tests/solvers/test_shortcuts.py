@@ -82,6 +82,7 @@ def test_noisy_fields_take_at_most_ten_iterations(shape, model):
     assert solver.at(model).preconditioned().solve(y, 1e-4)[1].iterations <= 10
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["cgem-ev", "ml"])
 def test_a_noisy_fit_is_that_of_dense_algebra(method):
     design, model = clouded(ff.Grid((78, 78)), level=1.2), ff.Matern(1.5, 1, 12, 0.2)

@@ -27,6 +27,7 @@ def test_every_study_is_well_formed():
     assert [studies.named(name).name for name in studies.NAMES] == list(studies.NAMES)
 
 
+@pytest.mark.long
 def test_girard_table_6():
     results = part("girard-6", "1.5", 300)
     assert_printed(results.row("1.5", "ML", "log10 decay ratio"), 0.005, mean=0.12, sd=0.35)
@@ -44,6 +45,7 @@ def test_girard_table_6():
         )
 
 
+@pytest.mark.long
 def test_weights_restore_the_efficiency_as_in_table_9():
     results = part("girard-9", "0.09", 400)
     assert_printed(results.row("0.09", "CGEM-EV", "log10 decay ratio"), 0.005, inefficiency=1.82)
@@ -53,6 +55,7 @@ def test_weights_restore_the_efficiency_as_in_table_9():
     )
 
 
+@pytest.mark.long
 def test_girard_table_11():
     results = part("girard-11", "0.3", 20)
     assert_printed(results.row("0.3", "CGEM-EV", "microergodic ratio"), 0, mean=1, sd=0.0059)

@@ -94,7 +94,7 @@ def test_results_depend_on_the_seed_alone():
         )
 
 
-@pytest.mark.parametrize("share", [True, False])
+@pytest.mark.parametrize("share", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_a_stopped_run_goes_on(tmp_path, monkeypatch, share):
     save, saved = runner._Tasks._save, []
 

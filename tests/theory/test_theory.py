@@ -114,6 +114,7 @@ def test_information_by_probes_on_a_lattice():
     )
 
 
+@pytest.mark.long
 def test_girards_bounds_for_table_11():
     grid = ff.Grid((256, 256), 1 / 256)
     options = {"missing": ff.designs.five_disks(grid), "probes": 32}
