@@ -94,3 +94,14 @@ def test_variables_are_carried_as_they_were_stored():
         assert file.dimensions["record"].isunlimited()
         assert (file["count"][:].tolist(), file["count"].filters()["zlib"]) == ([1, 2, 3], True)
         assert (file["code"][:].tobytes(), file["title"][...]) == (b"a" * 6, "a scalar string")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
+def test_strings_that_name_their_encoding(encoding):
+    lonlat_array().to_netcdf("in.nc")
+    with netCDF4.Dataset("in.nc", "a") as file:
+        file.createDimension("town", 1)
+        file.createVariable("town", str, ("town",)).setncattr("_Encoding", encoding)
+        file["town"][0] = "Orléans"
+    ff.write("out.nc", ff.read("in.nc"))
+    assert xr.load_dataset("out.nc").town.item() == "Orléans"

@@ -110,7 +110,10 @@ def _detached(path: Path, group: Any, name: str, variable: Any) -> Any:
     else:
         place = str(PurePosixPath(group.path, name))
         data = lazy_array(_Stored(path, place, variable.shape, variable.dtype, varies))
-    return type(variable)(variable.dims, data, variable.attrs, variable.encoding)
+    attrs = dict(variable.attrs)
+    if varies:  # netCDF4 decodes such strings itself, and xarray would fail to do so again
+        attrs.pop("_Encoding", None)
+    return type(variable)(variable.dims, data, attrs, variable.encoding)
 
 
 def open_groups(path: Path, **decoding: bool) -> dict[str, Any]:
