@@ -12,8 +12,8 @@ import numpy as np
 import rasterio
 import scipy
 
-from fieldfit.filling.tiling import Tiling
 from fieldfit.filling.job import ROOM
+from fieldfit.filling.tiling import Tiling
 from harness import WORK
 from pages import Table
 

@@ -24,6 +24,7 @@ TILE, SHAPE = 80, (9, 240)  # so that no window holds the whole raster
 TOLERANCES = {False: (0.05, 0.05), True: (0.25, 0.15)}
 """By whether layers borrow, as the manual states them for tiles: of the mean in standard
 deviations, and of those. Any other path gives the result in memory, up to rounding."""
+LOCAL_TOLERANCE = 0.15  # of a standard deviation that follows the roughness within its window
 
 
 def _fields(shape, count, seed, reach=4, nu=0.5):
@@ -128,7 +129,7 @@ ROWS = {
     "max_gap": Row(lambda kind: "8h" if kind == "series" else 8.0, honoured=_leaves_gaps),
     "enclosed": Row(lambda kind: True, honoured=_leaves_gaps),
     "std": Row(lambda kind: False, honoured=lambda found, *_: found.std is None),
-    "method": Row(lambda kind: "variogram"),
+    "method": Row(lambda kind: "ml"),
     "trend": Row(lambda kind: "linear+daily" if kind == "series" else "linear"),
     "covariates": Row(
         lambda kind: height(kind) + 1, lambda kind: {"trend": height(kind)}, refused=NO_FLAG
@@ -204,7 +205,9 @@ def _in_python(data, path, options):
             filled = ff.fill_tiled(data, tile=TILE, **{"trend": None} | options)
         else:
             fill = ff.fill_stack if "shared" in options and data.ndim == 3 else ff.fill
-            options = {k: one for k, one in options.items() if k != "shared" or fill is ff.fill_stack}
+            options = {
+                k: one for k, one in options.items() if k != "shared" or fill is ff.fill_stack
+            }
             filled = fill(data.chunk({data.dims[-1]: 100}) if path == "lazy" else data, **options)
         filled = filled.compute()
         said = [filled.summary(), *(str(one.message) for one in caught), bars.getvalue()]
@@ -218,7 +221,9 @@ def run(kind, path, options, monkeypatch):
     seen, extremes_of = set(), survey.extremes_of
     data, options = data_of(kind), usual(kind) | options
     with monkeypatch.context() as patch:
-        patch.setattr(survey, "extremes_of", lambda y: seen.add(current_threads()) or extremes_of(y))
+        patch.setattr(
+            survey, "extremes_of", lambda y: seen.add(current_threads()) or extremes_of(y)
+        )
         if path in COMMANDS:
             found = _by_command(data, options, *(["--tile", str(TILE)] if path in TILED else []))
         else:
@@ -230,6 +235,8 @@ def assert_agrees(found, memory, path, borrows):
     np.testing.assert_array_equal(np.isnan(found.mean), np.isnan(memory.mean))
     assert (found.std is None) == (memory.std is None)
     of_mean, of_std = TOLERANCES[borrows] if path in TILED else (1e-5, 1e-5)
+    if path in TILED and "follow the local roughness" in " ".join(memory.said.split()):
+        of_std = LOCAL_TOLERANCE
     scale = np.nanstd(memory.mean) / 3 if memory.std is None else memory.std
     assert not (abs(found.mean - memory.mean) > of_mean * scale + 1e-9).any()
     if found.std is not None:

@@ -69,7 +69,9 @@ def test_moments_agree_with_quadrature(power, centre, spread, bounds):
     values, density = back(z), stats.norm.pdf(z)
     mean = integrate.trapezoid(values * density, z)
     std = np.sqrt(integrate.trapezoid((values - mean) ** 2 * density, z))
-    found = Distribution(np.array([centre]), np.array([spread]), ff.Treatment(power, 0, bounds)).moments()
+    found = Distribution(
+        np.array([centre]), np.array([spread]), ff.Treatment(power, 0, bounds)
+    ).moments()
     np.testing.assert_allclose(np.ravel(found), [mean, std], 2e-4, 2e-5)
 
 

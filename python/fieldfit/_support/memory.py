@@ -1,5 +1,7 @@
 """Refusal of work that cannot fit in memory, before anything is allocated."""
 
+import math
+
 import psutil
 
 from fieldfit._support import cgroups
@@ -8,16 +10,21 @@ from fieldfit.errors import InputError
 _TRIFLE = 5e7  # bytes; asking the system about less would cost more than small work itself
 
 
+def address_space() -> float:
+    """The bytes that `ulimit -v` still leaves this process."""
+    if not psutil.LINUX:
+        return math.inf
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0]
+    return math.inf if limit == psutil.RLIM_INFINITY else float(limit - process.memory_info().vms)
+
+
 def available() -> float:
     """The bytes that this process can still take, as far as the system tells."""
     system = psutil.virtual_memory()
     # Other systems compress or swap what is idle, so what they call available is far too little.
-    limits = [cgroups.free_memory(), system.available if psutil.LINUX else system.total]
-    if psutil.LINUX:
-        process = psutil.Process()
-        if (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-            limits.append(address_space - process.memory_info().vms)
-    return float(min(limits))
+    free = system.available if psutil.LINUX else system.total
+    return float(min(cgroups.free_memory(), free, address_space()))
 
 
 def reserve(size: float, work: str, remedy: str = "Use a smaller part of the data") -> None:

@@ -38,9 +38,6 @@ MARGIN = 0.01
 _COMPARED_VALUES, _FEWEST_SITES = (100_000, 1_500_000), 64 * 64  # in a part of the stack
 _CLEAR_GAIN = 0.1
 _CLOSE = 1.15  # where one mechanism errs this much more than the other, it adds nothing to it
-# One field is quicker to fill, and its samples are those of one model. A regression must beat it by
-# this share of what it gains, which is about what chance gives.
-_FOR_ONE_FIELD = 0.15
 _PASSING = 0.2  # the share of a layer's pattern that its neighbours in time have, and others lack
 
 
@@ -109,9 +106,8 @@ def _has_passing_patterns(fold: JointKriging) -> bool:
 
 def _best(comparison: JointComparison, is_given: bool, must_borrow: bool) -> JointCandidate:
     """From the simplest candidate to the dearest. A model that `is_given` keeps its smoothness."""
-    cube, template, score = comparison.cube, comparison.alone.template, comparison.validation.score
+    cube, template, score = comparison.cube, comparison.alone.template, comparison.score
     better, residual = functools.partial(challenged, score), residual_template(template)
-    score(comparison.alone)
     # What other layers leave unexplained is mostly rough, however smooth the layers are.
     rough = residual if is_given else residual.replace(nu=0.5, ratio=1, angle=0)
     best, volume = JointCandidate(REGRESSION, rough), template.replace(stretch=None)
@@ -122,10 +118,13 @@ def _best(comparison: JointComparison, is_given: bool, must_borrow: bool) -> Joi
     ):
         levels = JointCandidate(LEVELS, volume)
         moving = min((JointCandidate(SPACETIME, volume), levels), key=score)
+        is_close = max(score(best), score(moving)) < _CLOSE * min(score(best), score(moving))
         # In turn, each layer keeps its own level and pattern, so both must have done well alone.
         close = _CLOSE * score(moving)
         both_help = score(best) < min(1 - _CLEAR_GAIN, close) and score(levels) < close
-        best = better(moving, [best], _FOR_ONE_FIELD * max(0.0, 1 - score(moving)))
+        if is_close and score(moving) < 1 - MARGIN:  # a few clouds would decide it by chance
+            comparison.hide_more()
+        best = min(best, moving, key=score)
         if both_help:
             in_turn = JointCandidate(IN_TURN, residual.replace(stretch=None))
             best = better(best, [in_turn], _CLEAR_GAIN / 2)

@@ -146,7 +146,7 @@ class LayerKriging:
         own = self._at_data(vectors)
         return np.hstack([k.krige(own, False, tolerance)[0] for k in self._krigings(model, where)])
 
-    def roughly(
+    def _roughly(
         self, model: Model, vectors: Array, where: Mask, budget: int = ROUGH
     ) -> tuple[Array, Array]:
         """The same without a solve, and the variance of a new observation there."""
@@ -158,11 +158,28 @@ class LayerKriging:
             means, variances = map(np.hstack, zip(*parts, strict=True))
         return means, variances + model.known("nugget")
 
+    def unexplained(
+        self, step: Hashable, model: Model, vectors: Array, where: Mask, budget: int = ROUGH
+    ) -> tuple[Array, Array]:
+        """What rough kriging misses of vectors that are known at `where`, and its variance."""
+        parameters = self.cube.parameters
+
+        def trends() -> Array:
+            system = self.solver.approximation.at(model)
+            return np.array([trend_coefficients(self._holding(one), system) for one in vectors])
+
+        if parameters.extent is not Extent.WHOLE and len(vectors):
+            coefficients = parameters.get((step, self.layer, "trends"), trends)
+            if parameters.is_part:
+                vectors = vectors - mix(coefficients, self.cube.trend_rows(self.layer))
+        kriged, variances = self._roughly(model, vectors, where, budget)
+        return vectors[:, where] - kriged, variances
+
     def variance(self, model: Model, where: Mask) -> Array:
         budget = ROUGH
         if self.cube.sites.dimension == 3:
             budget *= 3 if model.smoothness > 1 else 2
-        return self.roughly(model, np.empty((0, len(where))), where, budget)[1]
+        return self._roughly(model, np.empty((0, len(where))), where, budget)[1]
 
     def squares(self, model: Model, vector: Array) -> Array:
         """Over the support, the vector's squared innovations where the layer is observed."""

@@ -41,8 +41,6 @@ class Regression:
     """Of one layer."""
 
     predictors: Indices
-    centres: Array
-    """The predictors' means."""
     coefficients: Coefficients
     model: Model
     """With which the residual was kriged."""
@@ -167,9 +165,9 @@ class Regressions:
         residual, missed = cube.values[layer] - pattern, None
         fill = pattern[gaps] + kriging.krige(model, residual[None], gaps, 1e-3)[0]
         if keep:
-            kriged = kriging.roughly(model, columns, gaps, ROUGH * 3 // 4)[0]
-            missed = (columns[:, gaps] - kriged).astype(np.float32)
-        return Regression(predictors, centres, found, model, fill, residual, missed)
+            missed = kriging.unexplained(step, model, columns, gaps, ROUGH * 3 // 4)[0]
+            missed = missed.astype(np.float32)
+        return Regression(predictors, found, model, fill, residual, missed)
 
     def _typical(self, layers: Sequence[int]) -> Model | None:
         """The model of the fullest layer's residual, which gives the others a start."""

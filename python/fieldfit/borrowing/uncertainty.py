@@ -116,14 +116,13 @@ def regression_estimate(regressions: Regressions, variance: bool, local: bool) -
             key = regressions.name, layer, "doubts"
             is_uncertain, usual = known(key, functools.partial(doubts, kriging, one))
             if is_uncertain:
-                columns = regressions.mean[one.predictors] - one.centres[:, None]
-        kriged, variances = kriging.roughly(model, columns, gaps)
+                columns = regressions.mean[one.predictors]
+        missed, variances = kriging.unexplained(regressions.name, model, columns, gaps)
         by_itself[layer, gaps] = _as_under(alone.models[layer], model, variances)
         own[layer, gaps] = variances
         if usual:
             own[layer, gaps] = np.maximum(variances, _as_under(usual, model, variances))
         if one and len(columns):
-            missed = columns[:, gaps] - kriged
             own[layer, gaps] += np.einsum("it,it->t", missed, one.coefficients.covariance @ missed)
 
     side_by_side(measure, list(alone.krigings))

@@ -56,8 +56,6 @@ class JointComparison:
     ----------
     count
         Of the hidden values that rank them.
-    validation
-        Its score is a candidate's RMSE, as a share of that of each layer alone.
     """
 
     def __init__(self, cube: Cube, template: Model, rng: np.random.Generator) -> None:
@@ -66,10 +64,6 @@ class JointComparison:
         self.folds: list[JointKriging] = []
         self.shapes: dict[JointCandidate, dict[int, Model]] = {}
         self._hide(_ENOUGH_TO_RANK)
-        errors = [(cube.values - one.alone.mean)[one.cube.wanted] for one in self.folds]
-        self._errors_alone = np.concatenate([[], *errors])
-        self.count = int(np.count_nonzero(~np.isnan(self._errors_alone)))
-        self.validation = CrossValidation(self._predict, self._loss, _HOPELESS)
 
     def _hide(self, enough: int) -> None:
         while sum(one.cube.wanted.sum() for one in self.folds) < enough:
@@ -78,6 +72,19 @@ class JointComparison:
             self.folds.append(fold)
         layers = [np.nonzero(one.cube.wanted)[0] for one in self.folds]
         self._quantities = self.cube.quantities[np.concatenate([np.empty(0, np.intp), *layers])]
+        errors = [(self.cube.values - one.alone.mean)[one.cube.wanted] for one in self.folds]
+        self._errors_alone = np.concatenate([[], *errors])
+        self.count = int(np.count_nonzero(~np.isnan(self._errors_alone)))
+        self.validation = CrossValidation(self._predict, self._loss, _HOPELESS)
+        self.validation.scores[self.alone] = 1.0
+
+    def hide_more(self) -> None:
+        """As many values as calibration needs. Candidates are then scored again, on all."""
+        self._hide(_ENOUGH_TO_CALIBRATE)
+
+    def score(self, candidate: JointCandidate) -> float:
+        """Its RMSE, as a share of that of each layer alone."""
+        return self.validation.score(candidate)
 
     def _held(self, fold: JointKriging, found: Estimate) -> HeldOut:
         """A hidden value differs from the field by its known noise too."""
@@ -92,9 +99,11 @@ class JointComparison:
         )
 
     def _predict(self, candidate: JointCandidate) -> Iterator[HeldOut]:
-        like = next((one for one in reversed(self.shapes.values()) if one), {})
-        shapes = self.shapes[candidate] = self.folds[0].shapes(candidate, like)
+        if candidate not in self.shapes:
+            like = next((one for one in reversed(self.shapes.values()) if one), {})
+            self.shapes[candidate] = self.folds[0].shapes(candidate, like)
         for fold in self.folds:
+            shapes = self.shapes[candidate]
             yield self._held(fold, fold.estimate(candidate, shapes, False, quick=True))
 
     def _loss(self, held: HeldOut) -> float:
@@ -129,7 +138,7 @@ class JointComparison:
         A residual's model already holds some of what is inherited. This ends the comparison, since
         it may add folds.
         """
-        self._hide(_ENOUGH_TO_CALIBRATE)
+        self.hide_more()
         shapes = self.shapes[candidate]
         found = [one.estimate(candidate, shapes, True, local, quick=True) for one in self.folds]
         rivals = {

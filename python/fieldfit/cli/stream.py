@@ -16,7 +16,7 @@ import fieldfit as ff
 from fieldfit import io
 from fieldfit._support.checks import whole
 from fieldfit._support.extras import require
-from fieldfit._support.memory import available
+from fieldfit._support.memory import address_space, available
 from fieldfit.cli.sources import open_by_windows
 from fieldfit.errors import InputError
 from fieldfit.filling.job import ROOM, Job
@@ -31,33 +31,36 @@ from fieldfit.io.formats import format_by_suffix
 from fieldfit.io.raster import STREAMED, block_shape
 
 _BYTES_PER_VALUE = 300  # with the fill's errors, and a choice of model
-_OF_A_PROCESS = 250e6  # bytes, for the libraries that a fill loads and the stacks of their threads
+_YET_TO_LOAD, _OF_A_WORKER = 80e6, 250e6  # bytes, for the libraries that a fill uses
+_YET_TO_MAP = 250e6  # of address space, for those and for the stacks of their threads
 _ROOMS = (ROOM, ROOM // 4, ROOM // 16, ROOM // 64)  # in steps, to be the same from run to run
 _NO_EFFECT = ("workers", "scheduler", "threads", "json", "save_model")
 """On the tiles, so a run may be resumed with others."""
 
 
-def _free(arguments: Namespace) -> float:
-    """The bytes for the values of one task."""
-    workers = 1 if arguments.workers is None else whole("--workers", arguments.workers)
-    return available() / workers - _OF_A_PROCESS
+def _free(workers: int | None) -> float:
+    """The bytes for the values of one task, here or in each of so many workers."""
+    own = available() - _YET_TO_LOAD
+    if workers is not None:
+        own = own / whole("--workers", workers) - _OF_A_WORKER
+    return min(own, address_space() - _YET_TO_MAP)
 
 
 def _too_little(arguments: Namespace, values: float, remedy: str) -> InputError:
     workers = arguments.workers or 1
-    needed = workers * (_BYTES_PER_VALUE * values + _OF_A_PROCESS)
+    lacking = workers * (_BYTES_PER_VALUE * values - _free(arguments.workers))
     if workers > 1:
         remedy = f"{remedy}, or use fewer than {workers} --workers"
     return InputError(
-        f"this fill needs about {needed / 1e6:,.0f} MB of memory even in tiles, and "
-        f"{max(available(), 0) / 1e6:,.0f} MB is available; {remedy}"
+        f"there is too little memory for this fill, even in tiles: it needs about "
+        f"{lacking / 1e6:,.0f} MB more; {remedy}"
     )
 
 
 def room_for(arguments: Namespace) -> int:
     """The values that one window may hold."""
     for room in _ROOMS:
-        if _BYTES_PER_VALUE * room < _free(arguments):
+        if _BYTES_PER_VALUE * room < _free(arguments.workers):
             return room
     raise _too_little(arguments, _ROOMS[-1], "allow it more")
 
@@ -74,7 +77,7 @@ def raster_to_tile(arguments: Namespace) -> io.Raster | None:
         with contextlib.suppress(InputError):  # reading it whole will say what is wrong
             raster = open_by_windows(arguments)
         size = raster.data.size * (1 + len(raster.others)) if raster else 0
-        if not size or _BYTES_PER_VALUE * size < available() - _OF_A_PROCESS:
+        if not size or _BYTES_PER_VALUE * size < _free(None):
             return None
         why += ", since it does not fit in memory"
     if raster is None:
@@ -101,7 +104,7 @@ def _check_memory(arguments: Namespace, job: Job) -> None:
     cells = max(math.prod(sides_of(job.tiling.widest(k))) for k in range(len(job.tiling.cores)))
     # A window is seldom as wide as it may be, so this refuses only what is sure to fail.
     if (
-        _BYTES_PER_VALUE / 2 * cells * job.widest_group > _free(arguments)
+        _BYTES_PER_VALUE / 2 * cells * job.widest_group > _free(arguments.workers)
         and not arguments.scheduler
     ):
         remedy = "give a smaller --tile" if arguments.tile else "allow it more"

@@ -174,7 +174,9 @@ def maximise(
     x = np.where(x - low <= near, low, np.where(high - x <= near, high, x))
     model = coordinates.model(x)
     if coordinates.profiled:
-        scale = point.scale * math.exp(point.scale_gradient @ (x - point.x))
+        # The last step is short, but on a nearly singular matrix the gradient can be huge.
+        change = float(np.clip(point.scale_gradient @ (x - point.x), -30, 30))
+        scale = point.scale * math.exp(change)
         model = model.replace(
             variance=scale * model.known("variance"), nugget=scale * model.known("nugget")
         )

@@ -165,7 +165,7 @@ class Treatment:
             found += [] if bound is None else [f"No prediction lies {side} {bound:g}."]
         if self.local:
             found.append("Error bars follow the local roughness.")
-        if self.spread != 1:
+        if round(self.spread, 2) != 1:
             fault = "narrow" if self.spread > 1 else "wide"
             found.append(
                 f"Validation found the error bars too {fault}, so they are scaled by "
