@@ -47,7 +47,7 @@ def test_samples_have_the_conditional_covariance_across_tiles(path, scene, monke
     np.testing.assert_array_equal(drawn[:, ~gaps], np.tile(scene.values[~gaps], (count, 1)))
     errors = drawn[:, gaps] - ff.fill(scene, MODEL).mean.values[gaps]
     assert abs(errors.mean(axis=0) / np.sqrt(exact.diagonal())).max() < 5 / np.sqrt(count)
-    # Independent tiles would halve the variance of the gap's mean, and a seam would raise the steps.
+    # Independent tiles would lower the variance of the gap's mean, and a seam raise the steps.
     assert errors.mean(axis=1).var() == pytest.approx(exact.mean(), rel=4 * np.sqrt(2 / count))
     for axis in (0, 1):
         steps = np.diff(np.eye(14**2).reshape(-1, 14, 14), axis=1 + axis).reshape(14**2, -1)

@@ -190,6 +190,7 @@ def reason_to_refuse(values, model, method, solver):
     return None
 
 
+@example([2, 1, 7], 50, None, "ml", "dense", 271)
 @given(
     st.lists(st.integers(1, 7), min_size=1, max_size=3),
     st.sampled_from([0.05, 0.5, 2.5, 50, None]),

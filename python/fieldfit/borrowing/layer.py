@@ -91,7 +91,8 @@ class LayerKriging:
 
         That trend is zero unless the cube is a part of its raster, since kriging estimates it.
         """
-        parameters, trend = self.cube.parameters, np.zeros(len(vector))
+        parameters = self.cube.parameters
+        trend: Array = np.zeros(len(vector))
         if parameters.extent is Extent.WHOLE:
             return model, trend
 

@@ -205,7 +205,7 @@ class Regressions:
 
     def pattern(self, step: Hashable, layer: int) -> Array:
         """Over the support, what the other layers explain of this one, with its trend."""
-        explained = np.zeros(self.mean.shape[1])
+        explained: Array = np.zeros(self.mean.shape[1])
         if found := self.found.get(layer):
             explained = mix(found.coefficients.values, self.alone.mean[found.predictors])
         rest = self.mean[layer] - explained

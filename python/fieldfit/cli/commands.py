@@ -31,7 +31,7 @@ from fieldfit.models.families import is_stretched
 def run(arguments: Namespace) -> None:
     """Check every destination before any work, so that bad input touches no file."""
     given = vars(arguments)
-    inputs, outputs = input_files(arguments), []
+    inputs, outputs = input_files(arguments), list[str]()
     for name in ("output", "std", "plot", "save_model"):
         if given.get(name) is not None:
             check_destination(given[name], inputs + outputs)

@@ -150,11 +150,12 @@ class Limits:
         lengths = {"max_gap": widest, "max_distance": self.farthest}
         lengths = {name: one for name, one in lengths.items() if one < np.inf}
         steps = np.divide(self.sites.spacing, [1, 1, stretch][: self.sites.dimension])
-        halo = np.minimum(max(lengths.values(), default=0) / steps + 2, blocks.shape).astype(int)
+        cells = np.minimum(max(lengths.values(), default=0) / steps + 2, blocks.shape)
+        halo = [int(one) for one in cells]
         if max(math.prod(sides_of(blocks.grown(one, halo))) for one in blocks.cores) > _MOST_CELLS:
             name = max(lengths, key=lengths.__getitem__)
-            raise InputError(f"{name}= spans {halo.max():,} cells, too many for a raster in tiles")
-        return list(halo.tolist())
+            raise InputError(f"{name}= spans {max(halo):,} cells, too many for a raster in tiles")
+        return halo
 
     def left_by_blocks(self, seen: Bits, open_sites: Bits, blocks: Tiling, stretch: float) -> Bits:
         """The same, with no more than a block and its surroundings unpacked at a time."""

@@ -113,14 +113,6 @@ def _names(layers: Layers) -> list[str | None]:
     return [labels[k] if is_clear else str(k + 1) for k in range(len(layers))]
 
 
-def _blocks(shape: tuple[int, ...], tiling: Tiling, cells: int) -> Tiling:
-    """For planning: the tiles, unless they are smaller than so many cells."""
-    if math.prod(shape) <= cells:
-        return Tiling.whole(shape)
-    side = max(max(np.diff(edges).max() for edges in tiling.edges), cells ** (1 / len(shape)))
-    return dataclasses.replace(Tiling.of_side(shape, int(side)), feather=0)
-
-
 class Job:
     """The layers of a stack in groups, and their sites in tiles. Each pair of those is a unit.
 
@@ -139,7 +131,7 @@ class Job:
         shared: bool = False,
         lazy: bool = False,
         tiles: Callable[[tuple[int, ...], int], Tiling] | None = None,
-        room: int = ROOM,
+        room: int | None = None,
     ) -> None:
         """`tiles` cuts a shape, given the cells for which each layer of a window has room."""
         field, count = stack.field, 1 if is_field else len(stack.layers)
@@ -155,19 +147,17 @@ class Job:
             groups_of(stack.layers) if self.may_borrow else list(map(Group.of_one, range(count)))
         )
         self.widest_group = max(len(group.layers) for group in self.groups)
-        self.room = room // self.widest_group
-        self.tiling = tiles(field.sites.shape, self.room) if tiles else None
+        self._room = room or ROOM
+        self.tiling = tiles(field.sites.shape, self._room // self.widest_group) if tiles else None
         self.reader = Reader(stack, options, count, lazy or bool(tiles), self.may_borrow)
         self.names = [None] if is_field else _names(stack.layers)
-        self.settings = self._settings(model, options, is_field, min(room, THINNED_CELLS))
+        self.settings = self._settings(model, options, is_field)
         if tiles:
             self.reader.check_polygons()
         elif lazy or not is_field:
             self.reader.lay_on_sites()
 
-    def _settings(
-        self, model: Model | None, options: FillOptions, is_field: bool, cells: int
-    ) -> Settings:
+    def _settings(self, model: Model | None, options: FillOptions, is_field: bool) -> Settings:
         stack, absences, absent = self.reader.stack, None, 0
         sites, labels, tiling = stack.field.sites, stack.field.labels, self.tiling
         within_layers = options
@@ -187,7 +177,7 @@ class Job:
             Limits.of(stack.field, self.reader.layout.field, within_layers),
             absences,
             absent,
-            _blocks(sites.shape, tiling, cells) if tiling else Tiling.whole(sites.shape),
+            self.blocks(self.sampled_cells(1)),
             math.ceil(self.reader.count * sites.size / THINNED_CELLS),
             is_field,
             self.reader.in_parts,
@@ -226,12 +216,18 @@ class Job:
             tiles = Tiling.within_room
         return cls(stack, model, options, is_field, shared, lazy, tiles, room)
 
-    @functools.cached_property
-    def group_blocks(self) -> Tiling:
-        """In which the layers of a group are sampled together."""
-        if self.tiling is None:
-            return self.settings.blocks
-        return _blocks(self.settings.sites.shape, self.tiling, min(self.room, THINNED_CELLS))
+    def sampled_cells(self, layers: int) -> int:
+        """For which each of so many layers has room, in a crop or a thinned copy."""
+        return min(self._room // layers, THINNED_CELLS)
+
+    def blocks(self, cells: int) -> Tiling:
+        """For planning: the tiles, unless they are smaller than so many cells."""
+        shape = self.reader.stack.field.sites.shape
+        if self.tiling is None or math.prod(shape) <= cells:
+            return Tiling.whole(shape)
+        side = max(np.diff(edges).max() for edges in self.tiling.edges)
+        blocks = Tiling.of_side(shape, max(int(side), round(cells ** (1 / len(shape)))))
+        return dataclasses.replace(blocks, feather=0)
 
     @functools.cached_property
     def places(self) -> list[tuple[int, int]]:

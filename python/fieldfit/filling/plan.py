@@ -73,11 +73,12 @@ def _surveys(job: Job, runner: Runner, reader: Reader) -> list[Any]:
 
 def _sample(job: Job, runner: Runner, reader: Reader, layers: list[int], surveys: list[Any]) -> Any:
     settings, readings = job.settings, [reader.reading(k) for k in layers]
-    blocks = settings.blocks if len(layers) == 1 else job.group_blocks
+    cells = job.sampled_cells(len(layers))
+    blocks = job.blocks(cells)
     if len(blocks.cores) == 1:
         return readings
     assert isinstance(settings.sites, Grid)
-    stride = stride_of(settings.sites, job.room * (1 if len(layers) > 1 else job.widest_group))
+    stride = stride_of(settings.sites, cells)
     tasks = (
         (
             [one.part(core) for one in readings],

@@ -100,7 +100,8 @@ class Run:
                 yield key, drawn.samples
             return
         tiling = self.tiling
-        streams, edges = dict(zip(self.units, rng.spawn(len(self.units)), strict=True)), {}
+        streams = dict(zip(self.units, rng.spawn(len(self.units)), strict=True))
+        edges: dict[Key, Any] = {}
 
         def stage_of(key: Key) -> tuple[int, int]:
             return key[0], tiling.stage(key[1])

@@ -4,10 +4,11 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from fieldfit.filling.job import THINNED_CELLS, Settings
+from fieldfit.filling.job import Settings
 from fieldfit.filling.layer import Layer
 from fieldfit.filling.reader import Reading
 from fieldfit.filling.survey import Survey
@@ -18,7 +19,7 @@ from fieldfit.sites import Grid
 
 def stride_of(grid: Grid, cells: int) -> int:
     """That thins a grid to at most so many cells. In a series it shares no factor with a cycle."""
-    stride = math.ceil(math.pow(grid.size / min(cells, THINNED_CELLS), 1 / grid.dimension))
+    stride = math.ceil(math.pow(grid.size / cells, 1 / grid.dimension))
     if grid.dimension == 1 and stride > 1:
         stride = max(stride, 11)
         while math.gcd(stride, 2 * 3 * 5 * 7 * 73) > 1:  # of hours, days, weeks and years
@@ -47,13 +48,13 @@ class Sample:
             return self.crop
         grid, layers = whole.part((slice(None, None, self.stride),) * whole.dimension), []
         for place, first in enumerate(self.thinned_parts[0][1]):
-            arrays = {
+            arrays: dict[str, Any] = {
                 name: np.empty(one.shape[: -grid.dimension] + grid.shape, one.dtype)
                 for name, one in first.arrays.items()
             }
             for box, parts in self.thinned_parts:
                 for name, part in parts[place].arrays.items():
-                    arrays[name][(..., *box)] = part
+                    arrays[name][..., *box] = part
             layers.append(first.with_arrays(grid, arrays))
         return layers
 

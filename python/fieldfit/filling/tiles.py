@@ -83,10 +83,11 @@ class _Output:
 
     def __setitem__(self, key: tuple[int, Box], values: Array) -> None:
         layer, stored = key
+        index: tuple[Any, ...] = stored
         if isinstance(stack := self._stack, ArrayStack):
             places = stack.index(layer) | dict(zip(stack.dims, stored, strict=True))
-            stored = tuple(places[dim] for dim in stack.array.dims)
-        self.array[stored] = values
+            index = tuple(places[dim] for dim in stack.array.dims)
+        self.array[index] = values
 
 
 class _Layers:
@@ -99,7 +100,7 @@ class _Layers:
         self.array[key[0]][key[1]] = values
 
 
-def _write(run: Run, parts: Iterable[tuple[Key, Array]], outputs: Sequence[Any]) -> None:
+def _write(run: Run, parts: Iterable[tuple[Key, Any]], outputs: Sequence[Any]) -> None:
     """Tiles that abut go straight to their place. Those that fade wait on disk for the others."""
     field, tiling = run.job.reader.stack.field, run.tiling
     orientation = Orientation.of(field.labels, field.sites)

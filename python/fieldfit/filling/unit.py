@@ -83,6 +83,7 @@ class UnitFill:
         found: list[Array | None] = []
         for place, one in enumerate(self.layers):
             if errors is not None and self.borrowed[place]:
+                assert one.distribution.spread is not None
                 found.append(one.distribution.centre + errors[:, place] * one.distribution.spread)
             else:
                 found.append(one.draw(count, rng) if one.draw else None)
@@ -96,8 +97,9 @@ class UnitFill:
 def _cut(distribution: Distribution, inside: Box) -> Distribution:
     if inside == box_of(distribution.centre.shape):
         return distribution
-    arrays = {name: one for name, one in vars(distribution).items() if isinstance(one, np.ndarray)}
-    return dataclasses.replace(distribution, **{k: one[inside].copy() for k, one in arrays.items()})
+    centre, spread, local = distribution.centre, distribution.spread, distribution.local
+    spread, local = (None if one is None else one[inside].copy() for one in (spread, local))
+    return Distribution(centre[inside].copy(), spread, distribution.treatment, local)
 
 
 def _layer_fill(

@@ -110,7 +110,7 @@ class Placement(Labels):
     def window(self, grid: Grid, box: tuple[slice, ...]) -> tuple[Self, tuple[Any, ...]]:
         """Each coordinate must run along an axis of its own."""
         index: list[Any] = [slice(None)] * len(self.shape)
-        all_cells, coordinates = [], []
+        all_cells, coordinates = list[Indices](), []
         for cells, cut, given in zip(self.cells, box, self.places.coordinates, strict=True):
             places, step = cells.ravel(), cut.step or 1
             inside = (

@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fieldfit as ff
-from fieldfit.filling import dispatch
-from fieldfit.filling.tiled.tiling import Tiling
+from fieldfit.filling import job
+from fieldfit.filling.tiling import Tiling
 from tiled_scenes import MODEL, assert_agrees, clouds
 
 
@@ -39,7 +39,7 @@ def refuse(*_, **__):
 @pytest.mark.parametrize("in_tiles", [False, True])
 def test_a_dask_backed_scene_is_filled_lazily(scene, whole, in_tiles, monkeypatch):
     if in_tiles:
-        monkeypatch.setattr(dispatch, "ROOM", 150**2)
+        monkeypatch.setattr(job, "ROOM", 150**2)
     chunked, land = scene.chunk(x=70, y=40), (scene.x + 0 * scene.y < 5.001e5).chunk()
     with dask.config.set(scheduler=refuse):
         lazy = ff.fill(chunked, MODEL)
@@ -56,7 +56,7 @@ def test_a_dask_backed_scene_is_filled_lazily(scene, whole, in_tiles, monkeypatc
 
 
 def test_a_dask_backed_stack_of_large_layers_borrows_in_tiles(bands, monkeypatch):
-    monkeypatch.setattr(dispatch, "ROOM", 100**2)
+    monkeypatch.setattr(job, "ROOM", 100**2)
     truth, given = bands
     filled = ff.fill(given.chunk(band=1, x=75)).compute()
     assert filled.selection.chosen.name.startswith("regression")

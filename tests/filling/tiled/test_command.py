@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import fieldfit as ff
+from fieldfit.filling import job
 from tiled_scenes import FLAGS, assert_agrees, clouds, fill, labelled, values
 
 
@@ -37,7 +38,8 @@ def test_the_command_streams_between_formats(scene, whole, files, source, target
 
 
 def test_it_streams_by_itself_when_memory_is_short(whole, files, monkeypatch, capsys):
-    monkeypatch.setattr("fieldfit.cli.stream.available", lambda: 5e6)
+    monkeypatch.setattr("fieldfit.cli.stream.available", lambda: 88e6)
+    monkeypatch.setattr("fieldfit.cli.stream._ROOMS", (1536**2, 128**2))
     assert fill("in.tif", "out.tif", "--std", "std.tif", *FLAGS) == 0
     assert "tiles, and wrote" in capsys.readouterr().out
     assert (abs(values("out.tif") - whole.mean) / whole.std).max() < 0.1
@@ -80,7 +82,8 @@ def test_a_model_is_chosen_with_local_error_bars_and_no_seam(truth, files, capsy
 
 @pytest.mark.parametrize("local", [None, False])
 @pytest.mark.parametrize("others", [0.4, 2.5])
-def test_error_bars_hold_where_the_fitted_tile_is_not_typical(others, local, here):
+def test_error_bars_hold_where_the_fitted_tile_is_not_typical(others, local, here, monkeypatch):
+    monkeypatch.setattr(job, "THINNED_CELLS", 100**2)
     field = ff.simulate(ff.Matern(0.5, 1, 4, 0), ff.Grid((400, 100)), seed=3)
     first = np.arange(400)[:, None] < 100
     truth = labelled(field * np.where(first, 1, others))
@@ -126,7 +129,7 @@ def test_masks_covariates_and_quantiles(scene, files):
 
 
 def test_a_gap_wider_than_any_window_is_filled_from_the_thinned_copy(files, monkeypatch):
-    monkeypatch.setattr("fieldfit.filling.tiled.survey._THINNED_CELLS", 25_000)
+    monkeypatch.setattr(job, "THINNED_CELLS", 25_000)
     model = ff.Matern(0.5, 4, 9000, 0.001)
     field = ff.simulate(model, ff.Grid((560, 400), 30), seed=0)
     field[40:520, 30:370] = np.nan
@@ -192,9 +195,7 @@ def test_an_empty_and_a_constant_layer(bands, files, capsys):
     ("arguments", "cause"),
     [
         ("out.asc", "must be GeoTIFF, NetCDF or Zarr"),
-        ("out.tif --samples 2", "--samples needs it whole"),
-        ("out.tif --max-gap 90", "--max-gap needs the whole raster"),
-        ("out.tif --max-distance 1e5", "use larger tiles"),
+        ("out.tif --resolution 90", "--resolution needs it whole"),
     ],
 )
 def test_what_tiles_cannot_do_is_refused(files, arguments, cause, capsys):
