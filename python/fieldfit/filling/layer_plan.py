@@ -122,6 +122,7 @@ def fitted_to_sample(
         typical = np.append(thinned.values[thinned.seen], extremes)
     fit, selection = fitted(crop, typical, settings)
     data = fit.observations
+    fit.notes.append(f"The model was fitted to a crop of the {survey.count:,} observed values.")
     if np.count_nonzero(thinned.seen) < FEWEST + len(data.trend.coefficients):
         return fit, selection, None
     if thinned.covariates is None:  # its own spacing would resolve other harmonics
