@@ -24,7 +24,6 @@ TILE, SHAPE = 80, (9, 240)  # so that no window holds the whole raster
 TOLERANCES = {False: (0.05, 0.05), True: (0.25, 0.15)}
 """By whether layers borrow, as the manual states them for tiles: of the mean in standard
 deviations, and of those. Any other path gives the result in memory, up to rounding."""
-LOCAL_TOLERANCE = 0.15  # of a standard deviation that follows the roughness within its window
 
 
 def _fields(shape, count, seed, reach=4, nu=0.5):
@@ -110,13 +109,18 @@ def _joint(found, without, kind):
     return found.differs(without) if kind in STACKS else "joint" in found.said
 
 
+def _chooses(found, without, kind):
+    """The choice may fall on the usual model."""
+    return found.differs(without) or ("Chose" in found.said and found.said != without.said)
+
+
 def _sites(kind):
     return ff.Grid(on_sites(kind, np.zeros).shape, 2 * step_of(kind))
 
 
 NO_FLAG = {"paths": COMMANDS}
 ROWS = {
-    "model": Row(lambda kind: None),
+    "model": Row(lambda kind: None, honoured=_chooses),
     "sites": Row(
         _sites,
         lambda kind: {"model": ff.Matern(0.5, range=4 * step_of(kind))},
@@ -235,8 +239,6 @@ def assert_agrees(found, memory, path, borrows):
     np.testing.assert_array_equal(np.isnan(found.mean), np.isnan(memory.mean))
     assert (found.std is None) == (memory.std is None)
     of_mean, of_std = TOLERANCES[borrows] if path in TILED else (1e-5, 1e-5)
-    if path in TILED and "follow the local roughness" in " ".join(memory.said.split()):
-        of_std = LOCAL_TOLERANCE
     scale = np.nanstd(memory.mean) / 3 if memory.std is None else memory.std
     assert not (abs(found.mean - memory.mean) > of_mean * scale + 1e-9).any()
     if found.std is not None:

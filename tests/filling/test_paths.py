@@ -22,7 +22,9 @@ def test_every_option_has_a_row():
     assert names - {"values", "executor", "options"} == set(ROWS)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [KINDS[0], *(pytest.param(kind, marks=pytest.mark.long) for kind in KINDS[1:])]
+)
 @pytest.mark.parametrize("name", ROWS)
 def test_an_option_on_every_path(name, kind, monkeypatch):
     row, memory = ROWS[name], None
@@ -45,6 +47,7 @@ def test_an_option_on_every_path(name, kind, monkeypatch):
 USABLE = [name for name in ROWS if name not in ("sites", "by")]
 
 
+@pytest.mark.long
 @settings(max_examples=25, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.lists(st.sampled_from(USABLE), min_size=2, max_size=2, unique=True),

@@ -228,13 +228,15 @@ def test_several_variables_and_a_duration_in_tiles_and_lazily(large):
     )
     both.to_netcdf("in.nc")
     ff.save_model("model.json", MODEL)
-    whole = ff.fill(both, MODEL, max_gap="2D")
+    options = {"max_gap": "2D", "trend": "zero"}  # so small a thinned copy gives a poor level
+    whole = ff.fill(both, MODEL, **options)
     assert 0 < whole.mean.a.isnull().sum() < both.a.isnull().sum()
-    run("fill in.nc out.nc --variable a,b --max-gap 2D --model model.json --tile 40 --plot a.png")
+    flags = "--max-gap 2D --trend zero --model model.json --tile 40 --plot a.png"
+    run(f"fill in.nc out.nc --variable a,b {flags}")
     for found in (
         xr.load_dataset("out.nc"),
-        ff.fill(both.chunk(time=1), MODEL, max_gap="2D").mean,
-        ff.fill_tiled(both, MODEL, max_gap="2D", tile=40).mean,
+        ff.fill(both.chunk(time=1), MODEL, **options).mean,
+        ff.fill_tiled(both, MODEL, tile=40, **options).mean,
     ):
         xr.testing.assert_allclose(found, whole.mean, atol=0.05)
 

@@ -105,6 +105,7 @@ def fill(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import fieldfit as ff
     >>> line = ff.Matern(nu=0.5, variance=1, range=1e6, nugget=0)
     >>> ff.fill([1, np.nan, np.nan, 4], line).mean.round(3)

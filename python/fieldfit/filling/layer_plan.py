@@ -21,7 +21,7 @@ from fieldfit.fitting.result import Estimates, Fit
 from fieldfit.models.families import for_values
 from fieldfit.models.treatment import PLAIN
 from fieldfit.prediction.calibration import doubt_of
-from fieldfit.prediction.local import local_variance
+from fieldfit.prediction.local import estimate_local_variance, local_variance
 from fieldfit.prediction.targets import warn_if_far
 from fieldfit.selection.choice import FEWEST, Selection, select
 from fieldfit.sites import Grid
@@ -153,13 +153,17 @@ def _planned(given: Sample | Sequence[Reading], survey: Survey, settings: Settin
         survey = with_limits(survey, settings, model.known("stretch"), None)
     if sample.crop[0].is_mapped:
         warn_if_far(data.design, sample.crop[0].targets.design, model)
+    estimates = Estimates.of(fit)
     if settings.in_windows:
+        if model.treatment.local and not sample.thinned_parts:
+            local = estimate_local_variance(data, fit.system())
+            estimates = dataclasses.replace(estimates, local=local)
         trend = KnownTrend(data.trend.kind, data.waves, (overall or fit).coefficients)
         if settings.looks_far and overall:
             assert isinstance(settings.sites, Grid)
             (thinned,) = sample.thinned(settings.sites)
             far = FarField.of(overall, model.treatment.forward(thinned.values) - trend.on(thinned))
-    plan = LayerPlan(survey, model.brief(), Estimates.of(fit), None, trend, far)
+    plan = LayerPlan(survey, model.brief(), estimates, None, trend, far)
     return dataclasses.replace(plan, fit=fit, selection=selection) if settings.is_field else plan
 
 

@@ -26,7 +26,7 @@ from fieldfit.models import Model, Treatment
 from fieldfit.prediction.distributions import Distribution, Prediction, view_of
 from fieldfit.prediction.folds import make_folds
 from fieldfit.prediction.kriging import Kriging, trend_coefficients
-from fieldfit.prediction.local import local_variance
+from fieldfit.prediction.local import LocalVariance, local_variance
 from fieldfit.prediction.scores import Validation
 from fieldfit.prediction.targets import Targets, find_targets, warn_if_far, wrapped
 from fieldfit.prediction.validation import Folds
@@ -54,6 +54,8 @@ class Estimates:
     recipe: Recipe
     outcome: Outcome
     notes: list[str]
+    local: LocalVariance | None = None
+    """Of the whole field, for data that are only a window of it."""
 
     @classmethod
     def of(cls, fit: "Fit") -> "Estimates":
@@ -63,6 +65,7 @@ class Estimates:
         """They are on the model's scale. Nothing is estimated again."""
         solver = self.recipe.solver_for(observations.design)
         fit = Fit(observations, self.recipe, solver, self.outcome, self.notes, None, None)
+        fit._known_local = self.local  # noqa: SLF001
         return fit.treated(self.model.treatment)
 
 
@@ -85,6 +88,8 @@ class Fit:
     observations, recipe
         The data as they were fitted, and all that is needed to fit others in the same way.
     """
+
+    _known_local: LocalVariance | None = None
 
     def __init__(
         self,
@@ -255,7 +260,7 @@ class Fit:
     def _local(self, kriging: Kriging, targets: Design) -> Array | None:
         if not self.model.treatment.local:
             return None
-        return local_variance(self.observations, kriging.system, targets)
+        return local_variance(self.observations, kriging.system, targets, self._known_local)
 
     def law(self, targets: Targets, std: bool, noise: bool) -> Distribution:
         """`predict` as plain arrays in the shape of the targets' sites."""

@@ -121,11 +121,17 @@ class LocalVariance:
         return np.asarray(kept * np.exp(logarithms) + (1 - kept) * self.overall)
 
 
-def local_variance(data: Observations, system: System, targets: Design) -> Array:
-    """As a multiple of the model's."""
-    stretch, squares = system.model.known("stretch"), innovations(data, system) ** 2
-    own = data.design.squeezed(stretch)
-    found, targets = LocalVariance(own.coords, squares, own.spacing), targets.squeezed(stretch)
+def estimate_local_variance(data: Observations, system: System) -> LocalVariance:
+    own = data.design.squeezed(system.model.known("stretch"))
+    return LocalVariance(own.coords, innovations(data, system) ** 2, own.spacing)
+
+
+def local_variance(
+    data: Observations, system: System, targets: Design, known: LocalVariance | None = None
+) -> Array:
+    """As a multiple of the model's. It is estimated from the data, unless it is `known`."""
+    found = known or estimate_local_variance(data, system)
+    targets = targets.squeezed(system.model.known("stretch"))
     return (
         found.on(targets.sites)[targets.mask]
         if isinstance(targets.sites, Grid)
