@@ -10,8 +10,6 @@ import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from fieldfit._support.checks import Array
 from fieldfit._support.notices import holding
 from fieldfit._support.progress import steps
@@ -24,20 +22,17 @@ from fieldfit.models import Model
 from fieldfit.models.treatment import PLAIN, Treatment, TreatmentOptions
 from fieldfit.prediction.folds import SCHEMES
 from fieldfit.prediction.scores import Validation
-from fieldfit.selection.comparison import Candidate, Comparison
+from fieldfit.selection.comparison import MARGIN, Candidate, Comparison
 from fieldfit.selection.cycles import possible_cycles
 from fieldfit.selection.scales import possible_scales
 from fieldfit.selection.validation import challenged
 from fieldfit.sites import Design, Grid, Points
 from fieldfit.solvers import choose_solver
 
-MARGIN = 0.005
-"""The share by which a candidate must lower the CRPS to replace a simpler one."""
 _CLEAR_LOSS = 1.03  # where a smoother model loses by this much, a still smoother one loses too
 # Near ties with nu = 1/4 are common, and fall either way with the folds. They go to the exponential
 # model, which carries the data's level farther into a gap.
 _ROUGHER = 0.025
-_LEAST_MARGIN, _SLOPE_VALUES = 0.001, 25  # a slope costs as much as so many values, or this share
 FEWEST = 30  # values, below which cross-validation is mostly chance
 _MOST_FOR_EXACT = 2**16  # sites. On more, no fill could show what the exact likelihood adds
 
@@ -103,7 +98,6 @@ def climb(
     trend: str | None,
     stretched: bool = False,
     cycles: Sequence[str] = (),
-    slope_margin: float = MARGIN,
 ) -> Candidate:
     """From the exponential model, try each cycle, anisotropy, other smoothnesses and a slope."""
 
@@ -123,7 +117,7 @@ def climb(
     best = better(best, [smooth] if is_too_smooth else [smooth, smoother])
     if best.nu < 1:
         best = better(best, [rough], _ROUGHER)
-    return best if trend else better(best, with_term(best, "linear"), slope_margin)
+    return best if trend else better(best, with_term(best, "linear"))
 
 
 def _has_third_axis(design: Design) -> bool:
@@ -176,13 +170,10 @@ def select(
     )
     planar = planar and can_estimate(named, Candidate(anisotropic=True).template)
     cycles = possible_cycles(data) if choose_trend else []
-    slope_margin = float(np.clip(_SLOPE_VALUES / data.n, _LEAST_MARGIN, MARGIN))
     # The final fit gives any warnings that matter.
     with steps("Choosing a model", 4 + planar + choose_trend + len(cycles)) as advance, holding():
         scale, by_scale = comparison.best_scale(scales, first, wanted.local if wanted else None)
-        chosen = climb(
-            crps, planar, None if choose_trend else first.trend, stretched, cycles, slope_margin
-        )
+        chosen = climb(crps, planar, None if choose_trend else first.trend, stretched, cycles)
         treatment, validation = (
             comparison.treated(scale, chosen, wanted.local) if wanted else (scale, None)
         )

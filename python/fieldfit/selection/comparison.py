@@ -26,7 +26,8 @@ from fieldfit.sites import Design, Grid
 from fieldfit.solvers.base import FEW_SITES
 from fieldfit.solvers.lattice.preconditioning import FEW_NEIGHBOURS
 
-_STRONGER = 0.03  # the margin for a stronger transform, whose risk lies in a few huge errors
+MARGIN = 0.005
+"""The share by which a candidate must lower the CRPS to replace a simpler one."""
 _WORSE_MEAN = 1.15  # the most that a transform may raise the RMSE
 _MOST_CELLS, _MOST_POINTS = 250_000, 20_000  # more would rank the candidates no better
 
@@ -152,5 +153,5 @@ class Comparison:
         best = next(iter(scores), scales[0])
         for scale, one in scores.items():
             keeps_mean = one.rmse <= _WORSE_MEAN * min(other.rmse for other in scores.values())
-            best = scale if keeps_mean and one.crps < scores[best].crps * (1 - _STRONGER) else best
+            best = scale if keeps_mean and one.crps < scores[best].crps * (1 - MARGIN) else best
         return best, scores
