@@ -14,6 +14,7 @@ from fieldfit.filling import unit
 from layered import clouded, fields, independent, labelled, lasting, passing, scored
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "way"), [(lasting, REGRESSION), (passing, "space and time")])
 def test_each_kind_of_stack_gets_its_way_and_honest_intervals(kind, way):
     coverage = []
@@ -92,6 +93,7 @@ def test_samples_keep_the_data_and_scatter_as_the_error_bars_say(kind):
     assert (z * z.shift(x=1)).mean() > 0.4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("uneven", [False, True])
 def test_an_empty_layer_comes_from_its_neighbours_in_time(uneven):
     errors, coverage = [], []
@@ -126,6 +128,7 @@ def test_an_empty_band_has_no_neighbours_and_says_so():
     assert filled.mean.isnull().sum() == holed[1].size
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [lasting, passing])
 def test_other_targets_masks_and_covariates(kind):
     holed = clouded(truth := kind(8), 0)
@@ -144,6 +147,7 @@ def test_other_targets_masks_and_covariates(kind):
     assert scored(truth + 5 * height, holed, found).rmse < 1.3 * scored(truth, holed, own).rmse
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [lasting, passing])
 def test_a_lazy_stack_gives_the_serial_result_from_bounded_windows(kind, monkeypatch):
     holed, sizes, original = clouded(kind(70), 0)[:, :16, :18], [], unit.borrow
@@ -164,6 +168,7 @@ def test_a_lazy_stack_gives_the_serial_result_from_bounded_windows(kind, monkeyp
         xr.testing.assert_identical(getattr(found, name), getattr(serial, name))
 
 
+@pytest.mark.long
 @settings(max_examples=6)
 @given(st.floats(-6, 6), st.floats(-1e3, 1e3), st.integers(0, 100))
 def test_borrowing_follows_a_change_of_units(power, level, seed):

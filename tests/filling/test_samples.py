@@ -36,6 +36,7 @@ def in_tiles(path, scene, count, monkeypatch):
     return xr.load_dataarray("out.nc").values
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", ["array", "lazy", "command"])
 def test_samples_have_the_conditional_covariance_across_tiles(path, scene, monkeypatch):
     gaps, coords = np.isnan(scene.values), ff.Grid(scene.shape).coords

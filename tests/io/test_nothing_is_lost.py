@@ -28,6 +28,7 @@ def with_a_full_disk(line, size):
     return subprocess.run(command, capture_output=True, text=True, timeout=200)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("source", "suffix"),
     [("in.tif", end) for end in ("tif", "nc", "zarr", "asc", "npy", "npz", "csv", "gpkg")]

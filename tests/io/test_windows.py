@@ -109,6 +109,7 @@ def test_several_variables_stay_unread(several):
     assert open_several_by_windows("in.npy", ["a", "b"], Request()) is None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("extra", [None, "sample", "quantile"])
 @pytest.mark.parametrize("suffix", [".nc", ".zarr", ".tif"])
 def test_a_dataset_is_streamed(several, suffix, extra, monkeypatch):

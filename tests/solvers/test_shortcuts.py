@@ -153,6 +153,7 @@ def test_firm_rows_save_most_iterations_in_a_volume():
     assert abs(mine.value - theirs.value) < 4 * np.hypot(mine.error, theirs.error)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("shape", "model"),
     [
