@@ -14,6 +14,7 @@ MOVED = {
     "extras": "_support.extras",
     "filling.comparison": "selection",
     "filling.selection": "selection",
+    "inputs.polygons": "inputs.coordinates.polygons",
     "memory": "_support.memory",
     "prediction.laws": "prediction.distributions",
     "progress": "_support.progress",

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import cases
 import fieldfit as ff
 from cases import HOLED, TRUTH, stations
-from fieldfit.inputs.cf import with_crs
+from fieldfit.inputs.cubes.cf import with_crs
 
 ROWS, COLUMNS = np.array([[6.5, 8, 2.2], [9.5, 11, 17]])
 EAST, NORTH = 500_015 + 30 * COLUMNS, 4_999_985 - 30 * ROWS

@@ -15,7 +15,7 @@ from hypothesis.extra.numpy import arrays
 
 import fieldfit as ff
 from cases import HOLED, lonlat_array, raster
-from fieldfit.inputs.packing import without_flags
+from fieldfit.inputs.cubes.packing import without_flags
 from fieldfit.io import raster as raster_module
 from fieldfit.io.raster import STREAMED, Request
 from fieldfit.io.reading import open_file, open_several

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldfit._support.checks import Array, Indices
-from fieldfit.inputs.axes import choose_axis
-from fieldfit.inputs.keys import combined
-from fieldfit.inputs.places import Coordinate
+from fieldfit.inputs.coordinates.axes import choose_axis
+from fieldfit.inputs.coordinates.places import Coordinate
 from fieldfit.inputs.source import Layers
+from fieldfit.inputs.tables.keys import combined
 
 _FEWEST_FILLED = 32  # layers in a group, each of which then has all the predictors it can use
 _HALO = 4  # dates on either side, which screen off those beyond them

@@ -5,7 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from fieldfit._support.version import VERSION
-from fieldfit.inputs.outliers import MODES
+from fieldfit.inputs.values.outliers import MODES
 from fieldfit.models import Matern, parameters
 from fieldfit.prediction.folds import SCHEMES
 

@@ -28,9 +28,9 @@ from fieldfit.filling.options import FillOptions
 from fieldfit.filling.results import fill_in_memory
 from fieldfit.filling.run import Product
 from fieldfit.filling.survey import CHANGED
-from fieldfit.inputs.cf import stack_dims
+from fieldfit.inputs.cubes.cf import stack_dims
+from fieldfit.inputs.cubes.packing import as_deviation
 from fieldfit.inputs.field import library_of
-from fieldfit.inputs.packing import as_deviation
 from fieldfit.io.formats import ROWS, format_by_suffix
 from fieldfit.io.guards import stamps
 from fieldfit.io.models import save_model, to_json

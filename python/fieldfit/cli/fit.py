@@ -18,8 +18,8 @@ from fieldfit.filling.gaps import Limits
 from fieldfit.filling.job import looked_up
 from fieldfit.filling.options import FillOptions
 from fieldfit.filling.reader import open_sites
-from fieldfit.inputs.covariates import resolved_trend
 from fieldfit.inputs.reading import locate
+from fieldfit.inputs.values.covariates import resolved_trend
 from fieldfit.io.models import describe, save_model, to_json
 from fieldfit.models.families import is_stretched
 from fieldfit.prediction.calibration import doubt_of

@@ -8,11 +8,12 @@ import numpy as np
 from fieldfit._support.checks import positive
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.inputs import Field, calendars
-from fieldfit.inputs.cf import with_crs
-from fieldfit.inputs.placement import Placement
-from fieldfit.inputs.places import Coordinate
-from fieldfit.inputs.reference import WGS84
+from fieldfit.inputs import Field
+from fieldfit.inputs.coordinates.placement import Placement
+from fieldfit.inputs.coordinates.places import Coordinate
+from fieldfit.inputs.coordinates.reference import WGS84
+from fieldfit.inputs.cubes.cf import with_crs
+from fieldfit.inputs.spelling import calendars
 from fieldfit.io.files import check_size
 from fieldfit.sites import Grid
 

@@ -6,8 +6,8 @@ from typing import Any, cast
 
 from fieldfit import io
 from fieldfit.errors import InputError
-from fieldfit.inputs.covariates import Given
 from fieldfit.inputs.matching import content
+from fieldfit.inputs.values.covariates import Given
 from fieldfit.io.formats import SUFFIXES
 from fieldfit.io.raster import Request
 from fieldfit.io.reading import open_file, open_several

@@ -14,10 +14,10 @@ from fieldfit.filling.bits import Bits
 from fieldfit.filling.options import FillOptions
 from fieldfit.filling.tiling import Box, Tiling, box_of, sides_of, within
 from fieldfit.inputs import Field
-from fieldfit.inputs.axes import Axis, choose_axis
-from fieldfit.inputs.calendars import duration_in_days, is_duration
-from fieldfit.inputs.placement import Placement
+from fieldfit.inputs.coordinates.axes import Axis, choose_axis
+from fieldfit.inputs.coordinates.placement import Placement
 from fieldfit.inputs.source import Layers
+from fieldfit.inputs.spelling.calendars import duration_in_days, is_duration
 from fieldfit.sites import Design, Grid, Sites
 from fieldfit.sites.domain import encloses
 

@@ -21,16 +21,16 @@ from fieldfit.filling.tiling import Tiling
 from fieldfit.filling.windows import obstacle
 from fieldfit.fitting.estimation import Options, probe_seed
 from fieldfit.fitting.reuse import check_units, trend_with
-from fieldfit.inputs.arrays import ArraySource
-from fieldfit.inputs.calendars import is_duration
-from fieldfit.inputs.covariates import named_columns, resolved_trend
+from fieldfit.inputs.coordinates.placement import Placement
+from fieldfit.inputs.cubes.arrays import ArraySource
 from fieldfit.inputs.field import library_of
 from fieldfit.inputs.matching import content
-from fieldfit.inputs.placement import Placement
 from fieldfit.inputs.reading import source_of, whole_source
-from fieldfit.inputs.roles import Choices
 from fieldfit.inputs.source import Layers, Source, Stack
-from fieldfit.inputs.trend import frequencies
+from fieldfit.inputs.spelling.calendars import is_duration
+from fieldfit.inputs.tables.roles import Choices
+from fieldfit.inputs.values.covariates import named_columns, resolved_trend
+from fieldfit.inputs.values.trend import frequencies
 from fieldfit.inputs.variables import Single, Variables
 from fieldfit.models import Model
 from fieldfit.models.families import check_model, is_stretched

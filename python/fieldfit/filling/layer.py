@@ -11,9 +11,9 @@ import numpy as np
 from fieldfit._support.checks import Array, Mask
 from fieldfit.filling.tiling import Box
 from fieldfit.inputs import Field, Observations
-from fieldfit.inputs.covariates import Covariate
-from fieldfit.inputs.observations import assemble, checked_noise
-from fieldfit.inputs.trend import regressors_at
+from fieldfit.inputs.values.covariates import Covariate
+from fieldfit.inputs.values.observations import assemble, checked_noise
+from fieldfit.inputs.values.trend import regressors_at
 from fieldfit.models import Treatment
 from fieldfit.models.treatment import PLAIN
 from fieldfit.prediction.targets import Targets

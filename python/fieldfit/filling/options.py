@@ -10,10 +10,10 @@ from fieldfit._support.checks import Seed, generator, number, one_of, positive, 
 from fieldfit.errors import InputError
 from fieldfit.estimators import Method
 from fieldfit.fitting.estimation import named_method
-from fieldfit.inputs.calendars import duration_in_days, is_duration
-from fieldfit.inputs.covariates import Given
-from fieldfit.inputs.outliers import MODES
-from fieldfit.inputs.trend import check_kind
+from fieldfit.inputs.spelling.calendars import duration_in_days, is_duration
+from fieldfit.inputs.values.covariates import Given
+from fieldfit.inputs.values.outliers import MODES
+from fieldfit.inputs.values.trend import check_kind
 from fieldfit.models import Matern, Model
 from fieldfit.models.families import with_options
 from fieldfit.models.treatment import TreatmentOptions

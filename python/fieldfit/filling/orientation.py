@@ -6,8 +6,8 @@ import numpy as np
 
 from fieldfit._support.checks import Array, Indices
 from fieldfit.filling.tiling import Box
+from fieldfit.inputs.coordinates.placement import Placement
 from fieldfit.inputs.field import Labels
-from fieldfit.inputs.placement import Placement
 from fieldfit.sites import Sites
 
 

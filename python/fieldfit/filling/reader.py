@@ -18,13 +18,13 @@ from fieldfit.filling.options import FillOptions
 from fieldfit.filling.tiling import Box, within
 from fieldfit.filling.windows import cut_to_window
 from fieldfit.inputs import Field
-from fieldfit.inputs.covariates import at_targets, covariates_at, read_covariates
+from fieldfit.inputs.coordinates.placement import Placement
+from fieldfit.inputs.coordinates.polygons import Polygons
 from fieldfit.inputs.field import Labels
 from fieldfit.inputs.matching import OnSites, on_sites
-from fieldfit.inputs.placement import Placement
-from fieldfit.inputs.polygons import Polygons
 from fieldfit.inputs.reading import locate_layers, placement_of, source_of
 from fieldfit.inputs.source import Layout, Stack
+from fieldfit.inputs.values.covariates import at_targets, covariates_at, read_covariates
 from fieldfit.prediction.targets import Targets, check_targets
 from fieldfit.sites import Grid, Sites
 

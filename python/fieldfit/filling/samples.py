@@ -13,7 +13,7 @@ from fieldfit._support.memory import reserve
 from fieldfit.filling.tiling import Box, overlap, within
 from fieldfit.filling.unit import LayerFill, Unit, UnitFill, fill_unit
 from fieldfit.inputs.field import Labels
-from fieldfit.inputs.observations import assemble
+from fieldfit.inputs.values.observations import assemble
 from fieldfit.prediction.kriging import Kriging
 from fieldfit.sites import Design, Grid
 from fieldfit.solvers import choose_solver

@@ -15,8 +15,8 @@ from fieldfit.filling.job import Settings
 from fieldfit.filling.layer import Layer
 from fieldfit.filling.reader import Reading
 from fieldfit.filling.tiling import Box, box_of
-from fieldfit.inputs.extremes import check_extremes, extremes_of, refuse_infinity
-from fieldfit.inputs.outliers import find_outliers, outlier_names, warn_of_outliers
+from fieldfit.inputs.values.extremes import check_extremes, extremes_of, refuse_infinity
+from fieldfit.inputs.values.outliers import find_outliers, outlier_names, warn_of_outliers
 
 CHANGED = "the input changed while it was being filled; fill it again"
 

@@ -25,10 +25,10 @@ from fieldfit.filling.store import Joined, Store, keeping
 from fieldfit.filling.tiling import Box, Tiling, within
 from fieldfit.filling.windows import BareRaster, obstacle
 from fieldfit.fitting.reuse import taking_the_models_trend
-from fieldfit.inputs.arrays import ArrayStack
+from fieldfit.inputs.cubes.arrays import ArrayStack
+from fieldfit.inputs.cubes.packing import like
 from fieldfit.inputs.field import library_of
 from fieldfit.inputs.matching import content
-from fieldfit.inputs.packing import like
 from fieldfit.models import Model
 from fieldfit.sites import Grid
 

@@ -9,14 +9,14 @@ from fieldfit._support.checks import Array, real_array
 from fieldfit.filling.options import FillOptions
 from fieldfit.filling.tiling import Box, box_of, sides_of
 from fieldfit.inputs import Field
-from fieldfit.inputs.arrays import places_of
-from fieldfit.inputs.cf import field_dims, stack_dims
+from fieldfit.inputs.coordinates.frames import Frame
+from fieldfit.inputs.coordinates.placement import Placement
+from fieldfit.inputs.coordinates.places import Places
+from fieldfit.inputs.cubes.arrays import places_of
+from fieldfit.inputs.cubes.cf import field_dims, stack_dims
+from fieldfit.inputs.cubes.packing import holds_classes
 from fieldfit.inputs.field import Labels, library_of
-from fieldfit.inputs.frames import Frame
 from fieldfit.inputs.matching import is_raster
-from fieldfit.inputs.packing import holds_classes
-from fieldfit.inputs.placement import Placement
-from fieldfit.inputs.places import Places
 from fieldfit.inputs.variables import Single
 from fieldfit.sites import Grid
 

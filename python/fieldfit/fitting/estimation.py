@@ -10,7 +10,7 @@ from fieldfit.errors import ConvergenceError, InputError, NoRootError
 from fieldfit.estimators import METHODS, CgemEv, Fixed, MaximumLikelihood, Method, Vecchia
 from fieldfit.estimators.problem import Outcome, Problem
 from fieldfit.fitting.remarks import remarks
-from fieldfit.inputs.observations import Observations, coincident_rows
+from fieldfit.inputs.values.observations import Observations, coincident_rows
 from fieldfit.models import Model
 from fieldfit.sites import Design
 from fieldfit.solvers import Solver, choose_solver

@@ -10,10 +10,10 @@ from fieldfit.fitting.estimation import Options, estimate, probe_seed
 from fieldfit.fitting.result import Fit
 from fieldfit.fitting.reuse import check_units, taking_the_models_trend
 from fieldfit.inputs import Observations, as_field
-from fieldfit.inputs.covariates import named_columns, resolved_trend
-from fieldfit.inputs.outliers import observe_screened
 from fieldfit.inputs.reading import source_of
-from fieldfit.inputs.roles import Choices
+from fieldfit.inputs.tables.roles import Choices
+from fieldfit.inputs.values.covariates import named_columns, resolved_trend
+from fieldfit.inputs.values.outliers import observe_screened
 from fieldfit.models import Matern, Model
 from fieldfit.models.families import check_model, for_values, is_stretched
 from fieldfit.models.treatment import TreatmentOptions

@@ -6,7 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
-from fieldfit.inputs.units import length_factor, symbol
+from fieldfit.inputs.spelling.units import length_factor, symbol
 from fieldfit.models import Model
 
 Arguments = ParamSpec("Arguments")

@@ -1,7 +1,7 @@
 """What the user's object means: values, coordinates and layers; and the way back to its labels."""
 
 from fieldfit.inputs.field import Field
-from fieldfit.inputs.observations import Observations, observe
 from fieldfit.inputs.reading import as_field
+from fieldfit.inputs.values.observations import Observations, observe
 
 __all__ = ["Field", "Observations", "as_field", "observe"]

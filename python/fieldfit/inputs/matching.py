@@ -7,18 +7,18 @@ import numpy as np
 from fieldfit._support.checks import Array, Mask, real_array
 from fieldfit.errors import InputError
 from fieldfit.inputs.alignment import aligned, matched
-from fieldfit.inputs.arrays import ArraySource, places_of
-from fieldfit.inputs.cf import coordinate_names, crs_of
+from fieldfit.inputs.coordinates.placement import Placement
+from fieldfit.inputs.coordinates.places import plain_values
+from fieldfit.inputs.coordinates.polygons import Polygons
+from fieldfit.inputs.coordinates.reference import same_crs
+from fieldfit.inputs.coordinates.sampling import sample
+from fieldfit.inputs.cubes.arrays import ArraySource, places_of
+from fieldfit.inputs.cubes.cf import coordinate_names, crs_of
+from fieldfit.inputs.cubes.packing import decoded
 from fieldfit.inputs.field import Field, library_of
-from fieldfit.inputs.names import role_of
-from fieldfit.inputs.packing import decoded
-from fieldfit.inputs.placement import Placement
-from fieldfit.inputs.places import plain_values
-from fieldfit.inputs.polygons import Polygons
 from fieldfit.inputs.reading import placement_of, source_of
-from fieldfit.inputs.reference import same_crs
-from fieldfit.inputs.sampling import sample
-from fieldfit.inputs.units import length_factor
+from fieldfit.inputs.spelling.names import role_of
+from fieldfit.inputs.spelling.units import length_factor
 
 
 class OnSites:

@@ -10,20 +10,20 @@ from fieldfit._support.extras import require
 from fieldfit._support.memory import reserve
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
-from fieldfit.inputs.arrays import BYTES_PER_VALUE, ArraySource, layer_of
-from fieldfit.inputs.axes import Axis
-from fieldfit.inputs.calendars import calendar_of
-from fieldfit.inputs.dataframes import pandas_source
+from fieldfit.inputs.coordinates.axes import Axis
+from fieldfit.inputs.coordinates.frames import Frame
+from fieldfit.inputs.coordinates.placement import Placement
+from fieldfit.inputs.coordinates.places import Coordinate, Places, plain_values
+from fieldfit.inputs.coordinates.reference import Reference
+from fieldfit.inputs.cubes.arrays import BYTES_PER_VALUE, ArraySource, layer_of
+from fieldfit.inputs.cubes.packing import like
 from fieldfit.inputs.field import Field, Labels, library_of
-from fieldfit.inputs.frames import Frame
-from fieldfit.inputs.names import listed
-from fieldfit.inputs.packing import like
-from fieldfit.inputs.placement import Placement
-from fieldfit.inputs.places import Coordinate, Places, plain_values
-from fieldfit.inputs.reference import Reference
-from fieldfit.inputs.roles import Choices
-from fieldfit.inputs.rows import RowSource, RowStack, as_rows
 from fieldfit.inputs.source import Layout, Source, Stack
+from fieldfit.inputs.spelling.calendars import calendar_of
+from fieldfit.inputs.spelling.names import listed
+from fieldfit.inputs.tables.dataframes import pandas_source
+from fieldfit.inputs.tables.roles import Choices
+from fieldfit.inputs.tables.rows import RowSource, RowStack, as_rows
 from fieldfit.inputs.variables import Single, VariableLayout, Variables, VariableStack
 from fieldfit.sites import Grid, Points, Sites, check_sites
 

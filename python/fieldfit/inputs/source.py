@@ -6,10 +6,10 @@ from typing import Any
 
 from fieldfit._support.checks import Array, Mask
 from fieldfit.errors import InputError
+from fieldfit.inputs.coordinates.frames import Frame
+from fieldfit.inputs.coordinates.places import Coordinate
 from fieldfit.inputs.field import Field
-from fieldfit.inputs.frames import Frame
-from fieldfit.inputs.names import listed
-from fieldfit.inputs.places import Coordinate
+from fieldfit.inputs.spelling.names import listed
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,13 +10,13 @@ import numpy as np
 from fieldfit._support.checks import Array, Mask
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.inputs import cf
-from fieldfit.inputs.arrays import ArraySource
+from fieldfit.inputs.coordinates.frames import Frame
+from fieldfit.inputs.cubes import cf
+from fieldfit.inputs.cubes.arrays import ArraySource
+from fieldfit.inputs.cubes.packing import holds_classes
 from fieldfit.inputs.field import Field, library_of
-from fieldfit.inputs.frames import Frame
-from fieldfit.inputs.names import listed
-from fieldfit.inputs.packing import holds_classes
 from fieldfit.inputs.source import Layers, Layout, Source, Stack
+from fieldfit.inputs.spelling.names import listed
 
 
 class Single(Stack):

@@ -1,6 +1,6 @@
 """Rasters, tables and polygons in files. The formats' own libraries parse them."""
 
-from fieldfit.inputs.polygons import Polygons
+from fieldfit.inputs.coordinates.polygons import Polygons
 from fieldfit.io.raster import Raster
 from fieldfit.io.reading import read, read_targets
 from fieldfit.io.table import Table

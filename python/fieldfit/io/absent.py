@@ -9,12 +9,12 @@ import numpy as np
 
 from fieldfit._support.checks import Array, Indices
 from fieldfit._support.extras import require
-from fieldfit.inputs.axes import Months, choose_axis
-from fieldfit.inputs.calendars import DAYS_PER_MONTH, STANDARD, as_dates
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.keys import combined
-from fieldfit.inputs.places import Coordinate
-from fieldfit.inputs.roles import Arrangement
+from fieldfit.inputs.coordinates.axes import Months, choose_axis
+from fieldfit.inputs.coordinates.places import Coordinate
+from fieldfit.inputs.spelling.calendars import DAYS_PER_MONTH, STANDARD, as_dates
+from fieldfit.inputs.tables.columns import Columns
+from fieldfit.inputs.tables.keys import combined
+from fieldfit.inputs.tables.roles import Arrangement
 from fieldfit.io.files import check_rows
 from fieldfit.sites.points import SPARSEST_LATTICE, regular_axis
 

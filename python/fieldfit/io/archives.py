@@ -12,7 +12,7 @@ from typing import IO
 
 from fieldfit._support.memory import available
 from fieldfit.errors import InputError
-from fieldfit.inputs.names import listed
+from fieldfit.inputs.spelling.names import listed
 from fieldfit.io.files import scratch
 
 MAX_UNPACKED = 4 * 2**30

@@ -10,9 +10,9 @@ import numpy as np
 from fieldfit._support.extras import require
 from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
-from fieldfit.inputs.arrays import places_of
-from fieldfit.inputs.cf import coordinate_names, coordinate_role, with_crs
-from fieldfit.inputs.names import role_of
+from fieldfit.inputs.cubes.arrays import places_of
+from fieldfit.inputs.cubes.cf import coordinate_names, coordinate_role, with_crs
+from fieldfit.inputs.spelling.names import role_of
 from fieldfit.io.files import check_size
 from fieldfit.io.raster import Raster, Request, choose_variable
 

@@ -12,10 +12,10 @@ import numpy as np
 from fieldfit._support.extras import require
 from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
-from fieldfit.inputs import cf
-from fieldfit.inputs.arrays import places_of
-from fieldfit.inputs.names import units_in
-from fieldfit.inputs.reference import horizontal
+from fieldfit.inputs.coordinates.reference import horizontal
+from fieldfit.inputs.cubes import cf
+from fieldfit.inputs.cubes.arrays import places_of
+from fieldfit.inputs.spelling.names import units_in
 from fieldfit.io import netcdf
 from fieldfit.io.files import check_size
 from fieldfit.io.raster import (

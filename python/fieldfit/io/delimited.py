@@ -12,10 +12,10 @@ from fieldfit._support.extras import require
 from fieldfit._support.memory import reserve
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
-from fieldfit.inputs.cells import looks_numeric
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.dates import part_of
-from fieldfit.inputs.names import listed, role_of
+from fieldfit.inputs.spelling.cells import looks_numeric
+from fieldfit.inputs.spelling.dates import part_of
+from fieldfit.inputs.spelling.names import listed, role_of
+from fieldfit.inputs.tables.columns import Columns
 from fieldfit.io.files import check_rows
 from fieldfit.io.headers import Header, as_columns, find_header, is_value
 

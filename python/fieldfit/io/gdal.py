@@ -11,8 +11,8 @@ import numpy as np
 
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.inputs.cf import with_crs
-from fieldfit.inputs.names import listed
+from fieldfit.inputs.cubes.cf import with_crs
+from fieldfit.inputs.spelling.names import listed
 from fieldfit.io.files import check_size
 from fieldfit.io.local import offline, open_raster
 from fieldfit.io.raster import Raster, Request

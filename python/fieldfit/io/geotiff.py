@@ -9,11 +9,11 @@ import numpy as np
 
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.inputs.arrays import layers_of, places_of
-from fieldfit.inputs.cf import coordinate_names, field_dims
-from fieldfit.inputs.names import role_of
-from fieldfit.inputs.placement import rounding_of
-from fieldfit.inputs.reference import WGS84
+from fieldfit.inputs.coordinates.placement import rounding_of
+from fieldfit.inputs.coordinates.reference import WGS84
+from fieldfit.inputs.cubes.arrays import layers_of, places_of
+from fieldfit.inputs.cubes.cf import coordinate_names, field_dims
+from fieldfit.inputs.spelling.names import role_of
 from fieldfit.io.gdal import DEVIATION, cell_centres
 from fieldfit.io.local import offline
 from fieldfit.io.raster import Raster, block_shape, gap_marker, storage, values_of

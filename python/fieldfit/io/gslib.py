@@ -8,9 +8,9 @@ import numpy as np
 
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.inputs.cells import looks_numeric
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.names import role_of
+from fieldfit.inputs.spelling.cells import looks_numeric
+from fieldfit.inputs.spelling.names import role_of
+from fieldfit.inputs.tables.columns import Columns
 from fieldfit.io.raster import Raster, Request, choose_variable
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from fieldfit.errors import InputError
-from fieldfit.inputs.cells import looks_numeric
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.dates import looks_like_date
-from fieldfit.inputs.names import role_of
+from fieldfit.inputs.spelling.cells import looks_numeric
+from fieldfit.inputs.spelling.dates import looks_like_date
+from fieldfit.inputs.spelling.names import role_of
+from fieldfit.inputs.tables.columns import Columns
 
 
 def is_value(cell: str) -> bool:

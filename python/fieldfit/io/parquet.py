@@ -7,9 +7,9 @@ from typing import Any
 from fieldfit._support.extras import require
 from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.polygons import Polygons
-from fieldfit.inputs.reference import parsed, wkt_of
+from fieldfit.inputs.coordinates.polygons import Polygons
+from fieldfit.inputs.coordinates.reference import parsed, wkt_of
+from fieldfit.inputs.tables.columns import Columns
 from fieldfit.io.files import check_rows
 from fieldfit.io.vectors import from_geometries
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from fieldfit._support.checks import Array, Mask
 from fieldfit.errors import InputError
-from fieldfit.inputs.arrays import ArraySource, layers_of
-from fieldfit.inputs.cf import crs_of, field_dims, stack_dims, with_crs
-from fieldfit.inputs.names import find_name, listed
-from fieldfit.inputs.packing import decoded, like, without_flags
-from fieldfit.inputs.reference import horizontal, same_crs, wkt_of
-from fieldfit.inputs.roles import Choices
+from fieldfit.inputs.coordinates.reference import horizontal, same_crs, wkt_of
+from fieldfit.inputs.cubes.arrays import ArraySource, layers_of
+from fieldfit.inputs.cubes.cf import crs_of, field_dims, stack_dims, with_crs
+from fieldfit.inputs.cubes.packing import decoded, like, without_flags
 from fieldfit.inputs.source import Source
+from fieldfit.inputs.spelling.names import find_name, listed
+from fieldfit.inputs.tables.roles import Choices
 from fieldfit.inputs.variables import Variables
 from fieldfit.io.files import check_size
 from fieldfit.sites import Sites

@@ -8,10 +8,10 @@ from typing import Any, cast
 
 from fieldfit._support.checks import number
 from fieldfit.errors import FieldfitError, InputError
-from fieldfit.inputs.arrays import refuse_classes
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.polygons import Polygons
-from fieldfit.inputs.reference import horizontal, same_crs, wkt_of
+from fieldfit.inputs.coordinates.polygons import Polygons
+from fieldfit.inputs.coordinates.reference import horizontal, same_crs, wkt_of
+from fieldfit.inputs.cubes.arrays import refuse_classes
+from fieldfit.inputs.tables.columns import Columns
 from fieldfit.io import arrays, datasets, delimited, gdal, gslib, parquet, vectors, workbooks
 from fieldfit.io.archives import unpacked
 from fieldfit.io.files import PathLike

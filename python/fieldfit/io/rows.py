@@ -10,15 +10,15 @@ import numpy as np
 from fieldfit._support.extras import require
 from fieldfit._support.notices import holding
 from fieldfit.errors import InputError
-from fieldfit.inputs import cf
-from fieldfit.inputs.arrangement import horizontal_columns
-from fieldfit.inputs.arrays import places_of
-from fieldfit.inputs.cells import MISSING, looks_numeric
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.dataframes import pandas_source
-from fieldfit.inputs.names import role_of
-from fieldfit.inputs.reference import WGS84
-from fieldfit.inputs.roles import Choices
+from fieldfit.inputs.coordinates.reference import WGS84
+from fieldfit.inputs.cubes import cf
+from fieldfit.inputs.cubes.arrays import places_of
+from fieldfit.inputs.spelling.cells import MISSING, looks_numeric
+from fieldfit.inputs.spelling.names import role_of
+from fieldfit.inputs.tables.arrangement import horizontal_columns
+from fieldfit.inputs.tables.columns import Columns
+from fieldfit.inputs.tables.dataframes import pandas_source
+from fieldfit.inputs.tables.roles import Choices
 from fieldfit.io import parquet, vectors
 from fieldfit.io.table import Table
 

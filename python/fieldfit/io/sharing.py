@@ -11,7 +11,7 @@ from typing import Any
 
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.inputs.reference import same_crs
+from fieldfit.inputs.coordinates.reference import same_crs
 from fieldfit.io.formats import identify, written_format
 from fieldfit.io.local import offline, open_raster
 from fieldfit.io.sidecars import Folder, files_of, sidecar_names

@@ -12,13 +12,13 @@ from fieldfit._support.extras import require
 from fieldfit._support.notices import holding
 from fieldfit.errors import InputError
 from fieldfit.inputs.alignment import aligned
-from fieldfit.inputs.cells import MISSING, decimal_marks, looks_numeric, with_decimal_point
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.dataframes import unused
-from fieldfit.inputs.names import find_name
-from fieldfit.inputs.roles import Choices
-from fieldfit.inputs.rows import RowSource
 from fieldfit.inputs.source import Source
+from fieldfit.inputs.spelling.cells import MISSING, decimal_marks, looks_numeric, with_decimal_point
+from fieldfit.inputs.spelling.names import find_name
+from fieldfit.inputs.tables.columns import Columns
+from fieldfit.inputs.tables.dataframes import unused
+from fieldfit.inputs.tables.roles import Choices
+from fieldfit.inputs.tables.rows import RowSource
 from fieldfit.inputs.variables import Variables
 from fieldfit.io.absent import with_absent_rows
 from fieldfit.sites import Sites

@@ -10,12 +10,12 @@ import numpy as np
 from fieldfit._support.extras import require
 from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.dataframes import with_points
-from fieldfit.inputs.names import find_name, listed
-from fieldfit.inputs.places import plain_values
-from fieldfit.inputs.polygons import Polygons
-from fieldfit.inputs.reference import wkt_of
+from fieldfit.inputs.coordinates.places import plain_values
+from fieldfit.inputs.coordinates.polygons import Polygons
+from fieldfit.inputs.coordinates.reference import wkt_of
+from fieldfit.inputs.spelling.names import find_name, listed
+from fieldfit.inputs.tables.columns import Columns
+from fieldfit.inputs.tables.dataframes import with_points
 from fieldfit.io.files import check_rows
 
 _DRIVERS = {"geopackage": "GPKG", "geojson": "GeoJSON"}

@@ -13,8 +13,8 @@ import numpy as np
 
 from fieldfit._support.checks import Array
 from fieldfit._support.extras import require
-from fieldfit.inputs.arrays import refuse_classes
-from fieldfit.inputs.packing import holds_classes, without_flags
+from fieldfit.inputs.cubes.arrays import refuse_classes
+from fieldfit.inputs.cubes.packing import holds_classes, without_flags
 from fieldfit.io import datasets, gdal
 from fieldfit.io.files import PathLike
 from fieldfit.io.formats import identify

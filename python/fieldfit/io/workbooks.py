@@ -8,8 +8,8 @@ from typing import Any
 
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.names import find_name, listed
+from fieldfit.inputs.spelling.names import find_name, listed
+from fieldfit.inputs.tables.columns import Columns
 from fieldfit.io.archives import check_members
 from fieldfit.io.files import check_rows
 from fieldfit.io.headers import as_columns, find_header

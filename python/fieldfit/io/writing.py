@@ -8,7 +8,7 @@ import numpy as np
 from fieldfit._support.extras import require
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
-from fieldfit.inputs.cf import field_dims
+from fieldfit.inputs.cubes.cf import field_dims
 from fieldfit.inputs.field import library_of
 from fieldfit.io import arrays, datasets, geotiff
 from fieldfit.io.files import PathLike, replacing

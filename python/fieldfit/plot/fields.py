@@ -9,11 +9,11 @@ import numpy as np
 from fieldfit._support.checks import Array
 from fieldfit.filling.filled import Filled
 from fieldfit.inputs import Field, as_field
-from fieldfit.inputs.calendars import as_counts, calendar_of
+from fieldfit.inputs.coordinates.placement import Placement
+from fieldfit.inputs.coordinates.places import Coordinate
 from fieldfit.inputs.matching import on_sites
-from fieldfit.inputs.placement import Placement
-from fieldfit.inputs.places import Coordinate
 from fieldfit.inputs.reading import locate, source_of
+from fieldfit.inputs.spelling.calendars import as_counts, calendar_of
 from fieldfit.models.families import is_stretched
 from fieldfit.plot.canvas import axes_or_new, new_figure, with_units, wrapped
 from fieldfit.prediction.distributions import Prediction

@@ -12,10 +12,10 @@ from fieldfit._support.memory import reserve
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.inputs import Field, Observations
-from fieldfit.inputs.covariates import covariates_at
+from fieldfit.inputs.cubes.packing import as_deviation
 from fieldfit.inputs.field import library_of
-from fieldfit.inputs.packing import as_deviation
 from fieldfit.inputs.reading import locate, source_of
+from fieldfit.inputs.values.covariates import covariates_at
 from fieldfit.models import Model
 from fieldfit.sites import Design, Grid, Sites
 

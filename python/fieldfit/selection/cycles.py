@@ -7,7 +7,7 @@ import scipy
 
 from fieldfit.errors import InputError
 from fieldfit.inputs import Observations
-from fieldfit.inputs.trend import CYCLES, frequencies, period_of
+from fieldfit.inputs.values.trend import CYCLES, frequencies, period_of
 from fieldfit.sites import Grid
 
 _FEWEST_TURNS = 2  # with fewer, a cycle cannot be told from a wander

@@ -7,11 +7,11 @@ import numpy as np
 
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.names import role_of
-from fieldfit.inputs.reference import wkt_of
-from fieldfit.inputs.roles import Choices
-from fieldfit.inputs.rows import UNNAMED, RowSource
+from fieldfit.inputs.coordinates.reference import wkt_of
+from fieldfit.inputs.spelling.names import role_of
+from fieldfit.inputs.tables.columns import Columns
+from fieldfit.inputs.tables.roles import Choices
+from fieldfit.inputs.tables.rows import UNNAMED, RowSource
 
 
 def unused(name: str, names: Any) -> str:

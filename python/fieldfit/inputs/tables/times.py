@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from fieldfit.errors import InputError
-from fieldfit.inputs import dates
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.names import bare, role_of
-from fieldfit.inputs.places import Coordinate
+from fieldfit.inputs.coordinates.places import Coordinate
+from fieldfit.inputs.spelling import dates
+from fieldfit.inputs.spelling.names import bare, role_of
+from fieldfit.inputs.tables.columns import Columns
 
 
 def _parts(columns: Columns, names: list[Any]) -> dict[str, Any]:

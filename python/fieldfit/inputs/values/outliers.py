@@ -17,9 +17,9 @@ from fieldfit._support.algebra import is_skewed
 from fieldfit._support.checks import Array, Indices, Mask, one_of
 from fieldfit._support.notices import holding, warn
 from fieldfit._support.threads import running
+from fieldfit.inputs.coordinates.placement import Placement
 from fieldfit.inputs.field import Field, library_of
-from fieldfit.inputs.observations import Observations, observe
-from fieldfit.inputs.placement import Placement
+from fieldfit.inputs.values.observations import Observations, observe
 from fieldfit.sites import Design, Grid
 
 MODES = ("warn", "gaps", "ignore")

@@ -10,12 +10,12 @@ from fieldfit._support.checks import Array, Mask, real_array
 from fieldfit._support.extras import require
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
-from fieldfit.inputs.cf import stack_dims
+from fieldfit.inputs.cubes.cf import stack_dims
+from fieldfit.inputs.cubes.packing import holds_classes
 from fieldfit.inputs.field import Field, library_of
 from fieldfit.inputs.matching import content, is_raster, on_sites
-from fieldfit.inputs.names import listed
-from fieldfit.inputs.packing import holds_classes
 from fieldfit.inputs.source import Source
+from fieldfit.inputs.spelling.names import listed
 
 _MOST_CLASSES = 200  # a column with more is one of names, not of classes
 

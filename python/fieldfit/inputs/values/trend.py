@@ -9,8 +9,8 @@ import numpy as np
 from fieldfit._support.algebra import inner, mix
 from fieldfit._support.checks import Array, positive
 from fieldfit.errors import InputError
+from fieldfit.inputs.coordinates.placement import Placement
 from fieldfit.inputs.field import Labels
-from fieldfit.inputs.placement import Placement
 from fieldfit.sites import Design
 
 KINDS = ("zero", "constant", "linear")

@@ -8,10 +8,10 @@ import numpy as np
 
 from fieldfit._support.checks import Array
 from fieldfit.errors import InputError
-from fieldfit.inputs.axes import Axis, choose_axis
-from fieldfit.inputs.places import Places
-from fieldfit.inputs.reference import Reference, radius_of
-from fieldfit.inputs.units import length_factor, metres
+from fieldfit.inputs.coordinates.axes import Axis, choose_axis
+from fieldfit.inputs.coordinates.places import Places
+from fieldfit.inputs.coordinates.reference import Reference, radius_of
+from fieldfit.inputs.spelling.units import length_factor, metres
 from fieldfit.sites.points import EARTH_RADIUS, check_degrees, directions
 
 MAX_DISTORTION = 0.1

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fieldfit.errors import InputError
-from fieldfit.inputs.columns import Columns
+from fieldfit.inputs.tables.columns import Columns
 
 _ROUNDED = 2e-3  # of a column's spread: how far a printed sum may be from the true one
 _SUMMARY = re.compile(

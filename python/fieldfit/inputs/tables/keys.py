@@ -9,11 +9,11 @@ from fieldfit._support.checks import Indices
 from fieldfit._support.extras import require
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.names import find_name, is_identifier, is_vertical, listed, role_of
-from fieldfit.inputs.places import Coordinate
-from fieldfit.inputs.roles import Arrangement, Choices, value_candidates
-from fieldfit.inputs.times import time_columns, time_of
+from fieldfit.inputs.coordinates.places import Coordinate
+from fieldfit.inputs.spelling.names import find_name, is_identifier, is_vertical, listed, role_of
+from fieldfit.inputs.tables.columns import Columns
+from fieldfit.inputs.tables.roles import Arrangement, Choices, value_candidates
+from fieldfit.inputs.tables.times import time_columns, time_of
 
 _MANY_REPEATS = 0.2  # of the rows; fewer are sites that were sampled again, not another field
 _FEWEST_SITES = 6  # no field can be fitted to fewer

@@ -10,7 +10,7 @@ import numpy as np
 from fieldfit._support.checks import Array
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.inputs.units import is_degrees, length_factor, metres, radians, symbol
+from fieldfit.inputs.spelling.units import is_degrees, length_factor, metres, radians, symbol
 from fieldfit.sites.points import EARTH_RADIUS
 
 WGS84 = "EPSG:4326"

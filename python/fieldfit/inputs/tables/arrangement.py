@@ -5,9 +5,19 @@ from typing import Any
 import numpy as np
 
 from fieldfit.errors import InputError
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.frames import Frame
-from fieldfit.inputs.keys import (
+from fieldfit.inputs.coordinates.frames import Frame
+from fieldfit.inputs.coordinates.places import Coordinate
+from fieldfit.inputs.coordinates.reference import horizontal
+from fieldfit.inputs.spelling.names import (
+    bare,
+    find_name,
+    is_identifier,
+    is_vertical,
+    listed,
+    role_of,
+)
+from fieldfit.inputs.tables.columns import Columns
+from fieldfit.inputs.tables.keys import (
     add_named_keys,
     key_of,
     repeats,
@@ -15,12 +25,9 @@ from fieldfit.inputs.keys import (
     tell_apart,
     time_key,
 )
-from fieldfit.inputs.names import bare, find_name, is_identifier, is_vertical, listed, role_of
-from fieldfit.inputs.places import Coordinate
-from fieldfit.inputs.reference import horizontal
-from fieldfit.inputs.roles import Arrangement, Choices, value_candidates
-from fieldfit.inputs.times import time_columns, time_of
-from fieldfit.inputs.totals import refuse_summary_rows
+from fieldfit.inputs.tables.roles import Arrangement, Choices, value_candidates
+from fieldfit.inputs.tables.times import time_columns, time_of
+from fieldfit.inputs.tables.totals import refuse_summary_rows
 
 
 def horizontal_columns(columns: Columns, names: list[Any], choices: Choices) -> list[Any]:

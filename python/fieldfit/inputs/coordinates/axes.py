@@ -7,10 +7,10 @@ import numpy as np
 from fieldfit._support.checks import Array, Indices
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
-from fieldfit.inputs import calendars
-from fieldfit.inputs.calendars import DAYS_PER_MONTH
-from fieldfit.inputs.places import Coordinate
-from fieldfit.inputs.units import length_factor, symbol
+from fieldfit.inputs.coordinates.places import Coordinate
+from fieldfit.inputs.spelling import calendars
+from fieldfit.inputs.spelling.calendars import DAYS_PER_MONTH
+from fieldfit.inputs.spelling.units import length_factor, symbol
 
 _SAME_PART = 3  # days by which stamps at one part of each month differ, as 28 does from 31
 

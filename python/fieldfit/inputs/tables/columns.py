@@ -10,10 +10,10 @@ import numpy as np
 from fieldfit._support.checks import Array, Indices, real_array
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.inputs import cells, dates
-from fieldfit.inputs.calendars import calendar_of
-from fieldfit.inputs.names import role_of, units_in
-from fieldfit.inputs.places import Coordinate, plain_values
+from fieldfit.inputs.coordinates.places import Coordinate, plain_values
+from fieldfit.inputs.spelling import cells, dates
+from fieldfit.inputs.spelling.calendars import calendar_of
+from fieldfit.inputs.spelling.names import role_of, units_in
 
 
 class Columns:

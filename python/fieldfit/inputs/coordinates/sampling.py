@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 
 from fieldfit._support.checks import Array, Indices, Mask
-from fieldfit.inputs.frames import Frame
-from fieldfit.inputs.placement import Placement
-from fieldfit.inputs.places import Coordinate, Places
+from fieldfit.inputs.coordinates.frames import Frame
+from fieldfit.inputs.coordinates.placement import Placement
+from fieldfit.inputs.coordinates.places import Coordinate, Places
 
 _SAME_PLACE = 1e-5  # of the sites' extent: what printing a coordinate may have rounded away
 

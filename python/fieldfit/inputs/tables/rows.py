@@ -11,18 +11,18 @@ from fieldfit._support.extras import require
 from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
 from fieldfit.inputs.alignment import aligned
-from fieldfit.inputs.arrangement import arrange, target_place, third_coordinate
-from fieldfit.inputs.arrays import layer_of
-from fieldfit.inputs.cells import MISSING
-from fieldfit.inputs.columns import Columns
+from fieldfit.inputs.coordinates.frames import Frame
+from fieldfit.inputs.coordinates.placement import Placement
+from fieldfit.inputs.coordinates.places import Coordinate, Places
+from fieldfit.inputs.cubes.arrays import layer_of
 from fieldfit.inputs.field import Field, library_of
-from fieldfit.inputs.frames import Frame
-from fieldfit.inputs.keys import combined, key_of, time_key
-from fieldfit.inputs.names import bare, find_name, listed, role_of, units_in
-from fieldfit.inputs.placement import Placement
-from fieldfit.inputs.places import Coordinate, Places
-from fieldfit.inputs.roles import Arrangement, Choices, value_candidates
 from fieldfit.inputs.source import Layers, Layout, Source, Stack
+from fieldfit.inputs.spelling.cells import MISSING
+from fieldfit.inputs.spelling.names import bare, find_name, listed, role_of, units_in
+from fieldfit.inputs.tables.arrangement import arrange, target_place, third_coordinate
+from fieldfit.inputs.tables.columns import Columns
+from fieldfit.inputs.tables.keys import combined, key_of, time_key
+from fieldfit.inputs.tables.roles import Arrangement, Choices, value_candidates
 
 UNNAMED = "(values)"
 """The column of a Series that has no name."""

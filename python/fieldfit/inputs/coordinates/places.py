@@ -10,10 +10,15 @@ import numpy as np
 from fieldfit._support.checks import Array
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
-from fieldfit.inputs.calendars import calendar_of, counted_dates, counts_time
-from fieldfit.inputs.names import role_of
-from fieldfit.inputs.reference import Reference, horizontal, plain_lonlat, vertical_units
-from fieldfit.inputs.units import is_degrees, symbol
+from fieldfit.inputs.coordinates.reference import (
+    Reference,
+    horizontal,
+    plain_lonlat,
+    vertical_units,
+)
+from fieldfit.inputs.spelling.calendars import calendar_of, counted_dates, counts_time
+from fieldfit.inputs.spelling.names import role_of
+from fieldfit.inputs.spelling.units import is_degrees, symbol
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,11 +10,11 @@ import numpy as np
 from fieldfit._support.extras import require
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
-from fieldfit.inputs.calendars import calendar_of, counts_time
-from fieldfit.inputs.names import is_vertical, role_of
-from fieldfit.inputs.places import Coordinate, plain_values
-from fieldfit.inputs.reference import horizontal, wkt_of
-from fieldfit.inputs.units import symbol
+from fieldfit.inputs.coordinates.places import Coordinate, plain_values
+from fieldfit.inputs.coordinates.reference import horizontal, wkt_of
+from fieldfit.inputs.spelling.calendars import calendar_of, counts_time
+from fieldfit.inputs.spelling.names import is_vertical, role_of
+from fieldfit.inputs.spelling.units import symbol
 
 _CF_ROLES = {"longitude": "lon", "latitude": "lat", "X": "x", "Y": "y", "T": "time", "time": "time"}
 

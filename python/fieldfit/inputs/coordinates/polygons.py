@@ -9,8 +9,8 @@ from fieldfit._support.checks import Mask
 from fieldfit._support.extras import require
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
-from fieldfit.inputs.places import Places, looks_like_degrees
-from fieldfit.inputs.reference import Reference, horizontal, wkt_of
+from fieldfit.inputs.coordinates.places import Places, looks_like_degrees
+from fieldfit.inputs.coordinates.reference import Reference, horizontal, wkt_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,9 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
-from fieldfit.inputs.columns import Columns
-from fieldfit.inputs.names import bare, is_identifier, role_of
-from fieldfit.inputs.places import Coordinate
+from fieldfit.inputs.coordinates.places import Coordinate
+from fieldfit.inputs.spelling.names import bare, is_identifier, role_of
+from fieldfit.inputs.tables.columns import Columns
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ from fieldfit._support.checks import Array, real_array
 from fieldfit._support.extras import require
 from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
-from fieldfit.inputs import cf
+from fieldfit.inputs.coordinates.frames import Frame
+from fieldfit.inputs.coordinates.placement import Placement
+from fieldfit.inputs.coordinates.places import Places
+from fieldfit.inputs.cubes import cf
+from fieldfit.inputs.cubes.packing import decoded, holds_classes, like, without_flags
 from fieldfit.inputs.field import Field, library_of
-from fieldfit.inputs.frames import Frame
-from fieldfit.inputs.names import find_name
-from fieldfit.inputs.packing import decoded, holds_classes, like, without_flags
-from fieldfit.inputs.placement import Placement
-from fieldfit.inputs.places import Places
 from fieldfit.inputs.source import Layers, Layout, Source, Stack
+from fieldfit.inputs.spelling.names import find_name
 
 BYTES_PER_VALUE = 40  # the values as floats, on the sites, and a result with its errors
 

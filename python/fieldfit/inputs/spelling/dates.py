@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fieldfit._support.extras import require
-from fieldfit.inputs.cells import looks_numeric, refuse
-from fieldfit.inputs.names import bare
+from fieldfit.inputs.spelling.cells import looks_numeric, refuse
+from fieldfit.inputs.spelling.names import bare
 
 _YEAR, _MONTH, _DAY = r"(?:1[6-9]|2[01])\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
 _COMPACT = {

@@ -10,11 +10,11 @@ import scipy
 from fieldfit._support.algebra import mix
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.errors import InputError
-from fieldfit.inputs.covariates import Covariate, read_covariates
-from fieldfit.inputs.extremes import check_extremes, extremes_of, refuse_infinity
 from fieldfit.inputs.field import Field, Labels
 from fieldfit.inputs.matching import on_sites
-from fieldfit.inputs.trend import Trend, check_kind, frequencies, regressors_at
+from fieldfit.inputs.values.covariates import Covariate, read_covariates
+from fieldfit.inputs.values.extremes import check_extremes, extremes_of, refuse_infinity
+from fieldfit.inputs.values.trend import Trend, check_kind, frequencies, regressors_at
 from fieldfit.models import Treatment
 from fieldfit.sites import Design, Grid, Points
 

@@ -9,9 +9,9 @@ import numpy as np
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
+from fieldfit.inputs.coordinates.frames import Frame
+from fieldfit.inputs.coordinates.places import Places
 from fieldfit.inputs.field import Field, Labels
-from fieldfit.inputs.frames import Frame
-from fieldfit.inputs.places import Places
 from fieldfit.sites import Grid, Points, Sites
 from fieldfit.sites.points import SPARSEST_LATTICE, find_lattice, regular_axis
 

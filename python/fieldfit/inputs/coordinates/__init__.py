@@ -1,0 +1,1 @@
+"""Where and when values lie, and the conversion to the model's coordinates."""

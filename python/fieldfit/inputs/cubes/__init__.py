@@ -1,0 +1,1 @@
+"""xarray's arrays: their coordinates, their packing and their layers."""

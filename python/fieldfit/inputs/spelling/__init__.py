@@ -1,0 +1,1 @@
+"""How people and conventions spell names, units, numbers and dates."""

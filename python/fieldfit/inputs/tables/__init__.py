@@ -1,0 +1,1 @@
+"""Rows and columns: what each column is for, and the fields that they make."""

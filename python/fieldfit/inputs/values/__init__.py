@@ -1,0 +1,1 @@
+"""The observed values: their checks, their covariates and their trend."""
