@@ -6,6 +6,7 @@ Name sections to run only those. Every ratio compares measurements of one sectio
 import sys
 
 import behaviour
+import reading
 import release
 import scenes
 import speed
@@ -39,6 +40,7 @@ SECTIONS = {
         behaviour.tapering,
         behaviour.files,
         behaviour.tables,
+        reading.reading,
     )
 }
 NEED_DATA = {

@@ -147,7 +147,7 @@ ROWS = {
     "progress": Row(
         lambda kind: True, honoured=lambda found, *_: "so far" in found.said, refused=NO_FLAG
     ),
-    "noise": Row(lambda kind: 0.05 + 0.2 * west(kind), refused=NO_FLAG),
+    "noise": Row(lambda kind: 0.05 + 0.2 * west(kind)),
     "solver": Row(lambda kind: "sparse", refused=NO_FLAG),
     "neighbours": Row(lambda kind: 3, lambda kind: {"method": "vecchia"}),
     "by": Row(lambda kind: "band", refused={"kinds": KINDS}),  # none of these is a table
@@ -158,6 +158,12 @@ ROWS = {
     "outliers": Row(
         lambda kind: "ignore",
         honoured=lambda found, without, kind: np.nanmax(found.mean) == 60 > without.mean.max(),
+    ),
+    "gaps": Row(
+        lambda kind: on_sites(kind, lambda shape: 1.0 * (abs(along(shape) - 0.8) < 0.01)),
+    ),
+    "circular": Row(
+        lambda kind: 11.0, lambda kind: {"outliers": "ignore"}, refused={"paths": TILED}
     ),
     "shared": Row(lambda kind: True, honoured=lambda a, b, kind: a.differs(b) == (kind in STACKS)),
 }

@@ -49,7 +49,7 @@ from fieldfit.solvers.sampling import simulate
 
 if TYPE_CHECKING:
     from fieldfit import plot, studies, theory
-    from fieldfit.io import read, write
+    from fieldfit.io import inspect, read, write
     from fieldfit.io.models import load_model, save_model
 
 __version__ = VERSION
@@ -60,6 +60,7 @@ _LAZY = {
     "plot": "fieldfit.plot",
     "studies": "fieldfit.studies",
     "theory": "fieldfit.theory",
+    "inspect": "fieldfit.io",
     "read": "fieldfit.io",
     "write": "fieldfit.io",
     "load_model": "fieldfit.io.models",
@@ -116,6 +117,7 @@ __all__ = [
     "fit",
     "from_gstools",
     "from_sklearn",
+    "inspect",
     "load_model",
     "plot",
     "prediction_error",

@@ -56,6 +56,7 @@ USABLE = [name for name in ROWS if name not in ("sites", "by")]
 )
 def test_pairs_of_options(monkeypatch, names, kind, path):
     assume(not any(ROWS[name].is_refused(kind, path) for name in names))
+    assume("circular" not in names or not {"transform", "bounds"} & set(names))
     options = {name: ROWS[name].value(kind) for name in names}
     for name in names:
         options |= ROWS[name].needs(kind)

@@ -1,6 +1,7 @@
 """What is decided from the values is decided once, whatever the path."""
 
 import warnings
+from functools import partial
 
 import dask
 import numpy as np
@@ -248,3 +249,55 @@ def test_a_large_lazy_stack_reads_its_input_again_for_each_pass(monkeypatch):
     found = ff.fill(stack.copy(data=counted), ff.Matern(), joint=True).compute()
     xr.testing.assert_allclose(found.mean, ff.fill(stack, ff.Matern(), joint=True).mean)
     assert len(calls) == 3
+
+
+def test_a_cycle_that_thinning_aliases_is_taken_from_the_crop(large):
+    steps = np.arange(6000)
+    truth = 5 * np.sin(2 * np.pi * steps / 22) + ff.simulate(MODEL, ff.Grid(6000), seed=0)
+    values = np.where(steps % 500 < 40, np.nan, truth)
+    whole, tiled = (
+        fill(values, MODEL, trend="period 22")
+        for fill in (ff.fill, partial(ff.fill_tiled, tile=1000))
+    )
+    assert np.sqrt(np.mean(((tiled.mean - whole.mean) / whole.std)[np.isnan(values)] ** 2)) < 0.25
+
+
+def test_a_covariate_that_thinning_misses_keeps_its_effect_or_is_refused(large):
+    road = np.zeros((90, 90))
+    road[[21, 67]] = 1
+    values = ff.simulate(MODEL, ff.Grid(road.shape), seed=0) + 10 * road
+    values[60:75, 30:40] = np.nan
+    tiled = ff.fill_tiled(values, MODEL, trend=road, tile=45, outliers="ignore")
+    whole = ff.fill(values, MODEL, trend=road, outliers="ignore")
+    np.testing.assert_allclose(tiled.mean[67], whole.mean[67], atol=0.3)
+    spots = np.zeros((2, 90, 90))
+    spots[0, 1, 1] = spots[1, 89, 89] = 1
+    with pytest.raises(ff.InputError, match="too few cells"):
+        ff.fill_tiled(values, MODEL, trend=spots, tile=45, outliers="ignore")
+
+
+def test_a_lazy_fill_in_tiles_notices_a_change_after_its_plan(monkeypatch):
+    monkeypatch.setattr(job, "ROOM", 48**2)
+    source = ff.simulate(MODEL, ff.Grid((60, 60)), seed=0)
+    source[5:9, 5:9] = np.nan
+    array = xr.DataArray(source * 0, dims=("y", "x")).chunk(60)
+    lazy = ff.fill(
+        array.copy(data=array.data.map_blocks(lambda _: source.copy(), meta=source)), MODEL
+    )
+    assert lazy.fit.n == 3584
+    source += 100
+    with pytest.raises(ff.InputError, match="changed"):
+        lazy.compute()
+
+
+def test_outputs_of_tiles_are_checked_before_anything_is_written():
+    values = clouded(lasting(1), 0)[0].drop_vars("time")
+    values.to_netcdf("in.nc")
+    height, out = np.random.default_rng(0).random(values.shape), np.empty(values.shape)
+    with xr.open_dataarray("in.nc") as opened:
+        ff.fill_tiled(opened, MODEL, tile=16, out=out)
+    np.testing.assert_allclose(out, ff.fill(values, MODEL).mean, atol=0.05)
+    with pytest.raises(ff.InputError, match="out must not be trend"):
+        ff.fill_tiled(values, MODEL, trend=height, out=height)
+    with pytest.raises(ff.InputError, match="coordinates, in their order"):
+        ff.fill_tiled(values, MODEL, out=values[::-1].copy())

@@ -90,7 +90,8 @@ def test_an_interrupted_claim_leaves_nothing(stop):
 
 
 def test_a_stopped_run_blocks_and_a_killed_one_does_not():
-    orphan = "os.fork() or (sys.stdin.read(), os._exit(0))"
+    child = "(os.write(ready[1], b'.'), sys.stdin.read(), os._exit(0))"
+    orphan = f"ready = os.pipe(); os.fork() or {child}; os.read(ready[0], 1)"
     with process_within(CLAIM, orphan) as process:
         process.send_signal(signal.SIGSTOP)
         with pytest.raises(ff.InputError, match="another run is writing"):

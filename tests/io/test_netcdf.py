@@ -52,7 +52,7 @@ def test_threads_read_and_write_beside_xarray():
     processes.run("""
         from concurrent.futures import ThreadPoolExecutor
         import fieldfit as ff, numpy as np, xarray as xr
-        from fieldfit.io.raster import Request
+        from fieldfit.io.request import Request
         from fieldfit.io.windows import open_windows
 
         own = xr.open_dataset("in.nc", cache=False).sst

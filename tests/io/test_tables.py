@@ -55,7 +55,6 @@ def test_forms_read_as_the_clean_file(tmp_path, form):
     ("content", "cause"),
     [
         (CLEAN.replace("1200.5", "ND"), "line 4: 'ND'"),
-        (CLEAN.replace("4.25", ""), "line 4 has no x"),
         (CLEAN[:-9], "truncated"),
         (CLEAN.replace("3.5\n", "3,5\n", 1), "line 2 has more cells"),
         ('x,y,v\n1,2,"1,234"\n2,3,5\n', "thousands mark"),

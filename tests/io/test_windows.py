@@ -17,8 +17,9 @@ import fieldfit as ff
 from cases import HOLED, lonlat_array, raster
 from fieldfit.inputs.cubes.packing import without_flags
 from fieldfit.io import raster as raster_module
-from fieldfit.io.raster import STREAMED, Request
+from fieldfit.io.raster import STREAMED
 from fieldfit.io.reading import open_file, open_several
+from fieldfit.io.request import Request
 from fieldfit.io.windows import open_several_by_windows, open_windows
 
 
@@ -59,7 +60,7 @@ def by_halves(data):
     band=st.sampled_from([None, 1]),
 )
 def test_windows_agree_with_a_whole_read(numbers, suffix, packing, nodata, attrs, band):
-    request = Request(band=band, nodata=nodata, crs="EPSG:32633")
+    request = Request.of(band=band, nodata=nodata, crs="EPSG:32633")
     with tempfile.TemporaryDirectory() as folder:
         path = stored(Path(folder, "a" + suffix), numbers, *packing, **attrs)
         try:
@@ -77,7 +78,7 @@ def test_windows_agree_with_a_whole_read(numbers, suffix, packing, nodata, attrs
 def test_a_marker_stored_in_one_window_is_stored_in_all(tmp_path, suffix):
     numbers = np.ones((2, 5, 6), "i2")
     numbers[0, 0, 0], numbers[0, 4, 5] = 2, 4  # the first unpacks to the marker
-    lazy = open_windows(stored(tmp_path / f"a{suffix}", numbers, 2.0), Request(nodata=4)).data
+    lazy = open_windows(stored(tmp_path / f"a{suffix}", numbers, 2.0), Request.of(nodata=4)).data
     np.testing.assert_array_equal(np.isnan(by_halves(lazy)), numbers == 4)
 
 

@@ -67,4 +67,9 @@ def real_array(name: str, values: Any) -> Array:
         raise InputError(f"{name} must be real numbers, not {kind}")
     if isinstance(array, np.ma.MaskedArray):
         array = np.ma.filled(array.astype(float), np.nan)
-    return np.asarray(array, dtype=float, order="C")
+    with np.errstate(invalid="ignore"):
+        array = np.asarray(array, dtype=float, order="C")
+    gaps = np.isnan(array)
+    # R's NA is a signalling NaN, on which every later operation would warn.
+    is_signalling = gaps.any() and not (array[gaps].view(np.uint64) & np.uint64(2**51)).all()
+    return np.where(gaps, np.nan, array) if is_signalling else array

@@ -9,7 +9,7 @@ from fieldfit.borrowing.layer import LayerKriging
 from fieldfit.errors import FieldfitError
 from fieldfit.models import Model
 
-FEWEST = 3
+FEWEST_TO_FIT = 3
 """A layer with no more values than this, beyond those that its trend takes, counts as empty."""
 
 
@@ -50,12 +50,12 @@ class SeparateFills:
         """The layer's model, or its constant value, or why it has neither."""
         values = self.cube.values[kriging.layer]
         too_few = f"{kriging.n} values are too few to fit"
-        if kriging.n <= FEWEST:
+        if kriging.n <= FEWEST_TO_FIT:
             return too_few
         if not np.ptp(values[kriging.observed]):
             return float(values[kriging.observed][0])
         try:
-            if kriging.n < len(kriging.data.trend.coefficients) + FEWEST:
+            if kriging.n < len(kriging.data.trend.coefficients) + FEWEST_TO_FIT:
                 return too_few
             return kriging.fit(values, self.template, self.typical)
         except (FieldfitError, np.linalg.LinAlgError) as error:

@@ -164,7 +164,7 @@ def choose(
     whole: Cube,
     model: Model | None,
     trend: str,
-    options: TreatmentOptions,
+    treatments: Mapping[int, TreatmentOptions],
     typical: Mapping[int, Array],
     must_borrow: bool,
 ) -> Borrowing:
@@ -173,7 +173,7 @@ def choose(
     To save time, the candidates are compared on a crop. If none wins clearly, they are compared
     again on a larger one, since scenes differ from place to place.
     """
-    scales = scales_of(whole, model, options, typical)
+    scales, options = scales_of(whole, model, treatments, typical), treatments[0]
     local = with_options(model, options).treatment.local > 0 if model else options.local
     for values in _COMPARED_VALUES:
         room = max(_FEWEST_SITES, values // len(whole))

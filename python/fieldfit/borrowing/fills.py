@@ -8,7 +8,7 @@ import numpy as np
 
 from fieldfit._support.checks import Array
 from fieldfit._support.notices import holding, warn
-from fieldfit.borrowing.alone import FEWEST
+from fieldfit.borrowing.alone import FEWEST_TO_FIT
 from fieldfit.borrowing.candidates import ALONE, SPACETIME, JointCandidate, JointKriging
 from fieldfit.borrowing.choice import Borrowing
 from fieldfit.borrowing.cube import Cube, Estimate
@@ -74,7 +74,7 @@ def borrow(cube: Cube, borrowing: Borrowing, std: bool) -> JointFill:
     """If each layer alone was chosen, only empty dates borrow, from their neighbours in time."""
     is_alone = borrowing.chosen.name == ALONE
     has_empty_date = cube.parameters.get(
-        "empty", lambda: (cube.to_fill & (cube.observed.sum(axis=1) <= FEWEST)).any()
+        "empty", lambda: (cube.to_fill & (cube.observed.sum(axis=1) <= FEWEST_TO_FIT)).any()
     )
     if is_alone and (cube.times is None or not has_empty_date):
         return JointFill({}, {})

@@ -12,7 +12,7 @@ from fieldfit.inputs import Observations
 from fieldfit.models import Model
 from fieldfit.models.families import for_values, with_options
 from fieldfit.models.treatment import Treatment, TreatmentOptions
-from fieldfit.selection.choice import FEWEST, select
+from fieldfit.selection.choice import FEWEST_TO_COMPARE, select
 from fieldfit.selection.comparison import Candidate, Comparison
 from fieldfit.selection.scales import possible_scales
 from fieldfit.sites import Design
@@ -43,7 +43,7 @@ def _best_scale(
 ) -> Treatment:
     has_gaps = cube.wanted[layers].any() or not cube.wanted.any()
     task = _typical_task(cube, layers) if len(scales) > 1 and has_gaps else None
-    if task is None or task[0].n < FEWEST:
+    if task is None or task[0].n < FEWEST_TO_COMPARE:
         return scales[0]
     with holding():
         comparison = Comparison(*task, Vecchia(), cube.numerics)
@@ -51,7 +51,10 @@ def _best_scale(
 
 
 def scales_of(
-    cube: Cube, model: Model | None, options: TreatmentOptions, typical: Mapping[int, Array]
+    cube: Cube,
+    model: Model | None,
+    options: Mapping[int, TreatmentOptions],
+    typical: Mapping[int, Array],
 ) -> dict[int, Treatment]:
     """The transform and the bounds of each quantity, to suit its `typical` values in the stack.
 
@@ -60,13 +63,15 @@ def scales_of(
     if model:
         return {
             quantity: (
-                for_values(model, options, values) if values.size else with_options(model, options)
+                for_values(model, options[quantity], values)
+                if values.size
+                else with_options(model, options[quantity])
             ).treatment
             for quantity, values in typical.items()
         }
     part, found = cube.cropped(np.arange(len(cube)), _SITES_FOR_SCALES), {}
     for quantity, values in typical.items():
-        scales = possible_scales(values, options, cube.noise is not None)
+        scales = possible_scales(values, options[quantity], cube.noise is not None)
         layers = np.flatnonzero(part.quantities == quantity)
-        found[quantity] = _best_scale(part, layers, scales, options.local)
+        found[quantity] = _best_scale(part, layers, scales, options[quantity].local)
     return found

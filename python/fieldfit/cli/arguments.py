@@ -21,6 +21,7 @@ _EXAMPLES = {
         "fill stations.csv map.tif --variable zinc --resolution 40",
         "fill stations.csv map.tif --variable temp --covariate dem.tif --like dem.tif",
     ],
+    "inspect": ["inspect station.csv", "inspect station.csv --header 31 --nodata -9999"],
     "validate": [
         "validate scene.tif --nu 1.5",
         "validate stations.csv --variable zinc --model model.json --plot errors.png",
@@ -43,7 +44,7 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         options |= {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
         super().__init__(*arguments, **options)
-        self._negative_number_matcher = re.compile(r"-[\d.]")  # so that --nodata -3.4e38 is a value
+        self._negative_number_matcher = re.compile(r"-[\d.]|-{3}")  # --nodata -3.4e38 or ---
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"fieldfit: error: {message} (see {self.prog} --help)\n")
@@ -66,6 +67,12 @@ def _number_or_text(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _lines(text: str) -> tuple[int, int | None]:
+    if not (match := re.fullmatch(r"(\d+)(?:[-:](\d*))?", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is no span of lines, such as 31-400 or 31-")
+    return int(match[1]), int(match[2]) if match[2] else None
 
 
 def _add_targets(parser: Any, title: str) -> None:
@@ -94,7 +101,14 @@ def _add_input(parser: Any) -> None:
     )
     for axis in "xyz":
         add(f"--{axis}", metavar="COLUMN", help=f"a table's {axis} coordinate")
-    add("--nodata", type=float, metavar="VALUE", help="a value that marks gaps")
+    add("--time", metavar="COLUMNS", help="those that give a row's time, as a,b; or 'none'")
+    add("--date-format", metavar="FORMAT", help="such as '%%d/%%m/%%y %%H:%%M'")
+    add(
+        "--nodata",
+        action="append",
+        metavar="VALUE",
+        help="a number or a text that marks gaps; it may be repeated",
+    )
     add("--crs", help="the reference system, if the file has none")
     add("--sheet", metavar="NAME", help="of a workbook, or the table of a GeoPackage")
     add(
@@ -102,15 +116,38 @@ def _add_input(parser: Any) -> None:
         metavar="COLUMNS",
         help="what tells a table's layers apart, or 'none' to pool repeats",
     )
+    add("--member", metavar="NAME", help="the file to read, of a zip archive")
+    add = parser.add_argument_group("text files").add_argument
+    add("--header", type=int, metavar="LINE", help="the line of the names, or 0 if there is none")
+    add("--names", metavar="NAMES", help="the names of all the columns, as a,b,c")
+    add("--lines", type=_lines, metavar="FIRST-LAST", help="of the rows, such as 31-400 or 31-")
+    add("--separator", metavar="SIGN", help="between the cells, or 'tab' or 'space'")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--encoding", metavar="NAME", help="such as utf-8 or cp1251")
+
+
+def _add_sides(parser: Any) -> None:
+    add = parser.add_argument_group(
+        "other inputs", "A SOURCE is a raster, FILE:VARIABLE, a variable of IN, or polygons."
+    ).add_argument
+    add(
+        "--gaps",
+        metavar="SOURCE",
+        help="take values as missing where this is not zero; as SOURCE=3,8,9, in these classes",
+    )
+    add(
+        "--noise",
+        type=_number_or_text,
+        metavar="SOURCE",
+        help="the known variance of the measurements' errors; it may also be one number",
+    )
     add(
         "--covariate",
         action="append",
         metavar="SOURCE",
         help="for the trend: a column, a variable, or a raster to sample; it may be repeated",
     )
-    add = parser.add_argument_group(
-        "gaps to leave", "A SOURCE is a raster, FILE:VARIABLE, a variable of IN, or polygons."
-    ).add_argument
+    add = parser.add_argument_group("gaps to leave").add_argument
     add("--mask", metavar="SOURCE", help="leave gaps where this is not zero, or inside it")
     add("--within", metavar="SOURCE", help="fill only there")
     add("--enclosed", action="store_true", help="leave whole gaps that touch the edge")
@@ -161,10 +198,6 @@ def _add_model(parser: Any, fitting: bool) -> None:
     add("--save-model", metavar="FILE", help="write the fitted model as JSON")
 
 
-def _bound(text: str) -> float | None:
-    return None if text.lower() == "none" else float(text)
-
-
 def _add_treatment(parser: Any) -> None:
     note = "By default as a saved model has them; with no model, fill chooses the first two."
     add = parser.add_argument_group("values and error bars", note).add_argument
@@ -172,7 +205,13 @@ def _add_treatment(parser: Any) -> None:
         "--local", action=argparse.BooleanOptionalAction, help="let error bars follow the roughness"
     )
     add("--transform", type=_number_or_text, metavar="NAME", help="none, log, sqrt, or a power")
-    add("--bounds", type=_bound, nargs=2, metavar=("LOW", "HIGH"), help="either may be none")
+    add(
+        "--bounds",
+        nargs=2,
+        action="append",
+        metavar=("LOW", "HIGH"),
+        help="either may be none; for one of several variables, as rh=0 100, which may be repeated",
+    )
     add(
         "--outliers",
         choices=MODES,
@@ -208,6 +247,11 @@ def make_parser() -> argparse.ArgumentParser:
             epilog=examples(_EXAMPLES[name]),
             usage=f"%(prog)s {usages[name]}[options]",
         )
+        if name == "inspect":
+            sub.add_argument("input", metavar="IN", help="a raster, a cube, a table or points")
+            sub.add_argument("--json", action="store_true", help="print JSON instead of text")
+            _add_input(sub)
+            return sub
         sub.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
         sub.add_argument("--threads", type=int, metavar="N", help="default: all cores")
         if name != "study":
@@ -217,6 +261,7 @@ def make_parser() -> argparse.ArgumentParser:
         if name in ("fit", "fill", "validate"):
             sub.add_argument("input", metavar="IN", help="a raster, a cube, a table or points")
             _add_input(sub)
+            _add_sides(sub)
             _add_model(sub, True)
             _add_treatment(sub)
         return sub
@@ -224,11 +269,13 @@ def make_parser() -> argparse.ArgumentParser:
     usages = {
         "fit": "IN ",
         "fill": "IN OUT ",
+        "inspect": "IN ",
         "validate": "IN ",
         "simulate": "OUT ",
         "study": "NAME ",
         "demo": "",
     }
+    command("inspect", "show what is understood of a file, with no fit")
     fit = command("fit", "estimate a model, and print it with its errors")
     fit.add_argument(
         "--intervals",
@@ -246,6 +293,9 @@ def make_parser() -> argparse.ArgumentParser:
         "--joint",
         action=argparse.BooleanOptionalAction,
         help="let layers borrow from each other, or not (default: as validation finds)",
+    )
+    fill.add_argument(
+        "--circular", type=float, metavar="PERIOD", help="the values are angles: 360 for degrees"
     )
     fill.add_argument("--shared", action="store_true", help="use one model for all bands or times")
     fill.add_argument(

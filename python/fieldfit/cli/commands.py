@@ -14,10 +14,10 @@ from fieldfit._support.threads import running
 from fieldfit.cli.demo import demo
 from fieldfit.cli.fill import fill
 from fieldfit.cli.fit import fit, validate
-from fieldfit.cli.messages import saving
+from fieldfit.cli.messages import in_flags, saving
 from fieldfit.cli.options import executor_of, model_of
 from fieldfit.cli.pictures import check_picture, save_picture
-from fieldfit.cli.sources import input_files
+from fieldfit.cli.sources import input_files, own_suffix, read_arguments
 from fieldfit.errors import InputError
 from fieldfit.fitting.reuse import check_units
 from fieldfit.inputs import Field, as_field
@@ -30,6 +30,9 @@ from fieldfit.models.families import is_stretched
 
 def run(arguments: Namespace) -> None:
     """Check every destination before any work, so that bad input touches no file."""
+    if arguments.command == "inspect":
+        inspect(arguments)
+        return
     given = vars(arguments)
     inputs, outputs = input_files(arguments), list[str]()
     for name in ("output", "std", "plot", "save_model"):
@@ -37,7 +40,7 @@ def run(arguments: Namespace) -> None:
             check_destination(given[name], inputs + outputs)
             outputs.append(given[name])
             if name in ("output", "std"):
-                format_by_suffix(Path(given[name]))
+                format_by_suffix(Path(given[name]), own_suffix(arguments))
     if given.get("plot"):
         check_picture(arguments.plot)
     commands = {
@@ -50,6 +53,18 @@ def run(arguments: Namespace) -> None:
     }
     with unwinding_on_sigterm(), claimed(outputs), running(arguments.threads):
         commands[arguments.command](arguments)
+
+
+def inspect(arguments: Namespace) -> None:
+    given = read_arguments(arguments)
+    found = io.inspect(arguments.input, **given)
+    if found.data is None and "," in (arguments.variable or ""):  # a name may have a comma
+        found = found.overruled(variable=arguments.variable.split(","))
+    if arguments.json:
+        parts = ("facts", "columns", "notes", "refusal")
+        print(in_flags(to_json({name: getattr(found, name) for name in parts})))
+    else:
+        print(in_flags(str(found)))
 
 
 def simulate(arguments: Namespace) -> None:

@@ -20,9 +20,18 @@ from fieldfit.cli.grids import grid_over
 from fieldfit.cli.messages import saving
 from fieldfit.cli.options import executor_of, fit_options, model_of
 from fieldfit.cli.pictures import save_picture
-from fieldfit.cli.sources import gap_options, input_files, read_input, read_targets, trend_of
+from fieldfit.cli.sources import (
+    gap_options,
+    input_files,
+    own_suffix,
+    read_input,
+    read_targets,
+    trend_of,
+    value_options,
+)
 from fieldfit.cli.stream import Streamed, in_tiles, raster_to_tile, room_for, tiling_for
 from fieldfit.errors import InputError
+from fieldfit.filling.angles import as_angles
 from fieldfit.filling.job import Job, as_one_field, checked_options, looked_up
 from fieldfit.filling.options import FillOptions
 from fieldfit.filling.results import fill_in_memory
@@ -31,10 +40,13 @@ from fieldfit.filling.survey import CHANGED
 from fieldfit.inputs.cubes.cf import stack_dims
 from fieldfit.inputs.cubes.packing import as_deviation
 from fieldfit.inputs.field import library_of
+from fieldfit.inputs.spelling.names import listed
 from fieldfit.io.formats import ROWS, format_by_suffix
 from fieldfit.io.guards import stamps
+from fieldfit.io.inspection import brief
 from fieldfit.io.models import save_model, to_json
 from fieldfit.io.raster import block_shape
+from fieldfit.io.text.writing import warn_if_lost
 from fieldfit.models import Model
 from fieldfit.models.families import is_stretched
 from fieldfit.prediction.distributions import Quantile
@@ -44,14 +56,18 @@ _PICTURED = 700  # cells along a side, of a raster in tiles
 
 def _target(arguments: Namespace, data: io.Raster | io.Table, model: Model | None) -> Any:
     """Other sites than the data's own, if the options or the output's format call for them."""
-    kinds = {format_by_suffix(Path(path)) for path in (arguments.output, arguments.std) if path}
+    kinds = {
+        format_by_suffix(Path(path), own_suffix(arguments))
+        for path in (arguments.output, arguments.std)
+        if path
+    }
     source = data.__fieldfit_source__(None)
     layers = source.layers(is_stretched(model))
     target: Any = read_targets(arguments)
     needs_grid = isinstance(data, io.Table) and not kinds <= set(ROWS)
     if target is None and (arguments.resolution is not None or needs_grid):
         field = source.stack().field if layers else as_one_field(source, model, source.field)
-        target = grid_over(field, arguments.resolution)
+        target = grid_over(field, arguments.resolution, kinds <= set(ROWS))
     if isinstance(target, io.Table) and not kinds <= set(ROWS):
         name = arguments.like or arguments.at
         raise InputError(f"the rows of {name} can be written only to a table, such as a .csv")
@@ -162,6 +178,8 @@ def _job(
     options = FillOptions(
         **fit_options(arguments),
         **gap_options(arguments, data, tiled),
+        **value_options(arguments, data, tiled),
+        circular=arguments.circular,
         trend=trend_of(arguments, data, kind, tiled),
         at=target,
         joint=arguments.joint,
@@ -191,6 +209,8 @@ def _save(
     if library_of(std) == "xarray" and not data.others and not std.encoding.get("deviation"):
         std = as_deviation(std)
     figure = _picture(data, job, filled, target) if arguments.plot else None
+    if isinstance(data, io.Table) and target is not None:
+        warn_if_lost(Path(arguments.output), data.source.columns)
     like = data if target is None else target if isinstance(target, io.Table) else None
     with steps("Writing", 1), saving():
         io.write(arguments.output, values, like)
@@ -204,14 +224,25 @@ def _save(
             raise InputError(CHANGED)
 
 
+def _without_gaps(table: io.Table) -> str:
+    """What to say of a table in which nothing was filled."""
+    columns, used = table.source.columns, table.source.arrangement.used
+    numeric = [name for name in columns.names if name not in used and columns.is_numeric(name)]
+    if others := [name for name in numeric if columns.count_gaps(name)]:
+        return f"Nothing to fill here, but there are gaps in {listed(others)}; see --variable."
+    return "The table has no gaps. For a map, give --resolution or --like."
+
+
 def fill(arguments: Namespace) -> None:
     if arguments.samples is not None:
         whole("--samples", arguments.samples)
     levels = [number("--quantile", one, 1e-12, 1 - 1e-12) for one in arguments.quantile or ()]
     before, (model, kind) = stamps(input_files(arguments)), model_of(arguments)
+    if arguments.circular is not None and arguments.save_model:
+        raise InputError("--circular fits two models, so --save-model cannot go with it")
     raster = raster_to_tile(arguments)
     data, tiled = raster or read_input(arguments), raster is not None
-    target = _target(arguments, data, model)
+    target, read = _target(arguments, data, model), brief(arguments.input, data)
     if isinstance(data, io.Table) and target is None:
         rows, data = len(data.data), data.with_absent_dates()
         if added := len(data.data) - rows:
@@ -229,16 +260,18 @@ def fill(arguments: Namespace) -> None:
             products += map(Quantile.at, levels)
             filled = stack.enter_context(in_tiles(arguments, job, executor, products, before))
         else:
-            filled = fill_in_memory(job, executor)
+            filled = as_angles(job, functools.partial(fill_in_memory, executor=executor))
         count = _count(filled.mean, tiled)
         if target is None:
             others = [
                 one if isinstance(data, io.Raster) else data.column(one) for one in data.others
             ]
-            count -= sum(
+            count += filled.hidden - sum(
                 _count(one, tiled) for one in (data.values if not tiled else data.data, *others)
             )
         _save(arguments, data, job, filled, target, before)
+    if not arguments.json:
+        print(f"{read}\n")
     _report(arguments, job, filled, count)
     if (
         not count
@@ -246,4 +279,4 @@ def fill(arguments: Namespace) -> None:
         and target is None
         and np.isfinite(data.values).all()
     ):
-        print("The table has no gaps. For a map, give --resolution or --like.", file=sys.stderr)
+        print(_without_gaps(data), file=sys.stderr)

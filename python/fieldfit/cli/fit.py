@@ -13,13 +13,14 @@ from fieldfit.cli.grids import grid_over
 from fieldfit.cli.messages import saving
 from fieldfit.cli.options import fit_options, model_of
 from fieldfit.cli.pictures import save_picture
-from fieldfit.cli.sources import gap_options, read_input, read_targets, trend_of
+from fieldfit.cli.sources import gap_options, read_input, read_targets, trend_of, value_options
+from fieldfit.errors import InputError
 from fieldfit.filling.gaps import Limits
 from fieldfit.filling.job import looked_up
 from fieldfit.filling.options import FillOptions
-from fieldfit.filling.reader import open_sites
+from fieldfit.filling.reader import open_sites, with_gaps
 from fieldfit.inputs.reading import locate
-from fieldfit.inputs.values.covariates import resolved_trend
+from fieldfit.io.inspection import brief
 from fieldfit.io.models import describe, save_model, to_json
 from fieldfit.models.families import is_stretched
 from fieldfit.prediction.calibration import doubt_of
@@ -42,10 +43,20 @@ def described(result: ff.Fit) -> dict[str, Any]:
 
 def _fitted(arguments: Namespace) -> tuple[ff.Fit, io.Raster | io.Table]:
     data, (model, kind) = read_input(arguments), model_of(arguments)
-    source = data.__fieldfit_source__(None)
+    trend, options = trend_of(arguments, data, kind or "constant"), fit_options(arguments)
+    source, found = looked_up(
+        data, None, FillOptions(trend=trend, **value_options(arguments, data))
+    )
+    assert source
     field = source.field(is_stretched(model))
-    trend = resolved_trend(trend_of(arguments, data, kind or "constant"), source)
-    return ff.fit(field, model, trend=trend, **fit_options(arguments)), data
+    if found.gaps is not None:
+        field = with_gaps(field, found.gaps)[0]
+    if isinstance(options["bounds"], dict):
+        raise InputError(f"{arguments.command} takes one variable, so give --bounds without a name")
+    result = ff.fit(field, model, trend=found.trend, noise=found.noise, **options)
+    if not arguments.json:
+        print(f"{brief(arguments.input, data)}\n")
+    return result, data
 
 
 def _gaps(arguments: Namespace, result: ff.Fit, data: io.Raster | io.Table) -> Mask:

@@ -40,6 +40,7 @@ def _dates(given: Coordinate, resolution: Any) -> Any:
         )
     calendar = str(calendars.calendar_of(dates))
     days = calendars.as_days(dates, calendar)
+    days = days[~np.isnan(days)]
     step = positive("--resolution", calendars.duration_in_days("--resolution", resolution))
     if not re.search("MS|ME|YS|YE|month|year", resolution):
         count = int(np.ptp(days) / step + 1e-6) + 1
@@ -71,8 +72,11 @@ def _axis(given: Coordinate, values: Any, step: float | None, cells: int) -> Any
     return low + step * np.arange(_count(span, step))
 
 
-def grid_over(field: Field, resolution: float | str | None) -> Any:
-    """An empty north-up DataArray that covers the data, in their own coordinates."""
+def grid_over(field: Field, resolution: float | str | None, as_rows: bool = False) -> Any:
+    """An empty north-up DataArray that covers the data, in their own coordinates.
+
+    Dates that are to be written `as_rows` keep their time zone, in a Series.
+    """
     labels, xarray = field.labels, require("xarray", "io")
     assert isinstance(labels, Placement)
     given, frame = labels.places.coordinates, labels.frame
@@ -84,6 +88,10 @@ def grid_over(field: Field, resolution: float | str | None) -> Any:
         if len(given) > 1:
             raise InputError(f"--resolution must be a number for a map, not {resolution!r}")
         dates = _dates(given[0], resolution)
+        if given[0].zone and as_rows:
+            pandas = require("pandas", "io")
+            index = pandas.DatetimeIndex(dates, tz="UTC", name=given[0].name)
+            return pandas.Series(np.nan, index.tz_convert(given[0].zone))
         return xarray.DataArray(np.full(len(dates), np.nan), [(given[0].name, dates)])
     step = None if resolution is None else positive("--resolution", resolution)
     names = ["lon", "lat"] if frame.is_geographic and given[0].role == "lon" else ["x", "y"]

@@ -45,6 +45,22 @@ def model_of(arguments: Namespace) -> tuple[Model | None, str | None]:
     ), trend
 
 
+def _bounds(given: list[list[str]] | None) -> Any:
+    """One pair for all, or pairs by variable."""
+    pairs = {}
+    for first, high in given or ():
+        name, _, low = first.rpartition("=")
+        try:
+            pairs[name] = tuple(
+                None if one.lower() == "none" else float(one) for one in (low, high)
+            )
+        except ValueError:
+            raise InputError(f"--bounds takes two numbers or none, not {low} and {high}") from None
+    if "" in pairs and len(pairs) > 1:
+        raise InputError("give --bounds once for all the variables, or for each as NAME=LOW HIGH")
+    return pairs.get("", pairs or None)
+
+
 def fit_options(arguments: Namespace) -> dict[str, Any]:
     if (arguments.method == "tapered") != (arguments.radius is not None):
         raise InputError("--method tapered and --radius go together")
@@ -53,8 +69,10 @@ def fit_options(arguments: Namespace) -> dict[str, Any]:
         method = Tapered(arguments.radius, exact_variance=arguments.exact_variance)
     elif arguments.exact_variance:
         raise InputError("--exact-variance belongs to --method tapered")
-    names = ("seed", "neighbours", "local", "transform", "bounds", "outliers")
-    return {"method": method} | {name: getattr(arguments, name) for name in names}
+    names = ("seed", "neighbours", "local", "transform", "outliers")
+    return {"method": method, "bounds": _bounds(arguments.bounds)} | {
+        name: getattr(arguments, name) for name in names
+    }
 
 
 def _end_with_parent() -> None:

@@ -1,5 +1,6 @@
 """From the names on a command line to data, masks, covariates and targets."""
 
+import dataclasses
 from argparse import Namespace
 from pathlib import Path
 from typing import Any, cast
@@ -7,10 +8,12 @@ from typing import Any, cast
 from fieldfit import io
 from fieldfit.errors import InputError
 from fieldfit.inputs.matching import content
-from fieldfit.inputs.values.covariates import Given
-from fieldfit.io.formats import SUFFIXES
-from fieldfit.io.raster import Request
+from fieldfit.inputs.values.classes import beside_its_band, in_classes, split_classes
+from fieldfit.inputs.values.covariates import Given, Terms
+from fieldfit.inputs.values.trend import check_kind
+from fieldfit.io.formats import SUFFIXES, text_suffix
 from fieldfit.io.reading import open_file, open_several
+from fieldfit.io.request import Request
 from fieldfit.io.windows import open_several_by_windows, open_windows
 
 
@@ -27,14 +30,21 @@ def split_source(text: str) -> tuple[str | None, str | None]:
     return (text, None) if is_file else (None, text)
 
 
+def _gaps_source(text: str) -> tuple[str, list[str] | None]:
+    return (text, None) if Path(text).exists() else split_classes(text)
+
+
 def side_inputs(arguments: Namespace) -> list[str]:
-    """Masks and covariates, as they were typed."""
+    """Masks, noise and covariates, as they were typed."""
     given = vars(arguments)
-    return [
-        text
-        for text in (given.get("mask"), given.get("within"), *(given.get("covariate") or ()))
-        if text
-    ]
+    named = [given.get(name) for name in ("mask", "within", "noise")]
+    named += [given.get("gaps") and _gaps_source(given["gaps"])[0], *(given.get("covariate") or ())]
+    return [text for text in named if text and isinstance(text, str)]
+
+
+def own_suffix(arguments: Namespace) -> str | None:
+    """Under which a table that was read as text may be written too."""
+    return text_suffix(Path(arguments.input)) if "input" in arguments else None
 
 
 def input_files(arguments: Namespace) -> list[str]:
@@ -47,25 +57,20 @@ def _is_input(file: str | None, arguments: Namespace) -> bool:
     return file is None or Path(file).resolve() == Path(arguments.input).resolve()
 
 
+def read_arguments(arguments: Namespace) -> dict[str, Any]:
+    """Those of `read`."""
+    plain = "variable band x y z nodata crs sheet member date_format header lines separator"
+    given = {name: getattr(arguments, name) for name in (*plain.split(), "decimal", "encoding")}
+    for name in ("by", "time", "names"):
+        if (text := getattr(arguments, name)) is not None:
+            given[name] = () if text.lower() == "none" else tuple(text.split(","))
+    return given
+
+
 def request_of(arguments: Namespace) -> Request:
-    by = (
-        None
-        if arguments.by is None
-        else ()
-        if arguments.by.lower() == "none"
-        else tuple(arguments.by.split(","))
-    )
     parts = map(split_source, side_inputs(arguments))
-    return Request(
-        variable=arguments.variable,
-        band=arguments.band,
-        columns=(arguments.x, arguments.y, arguments.z),
-        nodata=arguments.nodata,
-        crs=arguments.crs,
-        by=by,
-        sheet=arguments.sheet,
-        reserved=tuple(name for file, name in parts if name and _is_input(file, arguments)),
-    )
+    reserved = tuple(name for file, name in parts if name and _is_input(file, arguments))
+    return Request.of(**read_arguments(arguments), reserved=reserved)
 
 
 def read_input(arguments: Namespace) -> io.Raster | io.Table:
@@ -73,8 +78,8 @@ def read_input(arguments: Namespace) -> io.Raster | io.Table:
     found: io.Raster | io.Table | io.Polygons
     try:
         found = open_file(arguments.input, request)
-    except InputError:
-        if len(names) == 1:  # a name may have a comma of its own
+    except InputError as error:
+        if len(names) == 1 or repr(arguments.variable) not in str(error):  # a name may have a comma
             raise
         found = open_several(arguments.input, names, request)
     if isinstance(found, io.Polygons):
@@ -96,10 +101,14 @@ def open_by_windows(arguments: Namespace) -> io.Raster | None:
 def _side_input(text: str, arguments: Namespace, data: io.Raster | io.Table, lazily: bool) -> Any:
     """What a file holds, or the name of a variable of the input."""
     file, variable = split_source(text)
-    if file is None and not (lazily and variable not in data.data.coords):
+    is_one_band = isinstance(data, io.Raster) and data.companions is None and not data.others
+    is_unread = lazily or (is_one_band and "band" not in data.data.dims)
+    if file is None and not (is_unread and variable not in data.data.coords):
         return variable
     reserved = (str(data.data.name),) if _is_input(file, arguments) else ()
     path, request = file or arguments.input, Request(variable, classes=True, reserved=reserved)
+    if _is_input(file, arguments):
+        request = dataclasses.replace(request, member=arguments.member)
     return (lazily and open_windows(path, request)) or open_file(path, request)
 
 
@@ -113,21 +122,38 @@ def gap_options(
     }
 
 
+def value_options(
+    arguments: Namespace, data: io.Raster | io.Table, lazily: bool = False
+) -> dict[str, Any]:
+    """`noise` and `gaps`."""
+    noise, gaps = arguments.noise, None
+    if isinstance(noise, str):
+        noise = _side_input(noise, arguments, data, lazily)
+    if arguments.gaps:
+        text, classes = _gaps_source(arguments.gaps)
+        gaps = _side_input(text, arguments, data, lazily)
+        if isinstance(gaps, str):
+            gaps = gaps if classes is None else f"{gaps}={','.join(classes)}"
+        elif not isinstance(gaps, io.Table) or classes:
+            gaps = beside_its_band(in_classes(text, content(gaps), classes), text, data.data)
+    return {"noise": noise, "gaps": gaps}
+
+
 def trend_of(
     arguments: Namespace, data: io.Raster | io.Table, kind: str | None, lazily: bool = False
 ) -> Any:
-    """The covariates, or else the kind of trend."""
+    """The covariates with any slope or cycles, or else the kind of trend."""
     if not arguments.covariate:
         return kind
-    if arguments.trend not in (None, "constant"):
-        raise InputError(
-            f"--covariate makes the trend, so --trend {arguments.trend} cannot go with it"
-        )
+    if arguments.trend == "zero":
+        raise InputError("--covariate makes a trend, so --trend zero cannot go with it")
+    has_terms = arguments.trend not in (None, "constant")
+    terms = [Given(arguments.trend, Terms(check_kind(arguments.trend)))] if has_terms else []
     found = [_side_input(text, arguments, data, lazily) for text in arguments.covariate]
     return [
         one if isinstance(one, str) else Given(text, content(one))
         for text, one in zip(arguments.covariate, found, strict=True)
-    ]
+    ] + terms
 
 
 def read_targets(arguments: Namespace) -> io.Raster | io.Table | None:

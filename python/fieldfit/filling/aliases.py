@@ -15,7 +15,9 @@ from fieldfit.inputs.field import library_of
 def _sources(array: Any) -> Iterator[Any]:
     """The array, and what a DataArray or a Dask array reads from."""
     yield array
-    if library_of(array) == "xarray":
+    if hasattr(array, "data_vars"):
+        yield from itertools.chain.from_iterable(map(_sources, array.values()))
+    elif library_of(array) == "xarray" and hasattr(array, "variable"):
         held = array.variable._data  # noqa: SLF001  (`.data` would load a file's variable)
         yield from _sources(held)
     elif hasattr(array, "__dask_graph__"):
@@ -32,7 +34,7 @@ def _place(array: Any) -> tuple[str, str, tuple[int, int] | None] | None:
         file = getattr(array, "filename", None)
         return (file, "", (array.offset, array.offset + array.nbytes)) if file else None
     if library_of(array) == "xarray":
-        file = array.encoding.get("source")
+        file = getattr(array, "encoding", {}).get("source") if hasattr(array, "name") else None
         return (file, str(array.name), None) if file else None
     with contextlib.suppress(AttributeError):  # Zarr
         return str(getattr(array.store, "root", None) or array.store.path), array.path, None

@@ -1,6 +1,7 @@
 """`fill` and `fill_stack`."""
 
 import dataclasses
+import functools
 from typing import Any
 
 from fieldfit._support.checks import Seed
@@ -9,6 +10,7 @@ from fieldfit._support.notices import warn
 from fieldfit._support.threads import running
 from fieldfit.errors import InputError
 from fieldfit.estimators import Method
+from fieldfit.filling.angles import as_angles
 from fieldfit.filling.filled import Filled
 from fieldfit.filling.job import Job, checked_options, looked_up
 from fieldfit.filling.options import FillOptions
@@ -44,8 +46,10 @@ def fill(
     joint: bool | None = None,
     local: bool | None = None,
     transform: str | float | None = None,
-    bounds: tuple[float | None, float | None] | None = None,
+    bounds: Any = None,
     outliers: str = "warn",
+    gaps: Any = None,
+    circular: float | None = None,
 ) -> Filled:
     """Fill the gaps by kriging from all the data.
 
@@ -69,6 +73,11 @@ def fill(
         polygons, or the name of a variable that came with the values.
     within
         The same in the other sense: only gaps here are filled.
+    gaps
+        Values to treat as missing, given like a mask. "SCL=3,8,9" takes those where a variable or a
+        column that came with the values has one of these classes.
+    circular
+        The period, such as 360, if the values are angles. Their errors are then in the same unit.
     max_distance
         Gaps farther than this from every observation stay as they are.
     max_gap
@@ -91,6 +100,7 @@ def fill(
     local, transform, bounds, outliers
         As in `fit`. With no `model`, validation decides the first two, data that pile up at zero
         get that as a bound, and error bars that prove too narrow or too wide are corrected.
+        `bounds` may also be a dict, with a pair for each variable that has any.
     noise
         Known measurement-error variances: one number, or an array like the values.
     seed
@@ -119,9 +129,10 @@ def fill(
     with running(threads, progress):
         source, options = looked_up(values if sites is None else None, by, options)
         if source is None:
-            return fill_in_memory(Job(Single(as_field(values, sites)), model, options, True))
-        job = Job.of(source, model, options)
-        return fill_lazily(job) if job.is_lazy else fill_in_memory(job)
+            job = Job(Single(as_field(values, sites)), model, options, True)
+        else:
+            job = Job.of(source, model, options)
+        return as_angles(job, fill_lazily if job.is_lazy else fill_in_memory)
 
 
 def fill_stack(
@@ -161,8 +172,9 @@ def fill_stack(
                 f"{type(values).__name__}"
             )
         job = Job.of(source, model, chosen, True, shared)
+        at_once = functools.partial(fill_in_memory, executor=executor)
         if job.is_lazy and executor is not None:
             if job.tiling is None and memory_needed(job) < available():
-                return fill_in_memory(job, executor)
+                return as_angles(job, at_once)
             warn("executor= is not used, since this stack is too large to fill except lazily")
-        return fill_lazily(job) if job.is_lazy else fill_in_memory(job, executor)
+        return as_angles(job, fill_lazily if job.is_lazy else at_once)

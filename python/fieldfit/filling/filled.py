@@ -39,6 +39,8 @@ class Filled(Prediction):
     """Of a stack in memory: the fit of each layer, by its index."""
     draw: Callable[[int, np.random.Generator], Any] | None = None
     """What `sample` calls."""
+    hidden: int = 0
+    """The number of values that `gaps` or `outliers` made gaps. A lazy fill does not count them."""
 
     def sample(self, n: int = 1, seed: Seed = None) -> Any:
         """`n` complete fields that the data allow, along a new first axis.

@@ -1,10 +1,11 @@
 """What is to be filled, checked as far as it can be without its values, and cut into units."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -15,7 +16,7 @@ from fieldfit.borrowing.choice import Borrowing
 from fieldfit.borrowing.groups import Group, groups_of
 from fieldfit.errors import InputError
 from fieldfit.filling.gaps import Absences, Limits
-from fieldfit.filling.options import FillOptions
+from fieldfit.filling.options import Component, FillOptions
 from fieldfit.filling.reader import Reader, is_lazy
 from fieldfit.filling.tiling import Tiling
 from fieldfit.filling.windows import obstacle
@@ -28,7 +29,9 @@ from fieldfit.inputs.matching import content
 from fieldfit.inputs.reading import source_of, whole_source
 from fieldfit.inputs.source import Layers, Source, Stack
 from fieldfit.inputs.spelling.calendars import is_duration
+from fieldfit.inputs.spelling.names import find_name
 from fieldfit.inputs.tables.roles import Choices
+from fieldfit.inputs.values.classes import beside_its_band, in_classes, split_classes
 from fieldfit.inputs.values.covariates import named_columns, resolved_trend
 from fieldfit.inputs.values.trend import frequencies
 from fieldfit.inputs.variables import Single, Variables
@@ -70,14 +73,22 @@ class Settings:
     borrowing: Borrowing | None = None
     """How the layers borrow, once that is chosen."""
 
+    def with_bounds(self, bounds: Any) -> "Settings":
+        return dataclasses.replace(self, options=self.options.replace(bounds=bounds))
+
 
 def looked_up(values: Any, by: Any, options: FillOptions) -> tuple[Source | None, FillOptions]:
     """With what the options name among the values' columns or variables looked up."""
-    things = {name: getattr(options, name) for name in ("mask", "within", "noise")}
+    things = {name: getattr(options, name) for name in ("mask", "within", "noise", "gaps")}
     named = {name: thing for name, thing in things.items() if isinstance(thing, str)}
+    classes = None
+    if "gaps" in named:
+        named["gaps"], classes = split_classes(named["gaps"])
     keys = None if by is None else tuple(by) if isinstance(by, list | tuple) else (by,)
-    on_data = {name: one for name, one in named.items() if name == "noise" or options.at is None}
-    reserved = (*named_columns(options.trend), *on_data.values())
+    on_data = {
+        name: one for name, one in named.items() if name in ("noise", "gaps") or options.at is None
+    }
+    reserved = (*named_columns(options.trend, values), *on_data.values())
     source = whole_source(values, Choices(by=keys, reserved=reserved))
     is_table = source is not None and library_of(source.data) == "pandas"
     if by is not None and not is_table:
@@ -87,6 +98,10 @@ def looked_up(values: Any, by: Any, options: FillOptions) -> tuple[Source | None
         if owner is None:
             raise InputError(f"{name}= names the variable {thing!r}, and the values have none")
         things[name] = owner.variable(thing)
+    if "gaps" in named:
+        assert source
+        marked = in_classes(named["gaps"], things["gaps"], classes)
+        things["gaps"] = beside_its_band(marked, named["gaps"], source.data)
     things = {name: content(thing) for name, thing in things.items()}
     return source, options.replace(trend=resolved_trend(options.trend, source), **things)
 
@@ -113,6 +128,16 @@ def _names(layers: Layers) -> list[str | None]:
     return [labels[k] if is_clear else str(k + 1) for k in range(len(layers))]
 
 
+def _bounds_by_layer(stack: Stack, count: int, bounds: Any) -> list[Any]:
+    """From one pair for all, or from pairs by the names of variables."""
+    if not isinstance(bounds, Mapping):
+        return [bounds] * count
+    names = [stack.field_of(layer).labels.name for layer in range(count)]
+    known = [name for name in dict.fromkeys(names) if name is not None]
+    pairs = {find_name(known, name, "variable for bounds="): pair for name, pair in bounds.items()}
+    return [pairs.get(name) for name in names]
+
+
 class Job:
     """The layers of a stack in groups, and their sites in tiles. Each pair of those is a unit.
 
@@ -120,6 +145,8 @@ class Job:
     ----------
     tiling
         `None` if the layers are read whole.
+    bounds
+        Those that were asked for, for each layer.
     """
 
     def __init__(
@@ -139,7 +166,7 @@ class Job:
             model = check_model(model, field.sites)
             check_units(model, field.labels.length_units)
         self.is_lazy, self.is_shared = lazy, shared and (model is None or bool(model.free))
-        joint = model is None and not shared if options.joint is None else options.joint
+        joint = options.asks_to_borrow(model, shared)
         self.may_borrow = joint and count > 1 and field.sites.dimension <= 3
         if options.joint and not self.may_borrow:
             warn("joint= has no effect, since it needs several layers on at most 3 coordinates")
@@ -152,6 +179,7 @@ class Job:
         self.reader = Reader(stack, options, count, lazy or bool(tiles), self.may_borrow)
         self.names = [None] if is_field else _names(stack.layers)
         self.settings = self._settings(model, options, is_field)
+        self.bounds = _bounds_by_layer(stack, count, options.bounds)
         if tiles:
             self.reader.check_polygons()
         elif lazy or not is_field:
@@ -200,6 +228,10 @@ class Job:
         room = room or ROOM
         lazy = not tiles and options.at is None and is_lazy(source.data)
         is_field = not as_stack and source.layers(is_stretched(model)) is None
+        if tiles and options.circular is not None:
+            raise InputError(
+                "circular= needs the whole raster at once, so it cannot be filled in tiles"
+            )
         if tiles and (reason := obstacle(source.data, options)):
             raise InputError(f"this cannot be filled in tiles: {reason}")
         stack: Stack
@@ -215,6 +247,17 @@ class Job:
         if lazy and stack.field.sites.size > room and not obstacle(source.data, options):
             tiles = Tiling.within_room
         return cls(stack, model, options, is_field, shared, lazy, tiles, room)
+
+    def of_component(self, component: Component) -> "Job":
+        """The same for the cosine or the sine of angles, which are on no other scale."""
+        other, plain = copy.copy(self), {"transform": "none", "outliers": "ignore"}
+        options = self.settings.options.replace(circular=component, bounds=(None, None), **plain)
+        other.settings = dataclasses.replace(self.settings, options=options)
+        other.reader, other.bounds = (
+            self.reader.of_component(component),
+            [(None, None)] * len(self.bounds),
+        )
+        return other
 
     def sampled_cells(self, layers: int) -> int:
         """For which each of so many layers has room, in a crop or a thinned copy."""

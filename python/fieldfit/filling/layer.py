@@ -39,6 +39,10 @@ class Layer:
     described: tuple[Covariate, ...] = ()
     failure: str | None = None
     """Why its covariates cannot be used."""
+    hidden: int = 0
+    """The number of values that `gaps` took away."""
+    unused: Array | None = None
+    """The values that lack a covariate, and are handed back as they came; NaN for all others."""
 
     @property
     def values(self) -> Array:

@@ -13,7 +13,7 @@ from fieldfit.filling.far_field import FarField, lie_inside
 from fieldfit.filling.job import Settings
 from fieldfit.filling.layer import Layer, regressors_on
 from fieldfit.filling.reader import Reading
-from fieldfit.filling.sample import Sample, loaded
+from fieldfit.filling.sample import Sample, loaded, moments_of, represents, too_local
 from fieldfit.filling.survey import Survey, with_limits
 from fieldfit.filling.tiling import Box
 from fieldfit.fitting.fits import fit_observations
@@ -23,7 +23,7 @@ from fieldfit.models.treatment import PLAIN
 from fieldfit.prediction.calibration import doubt_of
 from fieldfit.prediction.local import estimate_local_variance, local_variance
 from fieldfit.prediction.targets import warn_if_far
-from fieldfit.selection.choice import FEWEST, Selection, select
+from fieldfit.selection.choice import FEWEST_TO_COMPARE, Selection, select
 from fieldfit.sites import Grid
 
 NOT_FILLED = "not filled: "
@@ -107,14 +107,47 @@ def _with_level_of_whole(fit: Fit, overall: Fit, crop: Grid, may_follow: bool) -
     return fit.treated(treatment.replace(spread=round(float(treatment.spread * level), 3)))
 
 
+def _lost_terms(fit: Fit, sample: Sample, thinned: Layer) -> int:
+    """How many of the last regressors thinning spoils: it can alias a cycle, or miss a road."""
+    data, (crop,) = fit.observations, sample.crop
+    count = 2 * len(data.waves) if crop.covariates is None else len(crop.covariates)
+    if not count or thinned.covariates is None:
+        return 0
+    own = moments_of(data.regressors(data.source, data.covariates)[-count:])
+    whole = own if sample.moments is None else sample.moments
+    if represents(moments_of(thinned.covariates[-count:, thinned.seen]), whole):
+        return 0
+    if not represents(own, whole):
+        raise too_local()
+    return count
+
+
+def _on_thinned(fit: Fit, sample: Sample, thinned: Layer) -> tuple[Fit, Array]:
+    """The crop's model on the thinned copy, and the trend's coefficients, lost ones included."""
+    data, treatment = fit.observations, fit.model.treatment
+    kind, rows = data.trend.kind, thinned.covariates
+    if rows is None:  # its own spacing would resolve other harmonics
+        rows = regressors_on(thinned.grid, kind, data.waves)
+    thinned = dataclasses.replace(thinned, covariates=rows)
+    if rows is None or not (lost := _lost_terms(fit, sample, thinned)):
+        overall = Estimates.of(fit).with_data(thinned.observations(kind, treatment))
+        return overall, overall.coefficients
+    known = fit.coefficients[-lost:]
+    rest = dataclasses.replace(thinned, covariates=rows[:-lost] if len(rows) > lost else None)
+    own = rest.observations("constant", treatment)
+    own = own.with_values(own.values() - known @ rows[-lost:, thinned.seen])
+    overall = Estimates.of(fit).with_data(own)
+    return overall, np.append(overall.coefficients, known)
+
+
 def fitted_to_sample(
     sample: Sample, survey: Survey, settings: Settings, typical: Array | None = None
-) -> tuple[Fit, Selection | None, Fit | None]:
-    """The fit to the crop; and the same model on the thinned copy, if that has enough values."""
+) -> tuple[Fit, Selection | None, tuple[Fit, Array] | None]:
+    """The fit to the crop; and what `_on_thinned` gives, if there is a thinned copy with data."""
     (crop,) = sample.crop
     if not sample.thinned_parts:
         fit, selection = fitted(crop, crop.values if typical is None else typical, settings)
-        return fit, selection, fit
+        return fit, selection, None
     assert isinstance(settings.sites, Grid)
     (thinned,) = sample.thinned(settings.sites)
     if typical is None:
@@ -123,18 +156,13 @@ def fitted_to_sample(
     fit, selection = fitted(crop, typical, settings)
     data = fit.observations
     fit.notes.append(f"The model was fitted to a crop of the {survey.count:,} observed values.")
-    if np.count_nonzero(thinned.seen) < FEWEST + len(data.trend.coefficients):
+    if np.count_nonzero(thinned.seen) < FEWEST_TO_COMPARE + len(data.trend.coefficients):
         return fit, selection, None
-    if thinned.covariates is None:  # its own spacing would resolve other harmonics
-        rows = regressors_on(thinned.grid, data.trend.kind, data.waves)
-        thinned = dataclasses.replace(thinned, covariates=rows)
-    overall = Estimates.of(fit).with_data(
-        thinned.observations(data.trend.kind, fit.model.treatment)
-    )
+    overall, coefficients = _on_thinned(fit, sample, thinned)
     if fit.free:
         may_follow = selection is not None and settings.options.local is None
         fit = _with_level_of_whole(fit, overall, crop.grid, may_follow)
-    return fit, selection, overall.treated(fit.model.treatment)
+    return fit, selection, (overall.treated(fit.model.treatment), coefficients)
 
 
 def _planned(given: Sample | Sequence[Reading], survey: Survey, settings: Settings) -> LayerPlan:
@@ -147,7 +175,7 @@ def _planned(given: Sample | Sequence[Reading], survey: Survey, settings: Settin
         settings.options.treatment.over(PLAIN).suited_to(survey.typical)
         return LayerPlan(survey, "constant", constant=float(survey.typical[0]))
     sample = loaded(given, [survey], settings)
-    fit, selection, overall = fitted_to_sample(sample, survey, settings)
+    fit, selection, of_thinned = fitted_to_sample(sample, survey, settings)
     model, data, trend, far = fit.model, fit.observations, None, None
     if settings.limits and model.stretch != 1:
         survey = with_limits(survey, settings, model.known("stretch"), None)
@@ -158,8 +186,9 @@ def _planned(given: Sample | Sequence[Reading], survey: Survey, settings: Settin
         if model.treatment.local and not sample.thinned_parts:
             local = estimate_local_variance(data, fit.system())
             estimates = dataclasses.replace(estimates, local=local)
-        trend = KnownTrend(data.trend.kind, data.waves, (overall or fit).coefficients)
-        if settings.looks_far and overall:
+        overall, coefficients = of_thinned or (fit, fit.coefficients)
+        trend = KnownTrend(data.trend.kind, data.waves, coefficients)
+        if settings.looks_far and (of_thinned or not sample.thinned_parts):
             assert isinstance(settings.sites, Grid)
             (thinned,) = sample.thinned(settings.sites)
             far = FarField.of(overall, model.treatment.forward(thinned.values) - trend.on(thinned))

@@ -1,12 +1,14 @@
 """The options of a fill, as one object."""
 
 import dataclasses
+import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from fieldfit._support.checks import Seed, generator, number, one_of, positive, whole
+from fieldfit._support.checks import Array, Seed, generator, number, one_of, positive, whole
+from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.estimators import Method
 from fieldfit.fitting.estimation import named_method
@@ -18,6 +20,23 @@ from fieldfit.models import Matern, Model
 from fieldfit.models.families import with_options
 from fieldfit.models.treatment import TreatmentOptions
 from fieldfit.solvers.choice import SOLVER_NAMES
+
+
+@dataclass(frozen=True)
+class Component:
+    """The cosine or the sine of angles, scaled so that small changes are in their unit."""
+
+    period: float
+    function: Callable[[Array], Array]
+
+    def __call__(self, angles: Array) -> Array:
+        if len(odd := angles[(angles < -self.period / 2) | (angles > self.period)]):
+            warn(
+                f"{len(odd):,} values, such as {odd[0]:.7g}, lie outside one turn, and are used as "
+                f"angles. If they mark missing data, give nodata={odd[0]:.7g} on reading"
+            )
+        radius = self.period / (2 * math.pi)
+        return radius * self.function(angles / radius)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +64,20 @@ class FillOptions:
     transform: str | float | None = None
     bounds: Any = None
     outliers: str = "warn"
+    gaps: Any = None
+    circular: Any = None
+    """The period; and in the fill of the cosine or the sine, that `Component`."""
 
     @classmethod
     def named(cls, **options: Any) -> "FillOptions":
         if "sites" in options:
             raise InputError("sites= is for one bare array; a stack has its own coordinates")
+        if unknown := set(options) - {field.name for field in dataclasses.fields(cls)}:
+            raise TypeError(f"{min(unknown)}= is no option of a fill")
         return cls(**options)
+
+    def asks_to_borrow(self, model: Model | None, shared: bool) -> bool:
+        return model is None and not shared if self.joint is None else self.joint
 
     @property
     def treatment(self) -> TreatmentOptions:
@@ -63,7 +90,10 @@ class FillOptions:
         one_of("solver", self.solver, SOLVER_NAMES)
         generator(self.seed)
         one_of("outliers=", self.outliers, MODES)
-        with_options(model or Matern(), self.treatment)
+        for bounds in self.bounds.values() if isinstance(self.bounds, Mapping) else [self.bounds]:
+            with_options(model or Matern(), self.replace(bounds=bounds).treatment)
+        if self.circular is not None:
+            self._check_angles(model)
         if isinstance(self.trend, str):
             check_kind(self.trend)
         if self.neighbours is not None:
@@ -82,6 +112,19 @@ class FillOptions:
         if self.enclosed not in (True, False):
             raise InputError(f"enclosed must be True or False, not {self.enclosed!r}")
 
+    def _check_angles(self, model: Model | None) -> None:
+        positive("circular=, which is the period of the angles,", self.circular)
+        others = {
+            "transform=": self.transform not in (None, "none"),
+            "bounds=": self.bounds is not None,
+            'outliers="gaps"': self.outliers == "gaps",
+            "a model with a transform or bounds": model and not model.treatment.is_gaussian,
+        }
+        if given := [name for name, is_given in others.items() if is_given]:
+            raise InputError(
+                f"angles have no least or largest, so circular= cannot go with {given[0]}"
+            )
+
     @property
     def kind(self) -> str:
         """Of the trend, unless validation chooses another."""
@@ -92,8 +135,16 @@ class FillOptions:
     def without_arrays(self) -> "FillOptions":
         """What has a value at each site travels with the values."""
         trend = None if self.trend is None else self.kind
+        bounds = None if isinstance(self.bounds, Mapping) else self.bounds
         return self.replace(
-            at=None, covariates=None, mask=None, within=None, noise=None, trend=trend
+            at=None,
+            covariates=None,
+            mask=None,
+            within=None,
+            noise=None,
+            gaps=None,
+            trend=trend,
+            bounds=bounds,
         )
 
     def replace(self, **changes: Any) -> "FillOptions":
@@ -111,7 +162,7 @@ class FillOptions:
                 return {key: change(name, one) for key, one in thing.items()}
             return thing if thing is None or isinstance(thing, str) else change(name, thing)
 
-        changes = {"trend": on_data, "noise": on_data}
+        changes = dict.fromkeys(("trend", "noise", "gaps"), on_data)
         changes |= dict.fromkeys(("mask", "within", "covariates"), on_targets)
         return self.replace(
             **{name: each(change, name, getattr(self, name)) for name, change in changes.items()}

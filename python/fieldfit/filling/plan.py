@@ -11,7 +11,7 @@ from fieldfit.borrowing.groups import times_and_quantities
 from fieldfit.errors import InputError
 from fieldfit.filling.bits import Bits
 from fieldfit.filling.job import Job, Settings
-from fieldfit.filling.layer_plan import plan_layer
+from fieldfit.filling.layer_plan import LayerPlan, plan_layer
 from fieldfit.filling.reader import Reader, Reading
 from fieldfit.filling.runner import Runner
 from fieldfit.filling.sample import Sample, sample_block, stride_of
@@ -24,6 +24,7 @@ from fieldfit.filling.stack_plan import (
     typical_values,
 )
 from fieldfit.filling.survey import CHANGED, Survey, survey_block, survey_layer, with_limits
+from fieldfit.inputs.field import Labels
 from fieldfit.sites import Grid
 
 _SHARED_LAYERS = 6  # their mean parameters err far less than layers differ
@@ -58,8 +59,17 @@ def _surveys(job: Job, runner: Runner, reader: Reader) -> list[Any]:
     settings, count = job.settings, len(job.settings.blocks.cores)
     tasks = ((reading, settings) for reading in _block_readings(job, reader))
     parts = runner.map("Reading", survey_block, tasks, reader.count * count)
+
+    def quantity(layer: int) -> Labels:
+        """Only its name and its units, which are cheap to send."""
+        labels, own = Labels(), reader.stack.field_of(layer).labels
+        labels.name, labels.units = own.name, own.units
+        return labels
+
     surveys = [
-        runner.call(survey_layer, parts[k * count : (k + 1) * count], name, settings, keep=True)
+        runner.call(
+            survey_layer, parts[k * count : (k + 1) * count], name, quantity(k), settings, keep=True
+        )
         for k, name in enumerate(job.names)
     ]
     if not (settings.limits or settings.absences):
@@ -114,13 +124,34 @@ def _shared(job: Job, runner: Runner, reader: Reader, surveys: list[Any]) -> Any
 def _borrowing(job: Job, runner: Runner, reader: Reader, surveys: list[Any], settings: Any) -> Any:
     """The settings, with the way to borrow that suits the middle group."""
     group = job.groups[len(job.groups) // 2]
-    typical = runner.call(typical_values, surveys, times_and_quantities(reader.stack.layers)[1])
+    quantities = times_and_quantities(reader.stack.layers)[1]
+    typical = runner.call(typical_values, surveys, quantities)
+    options = job.settings.options
+    treatments = {
+        quantity: options.replace(bounds=bounds).treatment
+        for quantity, bounds in zip(quantities.tolist(), job.bounds, strict=True)
+    }
     sample, own = (
         _sample(job, runner, reader, group.layers, surveys),
         [surveys[k] for k in group.layers],
     )
-    task = sample, own, group, typical, settings
+    task = sample, own, group, typical, treatments, settings
     return runner.search("Choosing how to borrow", choose_borrowing, *task)
+
+
+def _checksum(reading: Reading) -> int:
+    return reading.layer.checksum()
+
+
+def _together(checksums: list[int]) -> tuple[int, ...]:
+    return tuple(checksums)
+
+
+def _if_unchanged(plan: LayerPlan, layer: int, found: tuple[int, ...]) -> LayerPlan:
+    count = len(plan.survey.checksums)
+    if found[layer * count : (layer + 1) * count] != plan.survey.checksums:
+        raise InputError(CHANGED)
+    return plan
 
 
 def make_plan(job: Job, runner: Runner) -> Plan:
@@ -149,16 +180,17 @@ def make_plan(job: Job, runner: Runner) -> Plan:
         if job.may_borrow:
             group = groups[job.places[layer][0]]
             borrowed = runner.call(borrowed_status, layer, survey, settings, group)
-        return [] if isinstance(borrowed, str) else sample([layer]), survey, settings, borrowed
+        own = runner.call(Settings.with_bounds, settings, job.bounds[layer])
+        return [] if isinstance(borrowed, str) else sample([layer]), survey, own, borrowed
 
     layers = runner.map("Fitting", plan_layer, map(task, range(reader.count)), reader.count)
+    if in_windows and job.is_lazy:  # the plan is kept, and its tiles may be computed much later
+        blocks = _block_readings(job, runner.reader(job, after=layers))
+        found = runner.call(_together, [runner.call(_checksum, one) for one in blocks])
+        layers = [runner.call(_if_unchanged, one, k, found) for k, one in enumerate(layers)]
     return Plan(
         settings, layers, groups, runner.reader(job, after=layers) if in_windows else reader
     )
-
-
-def _checksum(reading: Reading) -> int:
-    return reading.layer.checksum()
 
 
 def check_unchanged(job: Job, plan: Plan, runner: Runner) -> None:

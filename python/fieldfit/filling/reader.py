@@ -14,7 +14,7 @@ from fieldfit._support.checks import Array, Mask, real_array
 from fieldfit._support.notices import holding
 from fieldfit.errors import InputError
 from fieldfit.filling.layer import Layer
-from fieldfit.filling.options import FillOptions
+from fieldfit.filling.options import Component, FillOptions
 from fieldfit.filling.tiling import Box, within
 from fieldfit.filling.windows import cut_to_window
 from fieldfit.inputs import Field
@@ -34,6 +34,13 @@ _CELLS_ALONG_A_SIDE = 100  # at which polygons are compared with a large raster'
 def is_lazy(thing: Any) -> bool:
     """Whether Dask holds its values."""
     return hasattr(thing, "__dask_graph__") and thing.__dask_graph__() is not None
+
+
+def with_gaps(field: Field, gaps: Any) -> tuple[Field, int]:
+    """Without the values that `gaps` marks, and their number."""
+    marked = np.nan_to_num(on_sites("gaps", gaps, field, nearest=True)) != 0
+    hidden = int(np.count_nonzero(marked & ~np.isnan(field.values)))
+    return dataclasses.replace(field, values=np.where(marked, np.nan, field.values)), hidden
 
 
 def open_sites(target: Field, options: FillOptions) -> Mask:
@@ -91,12 +98,18 @@ class Reading:
         return self.labels.unwrap("values", stored)
 
     def _layer(self) -> Layer:
-        options, field = self.options, Field(self._values(), self.sites, self.labels)
+        options, field, hidden = self.options, Field(self._values(), self.sites, self.labels), 0
+        if options.gaps is not None:
+            field, hidden = with_gaps(field, options.gaps)
+        if isinstance(options.circular, Component):
+            field = dataclasses.replace(field, values=options.circular(field.values))
         target = options.at or Field.empty(self.sites, self.labels)
         where = open_sites(target, options) & (True if self.present is None else self.present)
-        layer = Layer(field, Targets(target, None, where), bool(options.at))
+        layer = Layer(field, Targets(target, None, where), bool(options.at), hidden=hidden)
         if options.noise is not None:
             noise = on_sites("noise", options.noise, field, whole=False)
+            if isinstance(options.circular, Component):
+                noise = noise / 2  # the cosine and the sine share it
             layer = dataclasses.replace(layer, noise=noise)
         if isinstance(options.trend, str | None):
             return layer
@@ -104,6 +117,9 @@ class Reading:
             described, rows = read_covariates(options.trend, field, layer.seen | self.all_classes)
         except InputError as error:  # this layer may have too few values for their classes
             return dataclasses.replace(layer, failure=str(error))
+        if (lacking := layer.seen & np.isnan(rows).any(axis=0)).any():
+            unused, rest = (np.where(one, layer.values, np.nan) for one in (lacking, ~lacking))
+            layer = dataclasses.replace(layer.with_values(rest), unused=unused)
         there = rows
         if options.covariates is not None:
             there = covariates_at(described, options.covariates, target, None)
@@ -145,6 +161,9 @@ class Reader:
             check_targets(self.layout.field.sites, stack.field.sites)
             options = options.replace(at=self.layout.field)
         self._options = options.replace(covariates=covariates)
+        self.sides: list[tuple[str, Any]] = []
+        """The masks, the noise and the covariates, by the names of their options."""
+        self._options.mapped(*[lambda *named: self.sides.append(named)] * 2)
         self._readings: dict[int, Reading] = {}
         self._layers: list[Any] = []
 
@@ -172,7 +191,9 @@ class Reader:
         grid = self.stack.field.sites
         assert isinstance(grid, Grid)
         box = tuple(slice(0, size, math.ceil(size / _CELLS_ALONG_A_SIDE)) for size in grid.shape)
-        for polygons in filter(None, map(Polygons.of, (self._options.mask, self._options.within))):
+        for polygons in filter(
+            None, map(Polygons.of, (self._options.mask, self._options.within, self._options.gaps))
+        ):
             field = Field.empty(grid.part(box), self.stack.field.labels.window(grid, box)[0])
             polygons.hold(placement_of(field).places)
 
@@ -199,6 +220,11 @@ class Reader:
         values = self._stored(layer) if self.arrays else OnSites(self.stack.values(layer))
         reading = self._reading(layer, values)
         return reading if self.in_parts else self._readings.setdefault(layer, reading)
+
+    def of_component(self, component: Component) -> Self:
+        other = copy.copy(self)
+        other._options, other._readings = self._options.replace(circular=component), {}  # noqa: SLF001
+        return other
 
     def with_arrays(self, arrays: list[Any], by_layer: bool) -> Self:
         """The same for Dask's arrays. `by_layer`, each layer is one task of their graphs."""

@@ -58,7 +58,8 @@ class Results(ABC):
     def filled(self, run: Run, statuses: Sequence[str], fits: dict[Any, Any]) -> Filled:
         """Of a run that has ended."""
         job, plan = run.job, run.plan
-        found = Filled(*self.moments(job), draw=self.draw, view=self)
+        hidden = sum(one.survey.hidden for one in plan.layers)
+        found = Filled(*self.moments(job), draw=self.draw, view=self, hidden=hidden)
         if job.settings.is_field:
             first = plan.layers[0]
             return dataclasses.replace(found, fit=first.fit, selection=first.selection)

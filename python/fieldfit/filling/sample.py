@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fieldfit._support.checks import Array
+from fieldfit.errors import InputError
 from fieldfit.filling.job import Settings
 from fieldfit.filling.layer import Layer
 from fieldfit.filling.reader import Reading
@@ -15,6 +17,8 @@ from fieldfit.filling.survey import Survey
 from fieldfit.filling.tiling import Box
 from fieldfit.selection.crops import merit
 from fieldfit.sites import Grid
+
+_LEAST_VARIANCE = 0.05  # of a regressor in a sample, as a share of that in the whole
 
 
 def stride_of(grid: Grid, cells: int) -> int:
@@ -27,6 +31,32 @@ def stride_of(grid: Grid, cells: int) -> int:
     return stride
 
 
+def moments_of(rows: Array) -> Array:
+    rows = np.vstack([np.ones(rows.shape[1]), rows])
+    return rows @ rows.T
+
+
+def represents(part: Array, whole: Array) -> bool:
+    """By their moments: whether every mixture of some regressors varies in the part too."""
+    own, wanted = (
+        k[1:, 1:] / max(k[0, 0], 1) - np.outer(k[0, 1:], k[0, 1:]) / max(k[0, 0], 1) ** 2
+        for k in (part, whole)
+    )
+    size = (
+        np.sqrt(np.maximum(wanted.diagonal(), 1e-9 * whole.diagonal()[1:] / whole[0, 0])) + 1e-300
+    )
+    values, vectors = np.linalg.eigh(wanted / np.outer(size, size))
+    unit = vectors[:, values > 1e-3] / np.sqrt(values[values > 1e-3]) / size[:, None]
+    return bool((np.linalg.eigvalsh(unit.T @ own @ unit) > _LEAST_VARIANCE).all())
+
+
+def too_local() -> InputError:
+    return InputError(
+        "a covariate varies in too few cells for its effect to be estimated in tiles; leave it out "
+        "of trend=, or fill the raster whole"
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Of some layers, over some blocks."""
@@ -37,10 +67,16 @@ class Sample:
     thinned_parts: list[tuple[Box, list[Layer]]] = dataclasses.field(default_factory=list)
     """Each block's, with its place in the thinned copy. There are none if the crop is whole."""
     stride: int = 1
+    moments: Array | None = None
+    """Of any covariates, over all observed cells: the sums of products with 1 and each other."""
 
     def merged(self, other: "Sample") -> "Sample":
         parts = self.thinned_parts + other.thinned_parts
-        return dataclasses.replace(max(self, other, key=lambda one: one.rank), thinned_parts=parts)
+        moments = [one.moments for one in (self, other) if one.moments is not None]
+        best = max(self, other, key=lambda one: one.rank)
+        return dataclasses.replace(
+            best, thinned_parts=parts, moments=np.sum(moments, 0) if moments else None
+        )
 
     def thinned(self, whole: Grid) -> list[Layer]:
         """Every few cells of each layer. They give its trend and the range of its values."""
@@ -77,7 +113,8 @@ def sample_block(
         parts.append((places, [one.cut(kept) for one in layers]))
     # A tie goes to the block that lies first, so the order of merging does not matter.
     rank = sum(_merit(one, settings) for one in layers), *(-cut.start for cut in box)
-    return Sample(layers, rank, parts, stride)
+    moments = [moments_of(k.covariates[:, k.seen]) for k in layers if k.covariates is not None]
+    return Sample(layers, rank, parts, stride, np.sum(moments, 0) if moments else None)
 
 
 def loaded(

@@ -9,7 +9,7 @@ import numpy as np
 
 from fieldfit._support.checks import Array, Indices
 from fieldfit._support.notices import warn
-from fieldfit.borrowing.alone import FEWEST
+from fieldfit.borrowing.alone import FEWEST_TO_FIT
 from fieldfit.borrowing.candidates import ALONE
 from fieldfit.borrowing.choice import choose
 from fieldfit.borrowing.cube import Cube
@@ -21,10 +21,11 @@ from fieldfit.filling.job import Settings
 from fieldfit.filling.layer import Layer, regressors_on
 from fieldfit.filling.layer_plan import fitted_to_sample
 from fieldfit.filling.reader import Reading
-from fieldfit.filling.sample import Sample, loaded
+from fieldfit.filling.sample import Sample, loaded, moments_of, represents, too_local
 from fieldfit.filling.survey import Survey
 from fieldfit.fitting.result import Fit
 from fieldfit.models import Model
+from fieldfit.models.treatment import TreatmentOptions
 from fieldfit.prediction.targets import warn_if_far
 from fieldfit.sites import Design, Grid
 
@@ -151,6 +152,7 @@ def choose_borrowing(
     surveys: Sequence[Survey],
     group: Group,
     typical: dict[int, Array],
+    treatments: dict[int, TreatmentOptions],
     settings: Settings,
 ) -> Settings:
     """On one group, for all."""
@@ -158,9 +160,7 @@ def choose_borrowing(
     cube = cube_of(layers, surveys, group, settings)
     if layers[0].is_mapped and (seen := np.any([one.seen for one in layers], axis=0)).any():
         warn_if_far(Design(cube.sites, seen), layers[0].targets.design, None)
-    borrowing = choose(
-        cube, settings.model, options.kind, options.treatment, typical, bool(options.joint)
-    )
+    borrowing = choose(cube, settings.model, options.kind, treatments, typical, bool(options.joint))
     if borrowing.doubt and options.std:
         warn(borrowing.doubt)
     return dataclasses.replace(settings, borrowing=borrowing)
@@ -183,6 +183,9 @@ def plan_group(
     sample, known = loaded(given, surveys, settings), dict[Hashable, Any]()
     steps = [(Extent.THINNED, sample.thinned(settings.sites))]
     if sample.thinned_parts:
+        own = [moments_of(k.covariates[:, k.seen]) for k in steps[0][1] if k.covariates is not None]
+        if sample.moments is not None and not represents(np.sum(own, 0), sample.moments):
+            raise too_local()
         steps.append((Extent.CROP, sample.crop))
     for extent, layers in steps:
         cube = cube_of(layers, surveys, group, settings, Parameters(extent, known))
@@ -198,4 +201,4 @@ def borrowed_status(
         return plan.statuses.get(layer)
     if settings.borrowing is None or (name := settings.borrowing.chosen.name) == ALONE:
         return None
-    return None if survey.failure or survey.count <= FEWEST or survey.is_constant else name
+    return None if survey.failure or survey.count <= FEWEST_TO_FIT or survey.is_constant else name

@@ -15,8 +15,16 @@ from fieldfit.filling.job import Settings
 from fieldfit.filling.layer import Layer
 from fieldfit.filling.reader import Reading
 from fieldfit.filling.tiling import Box, box_of
-from fieldfit.inputs.values.extremes import check_extremes, extremes_of, refuse_infinity
-from fieldfit.inputs.values.outliers import find_outliers, outlier_names, warn_of_outliers
+from fieldfit.inputs.field import Labels
+from fieldfit.inputs.values.covariates import warn_of_lacking
+from fieldfit.inputs.values.extremes import (
+    check_extremes,
+    extremes_of,
+    refuse_infinity,
+    warn_if_angles,
+)
+from fieldfit.inputs.values.naming import name_values
+from fieldfit.inputs.values.outliers import find_outliers, warn_of_outliers
 
 CHANGED = "the input changed while it was being filled; fill it again"
 
@@ -42,6 +50,13 @@ class Survey:
     seen: Bits
     open_sites: Bits
     """These two only if the options limit the gaps."""
+    hidden: int
+    """The number of values that the options made gaps."""
+    masked: Counter[float]
+    """The extremes of the values under `mask`, or outside `within`."""
+    unused: int
+    unused_names: list[str]
+    """Of the values that lack a covariate."""
     left: Bits | None = None
     """The targets that stay gaps by those limits."""
 
@@ -71,6 +86,30 @@ class Survey:
         return layer
 
 
+def _unused(layer: Layer) -> tuple[int, list[str]]:
+    if layer.unused is None:
+        return 0, []
+    own = layer.with_values(layer.unused)
+    return int(own.seen.sum()), name_values(own.field.labels, own.field.sites, own.values, own.seen)
+
+
+def _warn_of_values(survey: Survey, labels: Labels, settings: Settings, where: str) -> None:
+    if survey.unused:
+        warn_of_lacking(survey.unused, survey.count, survey.unused_names, where)
+    check_extremes(survey.extremes, where)
+    if len(survey.masked) == 1 and len(survey.extremes) > 1:
+        ((value, count),) = survey.masked.items()
+        if count > 2:
+            warn(
+                f"{where}all {count:,} values in the masked area equal {value:.7g}, and are used "
+                "as data, since a mask only keeps gaps from being filled. If they are no data, "
+                f"give the same area as gaps= too, or nodata={value:.7g} on reading"
+            )
+    if settings.options.circular is None:
+        in_order = settings.sites.dimension == settings.sampled_every == 1
+        warn_if_angles(labels, survey.typical, in_order, where)
+
+
 def survey_block(reading: Reading, settings: Settings) -> Survey:
     layer, mode = reading.layer, settings.options.outliers
     for message in reading.warnings:
@@ -83,7 +122,7 @@ def survey_block(reading: Reading, settings: Settings) -> Survey:
             data = layer.observations("constant")
             if mode != "ignore" and (found := find_outliers(data, layer.values)).any():
                 cells = np.argwhere(found) + np.array([cut.start for cut in reading.box])
-                names = outlier_names(data, layer.values, found)
+                names = name_values(layer.field.labels, layer.field.sites, layer.values, found)
                 seen = seen & ~found if mode == "gaps" else seen
                 values = layer.values[seen]
     except InputError as error:
@@ -99,7 +138,12 @@ def survey_block(reading: Reading, settings: Settings) -> Survey:
         )
     gaps = int(np.count_nonzero(open_sites if layer.is_mapped else open_sites & ~seen))
     checksums = (layer.checksum(),) if settings.reads_again else ()
-    return Survey(len(values), gaps, extremes, typical, cells, names, failure, checksums, *bits)
+    hidden = layer.hidden + int(np.count_nonzero(layer.seen)) - len(values)
+    masked = Counter[float]()
+    if layer.targets.where is not None and not layer.is_mapped:
+        masked = extremes_of(layer.values[seen & ~layer.targets.where])
+    basics = len(values), gaps, extremes, typical, cells, names, failure, checksums
+    return Survey(*basics, *bits, hidden, masked, *_unused(layer))
 
 
 def with_limits(survey: Survey, settings: Settings, stretch: float, absent: Bits | None) -> Survey:
@@ -112,7 +156,9 @@ def with_limits(survey: Survey, settings: Settings, stretch: float, absent: Bits
     return dataclasses.replace(survey, left=left)
 
 
-def survey_layer(parts: Sequence[Survey], name: str | None, settings: Settings) -> Survey:
+def survey_layer(
+    parts: Sequence[Survey], name: str | None, labels: Labels, settings: Settings
+) -> Survey:
     """From its blocks. Here the layer's warnings are given; `name` is `None` for a lone field."""
     survey = Survey(
         sum(one.count for one in parts),
@@ -125,11 +171,15 @@ def survey_layer(parts: Sequence[Survey], name: str | None, settings: Settings) 
         tuple(checksum for one in parts for checksum in one.checksums),
         Bits.joined(one.seen for one in parts),
         Bits.joined(one.open_sites for one in parts),
+        sum(one.hidden for one in parts),
+        sum((one.masked for one in parts), Counter()),
+        sum(one.unused for one in parts),
+        [name for one in parts for name in one.unused_names],
     )
     where = "" if name is None else f"in layer {name}, "
-    if survey.count and not survey.failure:
+    if (survey.count or survey.unused) and not survey.failure:
         try:
-            check_extremes(survey.extremes, where)
+            _warn_of_values(survey, labels, settings, where)
         except InputError as error:
             survey = dataclasses.replace(survey, failure=str(error))
     if survey.failure and name is None:

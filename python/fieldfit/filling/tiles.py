@@ -50,7 +50,7 @@ def _job(
     shared: bool,
     options: FillOptions,
 ) -> Job:
-    may_borrow = model is None and not shared if options.joint is None else options.joint
+    may_borrow = options.asks_to_borrow(model, shared)
 
     def tiles(is_field: bool, shape: tuple[int, ...], _: int) -> Tiling:
         return (
@@ -70,6 +70,10 @@ def _job(
     grid = sites or Grid(values.shape)
     if not isinstance(grid, Grid) or tuple(values.shape) != grid.shape:
         raise InputError(f"values must have the shape of a Grid, and the sites are {grid}")
+    if options.circular is not None:
+        raise InputError(
+            "circular= needs the whole raster at once, so it cannot be filled in tiles"
+        )
     if reason := obstacle(values, options):
         raise InputError(f"this cannot be filled in tiles: {reason}")
     return Job(BareRaster(values, grid), model, options, True, tiles=functools.partial(tiles, True))
@@ -162,6 +166,14 @@ def _check_output(name: str, array: Any, values: Any) -> None:
         raise InputError(f"{name}= is one array, and the values are several variables")
     if tuple(array.shape) != tuple(values.shape):
         raise InputError(f"{name} must have the shape {values.shape}, not {tuple(array.shape)}")
+    if library_of(array) == library_of(values) == "xarray":
+        shared = set(array.indexes) & set(values.indexes)
+        if array.dims != values.dims or not all(
+            array[k].variable.equals(values[k].variable) for k in shared
+        ):
+            raise InputError(
+                f"{name} must have the values' dimensions and coordinates, in their order"
+            )
     if np.dtype(array.dtype).kind != "f":
         raise InputError(f"{name} must hold floats, not {array.dtype}")
 
@@ -214,14 +226,17 @@ def fill_tiled(
     if options.pop("by", None) is not None:
         raise InputError("by= names a column of a table, and a table is not filled in tiles")
     options |= {"std": std or std_out is not None, "trend": trend, "outliers": outliers}
-    chosen = checked_options(model, FillOptions(threads=threads, progress=progress, **options))
+    chosen = checked_options(
+        model, FillOptions.named(threads=threads, progress=progress, **options)
+    )
     with running(threads, progress):
         job = _job(values, model, sites, side, shared, chosen)
         given = {"mean": out, "std": std_out}
         for name, array in (("out", out), ("std_out", std_out)):
             if array is not None:
                 _check_output(name, array, values)
-        refuse_overlaps({"the input": values, "out": out, "std_out": std_out})
+        for name, thing in [("the input", values), *job.reader.sides]:
+            refuse_overlaps({name: thing, "out": out, "std_out": std_out})
         run, stack = Run.planned(job, Runner(job)), job.reader.stack
     statuses = [one.status for one in run.plan.layers]
     warn_of_failures(dict(enumerate(statuses)), job.names)

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fieldfit._support.checks import Array, Mask
-from fieldfit.borrowing.alone import FEWEST
+from fieldfit.borrowing.alone import FEWEST_TO_FIT
 from fieldfit.borrowing.fills import BorrowedLayer, borrow
 from fieldfit.borrowing.groups import Group
 from fieldfit.borrowing.layer import NEIGHBOURS
@@ -110,6 +110,12 @@ def _layer_fill(
         seen, data = layer.seen[inside], layer.values[inside]
         centre = np.where(seen, distribution.treatment.forward(data), distribution.centre)
         distribution = dataclasses.replace(distribution, centre=centre)
+        if layer.unused is not None:
+            is_unused = ~np.isnan(layer.unused[inside])
+            seen, data = seen | is_unused, np.where(is_unused, layer.unused[inside], data)
+            centre[is_unused] = distribution.treatment.forward(data[is_unused])
+            if distribution.spread is not None:
+                distribution.spread[is_unused] = 0
     mean, std = distribution.moments()
     if not (layer.is_mapped or distribution.treatment.is_gaussian):
         mean[seen] = data[seen]
@@ -212,7 +218,7 @@ def _own_fit(borrowed: BorrowedLayer, layer: Layer, settings: Settings) -> Fit |
     """Of a layer that borrowed, by itself."""
     assert settings.borrowing
     model, options = borrowed.own_model, settings.options
-    if model is None or settings.in_windows or np.count_nonzero(layer.seen) <= FEWEST:
+    if model is None or settings.in_windows or np.count_nonzero(layer.seen) <= FEWEST_TO_FIT:
         return None
     treatment = borrowed.distribution.treatment.replace(spread=1.0)
     numerics, method, diagnostics = settings.numerics, options.method, {}

@@ -111,6 +111,10 @@ def cut_to_window(
     if library_of(thing) != "xarray" or whole.template is None:
         if getattr(thing, "shape", None) is None and isinstance(thing, list | tuple):
             thing = np.asarray(thing)
+        if isinstance(thing, np.ndarray) and thing.ndim == len(shape) + 1:  # several covariates
+            axis = -1 if thing.shape[:-1] == shape else 0
+            parts = np.moveaxis(thing, axis, 0)
+            return np.stack([cut_to_window(one, index, shape, whole, window) for one in parts], -1)
         if getattr(thing, "shape", None) != shape:
             return thing
         if all(isinstance(cut, slice) for cut in index):

@@ -93,7 +93,9 @@ def fit(
     >>> result.method, round(result.model.microergodic, 1)
     ('cgem-ev', 0.4)
     """
-    source = source_of(values, Choices(reserved=named_columns(trend))) if sites is None else None
+    source = (
+        source_of(values, Choices(reserved=named_columns(trend, values))) if sites is None else None
+    )
     field = as_field(source or values, sites, is_stretched(model))
     with running(threads):
         field, observations = observe_screened(

@@ -1,7 +1,7 @@
 """What a labelled input can be asked, and a set of layers on shared sites."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from fieldfit._support.checks import Array, Mask
@@ -22,6 +22,8 @@ class Layers:
     """The layers are in row-major order of this."""
     lines: tuple[Coordinate, ...] = ()
     """Those keys that are times or depths, with a value for each layer."""
+    counted: dict[str, Any] = field(default_factory=dict)
+    """By the name of a line, the key that only counts its layers."""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -29,9 +31,9 @@ class Layers:
     def key_of(self, line: Coordinate) -> Any:
         """The key that a time or a depth stands for.
 
-        Dated bands have another name than their dates.
+        A dimension that only counts its layers has another name than their dates.
         """
-        return line.name if line.name in self.keys else "band"
+        return line.name if line.name in self.keys else self.counted.get(line.name)
 
     def labels(self) -> list[str]:
         columns = [self.keys[name].astype(str).tolist() for name in self.keys]

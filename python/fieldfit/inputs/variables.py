@@ -64,7 +64,7 @@ class VariableLayout(Layout):
         key = "variable" + "_" * ("variable" in keys)
         keys.insert(0, key, [name for name in parts for _ in range(len(inner))])
         lines = tuple(dataclasses.replace(one, values=one.values[each]) for one in inner.lines)
-        self.layers = Layers(keys, (len(parts), *inner.shape), lines)
+        self.layers = Layers(keys, (len(parts), *inner.shape), lines, inner.counted)
 
     def locate(self, layer: int) -> tuple[Hashable, int]:
         """Its variable, and its number among that one's layers."""

@@ -1,8 +1,10 @@
 """The rows that a regular series lacks, spelt like those that it has."""
 
 import dataclasses
+import functools
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from fieldfit._support.extras import require
 from fieldfit.inputs.coordinates.axes import Months, choose_axis
 from fieldfit.inputs.coordinates.places import Coordinate
 from fieldfit.inputs.spelling.calendars import DAYS_PER_MONTH, STANDARD, as_dates
+from fieldfit.inputs.spelling.dates import offset_of
+from fieldfit.inputs.spelling.names import is_flag, is_identity
 from fieldfit.inputs.tables.columns import Columns
 from fieldfit.inputs.tables.keys import combined
 from fieldfit.inputs.tables.roles import Arrangement
@@ -20,8 +24,8 @@ from fieldfit.sites.points import SPARSEST_LATTICE, regular_axis
 
 _FORMS = {
     "stamp": "%Y-%m-%d|%Y%m%d|%Y%m|%Y%j|%Y%m%d%H|%Y%m%d%H%M|%Y%m%d%H%M%S"
-    "|%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%Y-%m-%dT%H:%M:%SZ",
-    "year": "%Y",
+    "|%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%Y%m%d:%H%M",
+    "year": "%Y|%y",
     "month": "%m|%b|%B",
     "day": "%d",
     "day of year": "%j",
@@ -34,6 +38,8 @@ _FALLBACKS = {"stamp": "%Y-%m-%d %H:%M:%S", "hour": "%H:%M:%S"}
 
 def _absent(time: Coordinate) -> tuple[Any, Indices] | None:
     """The times that are lacking, and for each the row that it follows in time."""
+    placed = np.flatnonzero(~time.lacking)
+    time = dataclasses.replace(time, values=time.values[placed])
     axis = choose_axis(time)
     days = axis.convert(time)
     if (
@@ -50,56 +56,104 @@ def _absent(time: Coordinate) -> tuple[Any, Indices] | None:
     times: Array = origin + step * lacking
     if isinstance(axis, Months):
         times = axis.stamps_of(np.rint(times / DAYS_PER_MONTH).astype(np.intp))
-    before = rows[np.searchsorted(levels, lacking) - 1]
+    before = placed[rows[np.searchsorted(levels, lacking) - 1]]
     return as_dates(times, STANDARD) if time.is_dated else times, before
 
 
-def _spelt(part: str, typed: Any, known: Any, new: Any, spelling: dict[str, Any]) -> Any:
-    """`new` dates in the form in which the `known` ones were `typed`."""
+def _shifts(offsets: list[str]) -> Any:
+    """From UTC to the local time."""
+    found = {}
+    for offset in set(offsets):
+        match = re.fullmatch(r"([-+])(\d\d):?(\d\d)?", offset)
+        found[offset] = int(f"{match[1]}{60 * int(match[2]) + int(match[3] or 0)}") if match else 0
+    return np.array([found[offset] for offset in offsets], "timedelta64[m]")
+
+
+def _form_of(typed: list[str], known: Any, forms: list[str]) -> Callable[[Any], list[str]] | None:
+    """What spells dates as the `known` ones were typed."""
     pandas = require("pandas", "io")
-    step = 1 + len(known) // 100
-    typed, known, new = (
-        typed.str.strip().to_numpy()[::step],
-        pandas.DatetimeIndex(known[::step]),
-        pandas.DatetimeIndex(new),
-    )
+
+    def spelt(form: str, padding: str, dates: Any) -> list[str]:
+        return [re.sub(padding, "", text) for text in pandas.DatetimeIndex(dates).strftime(form)]
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        guessed = [
-            pandas.tseries.api.guess_datetime_format(typed[0], first) for first in (False, True)
-        ]
-    for form in [*_FORMS[part].split("|"), *filter(None, guessed)]:
-        for padding in (r"$^", r"^0+(?=\d)", r"(?<![\d:])0(?=\d)"):
-            if [re.sub(padding, "", text) for text in known.strftime(form)] == list(typed):
-                return [re.sub(padding, "", text) for text in new.strftime(form)]
-    whole = (part == "hour" and "minute" in spelling) or (part == "stamp" and "hour" in spelling)
-    return new.strftime(
-        _FORMS[part].partition("|")[0] if whole or part not in _FALLBACKS else _FALLBACKS[part]
-    )
+        guessed = [pandas.tseries.api.guess_datetime_format(typed[0], k) for k in (False, True)]
+    for form in [*forms, *filter(None, guessed)]:
+        for padding in (r"$^", r"^0+(?=\d)", r"(?<![\d:])0(?=\d)", r"000$", r"00000$"):
+            if spelt(form, padding, known) == typed:
+                return functools.partial(spelt, form, padding)
+    return None
 
 
-def _new_rows(columns: Columns, found: Arrangement, rows: Indices, times: Any) -> Any:
-    """With the times, and with what is the same in all the rows of their series."""
-    pandas, own, time = require("pandas", "io"), columns.table.iloc[rows], found.place[0]
-    new = own.iloc[np.zeros(len(times), int)].copy()
+def _spelt(
+    part: str, columns: Columns, found: Arrangement, rows: Indices, before: Indices, new: Any
+) -> list[str]:
+    """`new` dates as those of the `rows` are typed, each in the zone of the row `before` it."""
+    name, some = found.time[part], rows[:: 1 + len(rows) // 100]
+    typed, stamps = columns.text(name), columns.text(found.time.get("stamp", name))
+
+    def offsets(of: Indices) -> list[str]:
+        return [offset_of(cell) or "" for cell in stamps.iloc[of]]
+
+    own, theirs = offsets(some), offsets(before)
+    known, new = found.place[0].values[some] + _shifts(own), new + _shifts(theirs)
+    cells = [cell.strip(" '") for cell in typed.iloc[some]]
+    if part == "stamp":
+        cells = [cell.removesuffix(offset) for cell, offset in zip(cells, own, strict=True)]
+    forms = _FORMS[part].split("|")
+    if part == "stamp" and (stated := columns.spelling.date_format):
+        forms = [*dict.fromkeys([stated.split()[0] if "hour" in found.time else stated, *forms])]
+    if spell := _form_of(cells, known, forms):
+        texts = spell(new)
+    else:  # as where midnight is hour 24
+        finer = {"hour": "minute", "stamp": "hour"}.get(part)
+        form = forms[0] if finer is None or finer in found.time else _FALLBACKS[part]
+        spell = (
+            _form_of(cells[:1], known[:1], forms)
+            if part != "stamp" or finer in found.time
+            else None
+        )
+        texts = (
+            spell(new) if spell else list(require("pandas", "io").DatetimeIndex(new).strftime(form))
+        )
+    if part != "stamp":
+        return texts
+    quote = "'" if typed.iloc[some[0]].startswith("'") else ""
+    return [f"{quote}{text}{offset}{quote}" for text, offset in zip(texts, theirs, strict=True)]
+
+
+def _identity(columns: Columns, found: Arrangement, rows: Indices) -> list[Any]:
+    """The columns that say whose a series is. They are named so, or stand before its time."""
+    first = min(columns.names.index(name) for name in found.time.values())
+    return [
+        name
+        for k, name in enumerate(columns.names)
+        if name in found.used or is_identity(name) or (k < first and not is_flag(name))
+        if not np.ptp(columns.codes(name)[rows])
+    ]
+
+
+def _new_rows(
+    columns: Columns, found: Arrangement, rows: Indices, before: Indices, times: Any
+) -> Any:
+    """With their times and the identity of their series. Flags and counts are not invented."""
+    pandas, time = require("pandas", "io"), found.place[0]
+    new, kept = columns.table.iloc[before].copy(), _identity(columns, found, rows)
     for k, name in enumerate(columns.names):
-        if len(np.unique(columns.codes(name)[rows])) > 1:
-            new.isetitem(
-                k, "" if columns.is_text(name) else own.iloc[:0, k].reindex(range(len(times))).array
-            )
+        if name not in kept:
+            blank = columns.table.iloc[:0, k].reindex(range(len(times))).array
+            new.isetitem(k, "" if columns.is_text(name) else blank)
     for part, name in found.time.items():
+        kind = columns.raw(name).dtype
         if not time.is_dated:
             new[name] = [f"{one:.12g}" for one in times] if columns.is_text(name) else times
-        elif own[name].dtype.kind == "M":
-            zone = own[name].dt.tz
-            new[name] = pandas.DatetimeIndex(times, tz=zone and "UTC").astype(own[name].dtype)
+        elif kind.kind == "M":
+            zone = columns.raw(name).dt.tz
+            new[name] = pandas.DatetimeIndex(times, tz=zone and "UTC").astype(kind)
         else:
-            texts = pandas.Series(
-                _spelt(part, columns.text(name).iloc[rows], time.values[rows], times, found.time)
-            )
-            new[name] = (
-                texts.astype(own[name].dtype) if own[name].dtype.kind in "iu" else texts
-            ).to_numpy()
+            texts = pandas.Series(_spelt(part, columns, found, rows, before, times), dtype=object)
+            new[name] = (texts.astype(kind) if kind.kind in "iu" else texts).to_numpy()
     return new
 
 
@@ -121,7 +175,7 @@ def with_absent_rows(columns: Columns, found: Arrangement, value: Any) -> Column
             continue
         times, before = absent
         check_rows(sum(map(len, parts)) + len(times), len(columns.names))
-        new = _new_rows(columns, found, rows, times)
+        new = _new_rows(columns, found, rows[~own.lacking], rows[before], times)
         new[value] = "" if columns.is_text(value) else np.nan
         falling = own.values[0] > own.values[-1]
         parts.append(new)
@@ -129,4 +183,4 @@ def with_absent_rows(columns: Columns, found: Arrangement, value: Any) -> Column
     if len(parts) == 1:
         return columns
     table = require("pandas", "io").concat(parts).iloc[np.argsort(np.concatenate(places))]
-    return Columns(table, columns.levels, columns.stated_units, columns.geometry)
+    return columns.with_table(table)

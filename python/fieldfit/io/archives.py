@@ -12,8 +12,9 @@ from typing import IO
 
 from fieldfit._support.memory import available
 from fieldfit.errors import InputError
-from fieldfit.inputs.spelling.names import listed
+from fieldfit.inputs.spelling.names import find_name, listed
 from fieldfit.io.files import scratch
+from fieldfit.io.witness import witness
 
 MAX_UNPACKED = 4 * 2**30
 MAX_RATIO = 200  # real data pack by under 50, unless they are nearly all gaps
@@ -77,29 +78,65 @@ def _decompress(path: Path, folder: Path) -> Path:
     return target
 
 
-def _unzip(path: Path, folder: Path) -> Path:
-    """Members get plain names in the folder, whatever paths they claim."""
+def _store_of(names: list[PurePosixPath]) -> PurePosixPath | None:
+    """The folder of a Zarr store, if the archive holds one."""
+    tops = [name.parent for name in names if name.name in ("zarr.json", ".zgroup", ".zarray")]
+    return min(tops, key=lambda one: len(one.parts), default=None)
+
+
+def _choose(names: list[PurePosixPath], wanted: str | None) -> PurePosixPath:
+    names = [name for name in names if not name.name.startswith(".")]
+    witness("Members", listed(names))
+    if wanted is not None:
+        same = [name for name in names if name.name == wanted]
+        return (
+            same[0]
+            if len(same) == 1
+            else PurePosixPath(find_name(list(map(str, names)), wanted, "member"))
+        )
+    main = [name for name in names if not name.name.lower().endswith(_SIDECARS)]
+    main = [name for name in main if not name.name.lower().startswith(("readme", "licen"))] or main
+    if len(main) != 1:
+        short = [name.name for name in main]
+        raise InputError(
+            f"one data file is read at a time, and this archive holds {len(main)}; choose with "
+            f"member=: {listed(short if len(set(short)) == len(main) else main)}"
+        )
+    return main[0]
+
+
+def _unzip(path: Path, folder: Path, wanted: str | None) -> Path:
+    """No member is written outside the folder, whatever path it claims."""
     with zipfile.ZipFile(path) as archive:
         check_members(path, archive)
-        members = [
-            (name.name, one)
+        members = {
+            name: one
             for one in archive.infolist()
             for name in [PurePosixPath(one.filename.replace("\\", "/"))]
-            if not (one.is_dir() or name.name.startswith(".") or "__MACOSX" in name.parts)
-        ]
-        main = [name for name, _ in members if not name.lower().endswith(_SIDECARS)]
-        main = [name for name in main if not name.lower().startswith(("readme", "licen"))] or main
-        if len(main) != 1:
-            raise InputError(
-                f"an archive must hold one data file, and this holds {len(main)}: {listed(main)}"
-            )
-        for name, member in members:
-            with archive.open(member) as source:
-                _copy(source, folder / name, member.file_size)
-    return folder / main[0]
+            if not (one.is_dir() or "__MACOSX" in name.parts)
+        }
+        if wanted is None and (store := _store_of(list(members))) is not None:
+            main = folder / "store.zarr"
+            inside = {name: name.relative_to(store) for name in members if store in name.parents}
+            places = {
+                name: main.joinpath(*own.parts)
+                for name, own in inside.items()
+                if not any(part == ".." or ":" in part for part in own.parts)
+            }
+        else:
+            chosen = _choose(list(members), wanted)
+            main, beside = folder / chosen.name, chosen.parent
+            places = {name: folder / name.name for name in members if name.parent == beside}
+        for name, place in places.items():
+            place.parent.mkdir(parents=True, exist_ok=True)
+            with archive.open(members[name]) as source:
+                _copy(source, place, members[name].file_size)
+    return main
 
 
 @contextmanager
-def unpacked(path: Path, kind: str) -> Iterator[Path]:
+def unpacked(path: Path, kind: str, member: str | None = None) -> Iterator[Path]:
+    if member is not None and kind != "zip":
+        raise InputError("member= names a file in a zip archive, and this is none")
     with scratch() as folder:
-        yield (_unzip if kind == "zip" else _decompress)(path, folder)
+        yield _unzip(path, folder, member) if kind == "zip" else _decompress(path, folder)

@@ -22,13 +22,13 @@ from fieldfit.io.raster import (
     STREAMED,
     Container,
     Raster,
-    Request,
     block_shape,
     choose_variable,
     gap_marker,
     storage,
     values_of,
 )
+from fieldfit.io.request import Request
 
 _AS_STORED = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False
@@ -52,7 +52,13 @@ def _open_groups(path: Path, kind: str) -> dict[str, Any]:
     xarray = require("xarray", "io")
     require("zarr", "io")
     _check_store(path)
-    return dict(xarray.open_groups(path, engine="zarr", consolidated=False, **_AS_STORED))
+    groups = dict(xarray.open_groups(path, engine="zarr", consolidated=False, **_AS_STORED))
+    for variable in (one for group in groups.values() for one in group.data_vars.values()):
+        # Zarr 3 leaves this in chunks that were never written. Its default, 0, is as often data.
+        unwritten = variable.encoding.get("fill_value")
+        if unwritten and variable.dtype.kind in "fiu" and np.isfinite(unwritten):
+            variable.attrs.setdefault("_FillValue", unwritten)
+    return groups
 
 
 def _decoded(groups: dict[str, Any], group: str) -> Any:
@@ -87,6 +93,8 @@ def _candidates(dataset: Any, wanted: str | None) -> tuple[Any, list[str]]:
         for name in numeric
         if name != wanted and cf.coordinate_role(marked, name) in ("lon", "lat", "x", "y")
     ]
+    dates = [k for k, one in dataset.data_vars.items() if one.ndim == 1 and one.dtype.kind == "M"]
+    dataset = dataset.set_coords(dates)
     dataset = dataset.set_coords(places if len(places) < len(numeric) else [])
     names = [name for name in numeric if name in dataset.data_vars]
     if wanted is None and max((dataset[name].ndim for name in names), default=0) > 1:

@@ -1,5 +1,6 @@
 """What a file is."""
 
+import contextlib
 from pathlib import Path
 
 from fieldfit.errors import InputError
@@ -11,7 +12,7 @@ _WRITTEN = {
     "ascii grid": ".asc",
     "npy": ".npy",
     "npz": ".npz",
-    "table": ".csv .tsv .tab .txt .dat .gslib .eas .xyz",
+    "table": ".csv .tsv .tab .rdb .txt .dat .gslib .eas .xyz",
     "parquet": ".parquet .pq .geoparquet",
     "geopackage": ".gpkg",
     "geojson": ".geojson",
@@ -33,6 +34,7 @@ _SIGNATURES = {
     "shapefile": (b"\0\0\x27\x0a\0",),
     "raster": (b"\x89PNG", b"\xff\xd8\xff", b"\0\0\0\x0cjP", b"GRIB", b"DSAA", b"DSBB", b"DSRB"),
 }
+_HDF4 = b"\x0e\x03\x13\x01"
 ROWS = ("table", "parquet", "geopackage", "geojson")
 """The formats that a table can be written in."""
 
@@ -53,11 +55,22 @@ def written_format(path: Path) -> str | None:
     return _by_suffix(_WRITTEN).get(path.suffix.lower())
 
 
-def format_by_suffix(path: Path) -> str:
+def format_by_suffix(path: Path, of_text: str | None = None) -> str:
+    """A table may also be written under the suffix `of_text` that it was read from."""
     if (kind := written_format(path)) is None:
+        if path.suffix.lower() == of_text:
+            return "table"
         known = " ".join(_by_suffix(_WRITTEN))
         raise InputError(f"{path} has no suffix of a format that can be written: {known}")
     return kind
+
+
+def text_suffix(path: Path) -> str | None:
+    """That of a file which holds a table as text."""
+    with contextlib.suppress(InputError):
+        if identify(path) == "table":
+            return path.suffix.lower()
+    return None
 
 
 def _by_content(head: bytes) -> str | None:
@@ -84,6 +97,11 @@ def identify(path: Path) -> str:
         raise InputError(f"it cannot be opened: {error.strerror}") from None
     if not head:
         raise InputError("it is empty")
+    if head.startswith(_HDF4):
+        raise InputError(
+            "it is HDF4, which fieldfit does not read; convert it to GeoTIFF with gdal_translate, "
+            "or to NetCDF with h4tonccf"
+        )
     suffix = path.suffix.lower()
     claimed = _by_suffix(_WRITTEN | _READ_ONLY).get(suffix)
     if suffix == ".hdr":

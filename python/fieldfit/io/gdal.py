@@ -13,9 +13,11 @@ from fieldfit._support.extras import require
 from fieldfit.errors import InputError
 from fieldfit.inputs.cubes.cf import with_crs
 from fieldfit.inputs.spelling.names import listed
+from fieldfit.io import grib
 from fieldfit.io.files import check_size
 from fieldfit.io.local import offline, open_raster
-from fieldfit.io.raster import Raster, Request
+from fieldfit.io.raster import Raster
+from fieldfit.io.request import Request
 
 DEVIATION = " standard deviation"
 """The end of the description of a band of errors."""
@@ -83,7 +85,7 @@ def _described(source: Any, bands: list[int]) -> Any:
     name = (names[0] or None) if len(names) == 1 else None
     array = require("xarray", "io").DataArray(blank, coords, ("band", *dims), name, attrs)
     points, their_crs = source.gcps
-    georeference = {
+    georeference: dict[str, Any] = {
         "transform": transform,
         "gcps": ([one.asdict() for one in points], their_crs and their_crs.to_wkt()),
         "rpcs": source.tags(ns="RPC"),
@@ -96,6 +98,9 @@ def _described(source: Any, bands: list[int]) -> Any:
         "gdal": {"tags": source.tags(), "bands": own},
         "_FillValue": source.nodata,
     }
+    if source.transform.is_identity and (points or georeference["rpcs"]):
+        georeference["crs"] = source.crs and source.crs.to_wkt()  # of the ground, not of its pixels
+        return array
     return with_crs(array, source.crs.to_wkt()) if source.crs else array
 
 
@@ -122,6 +127,7 @@ def _packing(source: Any, array: Any) -> tuple[Any, Any]:
 @contextlib.contextmanager
 def _opened(path: Path, kind: str, request: Request) -> Iterator[tuple[Any, Raster]]:
     """The file, and its raster with all but the values."""
+    grib.check_grid(path)
     options: dict[str, Any] = {"DATATYPE": "Float64"} if kind == "ascii grid" else {}
     with (
         offline() as drivers,

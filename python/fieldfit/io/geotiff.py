@@ -60,7 +60,7 @@ def georeferenced(array: Any) -> tuple[Any, dict[str, Any]]:
     )
     known = array.encoding.get("georeference")  # its own, to the last bit, if that still applies
     if known and all(map(np.array_equal, (x, y), cell_centres(known["transform"], array.shape))):
-        place = {"crs": crs, "transform": rasterio.Affine(*known["transform"])}
+        place = {"crs": known.get("crs") or crs, "transform": rasterio.Affine(*known["transform"])}
         if points := known["gcps"][0]:
             gcps = [rasterio.control.GroundControlPoint(**one) for one in points]
             place = {"crs": known["gcps"][1] or rasterio.CRS(), "gcps": gcps}

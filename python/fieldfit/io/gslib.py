@@ -11,18 +11,25 @@ from fieldfit.errors import InputError
 from fieldfit.inputs.spelling.cells import looks_numeric
 from fieldfit.inputs.spelling.names import role_of
 from fieldfit.inputs.tables.columns import Columns
-from fieldfit.io.raster import Raster, Request, choose_variable
+from fieldfit.io.raster import Raster, choose_variable
+from fieldfit.io.request import Request
+from fieldfit.io.text.lines import SPACES, split
+from fieldfit.io.text.structure import TextOptions
 
 
-def column_names(lines: list[str]) -> list[str] | None:
-    """`None` for any other text."""
+def options_for(lines: list[str]) -> TextOptions | None:
+    """From the first lines, how to read its rows. `None` for any other text."""
     if len(lines) < 4 or not re.fullmatch(r"\s*[1-9]\d{0,2}(\s.*)?", lines[1]):
         return None
     count = int(lines[1].split()[0])
     names = [line.strip() for line in lines[2 : 2 + count]]
-    if len(lines) <= count + 2 or len(lines[count + 2].split()) != count:
+    row = lines[count + 2] if len(lines) > count + 2 else ""
+    separator = next((k for k in (SPACES, ",") if len(split(row, k)) == count and row), None)
+    if separator is None:
         return None
-    return names if all(name and not looks_numeric(name.split()[0]) for name in names) else None
+    if not all(name and not looks_numeric(name.split()[0]) for name in names):
+        return None
+    return TextOptions(0, tuple(names), (count + 3, 2**62), separator)
 
 
 def _grid(lines: list[str]) -> list[tuple[int, float, float]] | None:

@@ -181,6 +181,17 @@ class _Writer:
             _lock().acquire()
 
 
+def _with_own_letters(dataset: Any) -> Any:
+    """xarray would give a variable of single letters one more dimension, so they go as words."""
+    words = {}
+    for name, one in dataset.data_vars.items():
+        if one.dtype == "S1" and one.ndim and one.encoding.get("original_shape") == one.shape:
+            joined = np.ascontiguousarray(one.values).view(f"S{one.shape[-1]}")[..., 0]
+            encoding = one.encoding | {"char_dim_name": one.dims[-1]}
+            words[name] = type(one.variable)(one.dims[:-1], joined, one.attrs, encoding)
+    return dataset.assign(words)
+
+
 def write_groups(path: Path, groups: Mapping[str, Any]) -> None:
     """Datasets by their paths. Numbers that Dask holds are written block by block."""
     for dataset in groups.values():
@@ -188,7 +199,7 @@ def write_groups(path: Path, groups: Mapping[str, Any]) -> None:
             # xarray reads any other variable in order to encode it, and by then the lock is held.
             if not (variable.chunks and variable.dtype.kind in "fiub"):
                 variable.load()
-    writer = _Writer()
+    writer, groups = _Writer(), {name: _with_own_letters(one) for name, one in groups.items()}
     with _opened(path, "w") as file:
         for group, dataset in groups.items():
             unlimited = [d for d in dataset.encoding.get("unlimited_dims", ()) if d in dataset.dims]

@@ -1,6 +1,7 @@
 """A raster from a file, and what all raster formats share."""
 
 import dataclasses
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,28 +18,13 @@ from fieldfit.inputs.spelling.names import find_name, listed
 from fieldfit.inputs.tables.roles import Choices
 from fieldfit.inputs.variables import Variables
 from fieldfit.io.files import check_size
+from fieldfit.io.request import Request
+from fieldfit.io.witness import witness
 from fieldfit.sites import Sites
 
 STREAMED = "streamed"
 """In an encoding: the values are Dask's, and cheap to compute again."""
 _BLOCK_SIDE = 1024  # whole blocks of a GeoTIFF
-
-
-@dataclass(frozen=True)
-class Request:
-    """What is wanted of a file: the arguments of `read`."""
-
-    variable: str | None = None
-    band: int | str | None = None
-    columns: tuple[str | None, ...] = (None, None, None)
-    nodata: float | None = None
-    crs: str | None = None
-    by: tuple[str, ...] | None = None
-    sheet: str | None = None
-    classes: bool = False
-    reserved: tuple[str, ...] = ()
-    """Variables or columns with another use, which are not the values."""
-    sites_only: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +66,9 @@ class Raster:
                 first = self.data.isel(dict.fromkeys(self.data.dims[: -one.ndim], 0), drop=True)
                 others[name] = first.copy(deep=False, data=one).rename(name)
         others = {name: one for name, one in others.items() if hasattr(one, "dims")}
+        if "band_name" in self.data.coords and "band" in self.data.dims:  # such as a quality band
+            for k, name in enumerate(self.data["band_name"].values.tolist()):
+                others.setdefault(name, self.data.isel(band=k, drop=True))
         if self.others:
             return Variables.of_arrays([self.data, *self.others], others)
         return ArraySource(self.data, others)
@@ -112,7 +101,7 @@ class Raster:
         container = dataclasses.replace(self.container, index=index)
         return Raster(data.isel(index), self.format, self.companions.isel(index), container)
 
-    def load(self, nodata: float | None, crs: str | None) -> "Raster":
+    def load(self, nodata: float | Collection[float] | None, crs: str | None) -> "Raster":
         return self.unpacked().without(nodata).placed(crs)
 
     def unpacked(self) -> "Raster":
@@ -143,20 +132,25 @@ class Raster:
         """Whether any packed value was stored as this number."""
         return self.is_packed and bool(self._stored_as(marker).any())
 
-    def without(self, nodata: float | None, is_stored: bool | None = None) -> "Raster":
-        """With gaps where `nodata` was stored, or if it never was, where the values equal it.
+    def without(
+        self,
+        nodata: float | Collection[float] | None,
+        is_stored: bool | Collection[float] | None = None,
+    ) -> "Raster":
+        """With gaps where each `nodata` was stored, or if it never was, where the values equal it.
 
-        A window cannot tell which applies, so it is given `is_stored` for the whole raster.
+        A window cannot tell which applies, so it is told what the whole raster stores.
         """
-        if nodata is None:
+        markers, values = [] if nodata is None else np.ravel(np.array(nodata)).tolist(), self.values
+        for marker in markers:
+            gaps = _equals(self.values, marker)
+            own = marker in is_stored if isinstance(is_stored, Collection) else is_stored
+            if self.stores(marker) if own is None else own:
+                gaps = np.where(self._packed_bands(), self._stored_as(marker), gaps)
+            values = np.where(gaps, np.nan, values)
+        if not markers:
             return self
-        if is_stored is None:
-            is_stored = self.stores(nodata)
-        gaps = _equals(self.values, nodata)
-        if is_stored:
-            gaps = np.where(self._packed_bands(), self._stored_as(nodata), gaps)
-        data = self.data.copy(deep=False, data=np.where(gaps, np.nan, self.values))
-        return dataclasses.replace(self, data=data)
+        return dataclasses.replace(self, data=self.data.copy(deep=False, data=values))
 
     def placed(self, crs: str | None) -> "Raster":
         """As `read` returns it: with no axis for a single band, and in `crs` if it has none."""
@@ -173,6 +167,7 @@ class Raster:
 
 
 def choose_variable(names: list[str], request: Request) -> str:
+    witness("Variables", ", ".join(names))
     if request.variable is not None:
         return str(find_name(names, request.variable, "variable"))
     names = [name for name in names if name not in request.reserved]

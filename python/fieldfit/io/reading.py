@@ -6,19 +6,27 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
-from fieldfit._support.checks import number
 from fieldfit.errors import FieldfitError, InputError
 from fieldfit.inputs.coordinates.polygons import Polygons
 from fieldfit.inputs.coordinates.reference import horizontal, same_crs, wkt_of
 from fieldfit.inputs.cubes.arrays import refuse_classes
+from fieldfit.inputs.spelling.names import listed
 from fieldfit.inputs.tables.columns import Columns
-from fieldfit.io import arrays, datasets, delimited, gdal, gslib, parquet, vectors, workbooks
+from fieldfit.io import arrays, datasets, gdal, gslib, parquet, vectors, workbooks
 from fieldfit.io.archives import unpacked
 from fieldfit.io.files import PathLike
 from fieldfit.io.formats import identify
-from fieldfit.io.raster import Raster, Request
+from fieldfit.io.raster import Raster
+from fieldfit.io.request import Request
 from fieldfit.io.table import Table
+from fieldfit.io.text import delimited
+from fieldfit.io.text.encodings import decode
+from fieldfit.io.text.lines import Lines
+from fieldfit.io.text.long import parse_long
+from fieldfit.io.text.structure import TextOptions
+from fieldfit.io.witness import witness
 
+_GSLIB_HEAD = 2**16  # letters, for a title, a count, the names and a row
 _RASTER_READERS = {
     "netcdf": datasets.read,
     "zarr": datasets.read,
@@ -39,11 +47,13 @@ def _as_table(
         )
     if isinstance(found, Polygons):
         return dataclasses.replace(found, crs=crs or own)
+    found.spelling = request.spelling
+    witness("columns", found)
     table = Table(
         found,
         request.variable,
         request.columns,
-        request.nodata,
+        None,
         crs or own,
         request.sites_only,
         request.by,
@@ -52,23 +62,43 @@ def _as_table(
     return table if request.band is None else table.select(request.band)
 
 
+def _open_text(path: Path, request: Request) -> Raster | Table | Polygons:
+    raw, options, of_gslib = delimited.read_bytes(path), request.text, None
+    if (columns := parse_long(raw, options)) is None:
+        text, encoding = decode(raw, options.encoding)
+        head = text[:_GSLIB_HEAD].splitlines()
+        witness("First lines", "\n    ".join(["", *(line[:90] for line in head[:8])]))
+        if options == TextOptions(encoding=options.encoding):
+            of_gslib = gslib.options_for(head)
+        columns = delimited.parse_table(Lines.of(text), of_gslib or options, text.endswith("\n"))
+        columns.structure = dataclasses.replace(columns.structure, encoding=encoding)
+    columns.structure = dataclasses.replace(columns.structure, suffix=path.suffix.lower())
+    columns.spelling = request.spelling
+    if of_gslib:
+        columns.structure = None  # its title and its list of names would spoil any other format
+        if raster := gslib.as_raster(head, columns, request):
+            return raster
+    return _as_table(columns, None, "table", request)
+
+
 def _open_plain(path: Path, kind: str, request: Request) -> Raster | Table | Polygons:
     is_vector = kind in ("geopackage", "shapefile", "geojson")
     if request.sheet is not None and not (is_vector or kind == "workbook"):
         raise InputError("sheet= names a part of a workbook or a GeoPackage, and this is neither")
     if kind == "table":
-        lines = delimited.first_lines(text := delimited.read_text(path))
-        columns = delimited.parse_table(text, names := gslib.column_names(lines))
-        raster = gslib.as_raster(lines, columns, request) if names else None
-        return raster or _as_table(columns, None, kind, request)
+        return _open_text(path, request)
     if kind == "workbook":
-        return _as_table(workbooks.read(path, request.sheet), None, kind, request)
+        return _as_table(workbooks.read(path, request.sheet, request.text), None, kind, request)
+    if given := request.for_text_only():
+        raise InputError(f"{listed(given)} is for a text file or a workbook, and this is neither")
     if kind == "parquet":
         return _as_table(*parquet.read(path), kind, request)
     if is_vector and (layers := vectors.layers_in(path, kind)):
         return _as_table(*vectors.read(path, kind, layers, request.sheet), kind, request)
-    if (any(request.columns) or request.by) and not request.sites_only:
-        raise InputError("x=, y=, z= and by= name the columns of a table, and this is a raster")
+    if (given := request.for_tables_only()) and not request.sites_only:
+        raise InputError(
+            f"that {listed(given)} is for the columns of a table, and this is a raster"
+        )
     raster = _RASTER_READERS.get(kind, gdal.read)(path, kind, request)
     if not (request.classes or request.sites_only):
         refuse_classes(raster.data)
@@ -78,8 +108,10 @@ def _open_plain(path: Path, kind: str, request: Request) -> Raster | Table | Pol
 def _open_any(path: Path, request: Request) -> Raster | Table | Polygons:
     kind = identify(path)
     if kind not in ("zip", "compressed"):
+        if request.member is not None:
+            raise InputError("member= names a file in a zip archive, and this is none")
         return _open_plain(path, kind, request)
-    with unpacked(path, kind) as inner:
+    with unpacked(path, kind, request.member) as inner:
         if (kind := identify(inner)) in ("zip", "compressed"):
             raise InputError("it holds another archive; unpack it first")
         found = _open_plain(inner, kind, request)
@@ -139,13 +171,24 @@ def read(
     x: str | None = None,
     y: str | None = None,
     z: str | None = None,
-    nodata: float | None = None,
+    nodata: float | str | Sequence[float | str] | None = None,
     crs: str | None = None,
     by: str | Sequence[str] | None = None,
     sheet: str | None = None,
     classes: bool = False,
+    time: str | Sequence[str] | None = None,
+    date_format: str | None = None,
+    header: int | None = None,
+    names: Sequence[str] | None = None,
+    lines: tuple[int, int | None] | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    member: str | None = None,
 ) -> Any:
     """Open a raster or a table for `fit` or `fill`, or polygons for a mask.
+
+    Whatever is not given is found from the file. `inspect` shows what that is.
 
     Parameters
     ----------
@@ -157,9 +200,11 @@ def read(
     band
         One layer, counted from 1 or by its label; "2,1" gives one along each of two dimensions.
     x, y, z
-        The coordinate columns of a table, where their names do not tell.
+        The coordinate columns of a table, where their names do not tell. `z="none"` says that there
+        is no third.
     nodata
-        A stored value that marks gaps, besides any that the file declares.
+        A stored value that marks gaps, besides any that the file declares; or a list of them. In a
+        table it may be text.
     crs
         The reference system, such as "EPSG:28992", where the file has none.
     by
@@ -168,14 +213,29 @@ def read(
         Of a workbook, or the table of a GeoPackage, where there are several.
     classes
         Allow a raster of classes, to serve as a mask or a covariate.
+    time
+        The column or columns that give each row's time, from the year down; or "none".
+    date_format
+        How the dates are spelt, in the codes of `strftime`, such as "%d/%m/%y %H:%M".
+    header
+        The line of the names, counted from 1; or 0 if there is none.
+    names
+        The names of all the columns, instead of the file's own.
+    lines
+        The first and the last line of the rows. The last may be `None`.
+    separator, decimal
+        The sign between the cells, or "tab" or "space"; and the decimal mark.
+    encoding
+        Of the text, such as "cp1251".
+    member
+        The file to read, of a zip archive that holds several.
 
     Returns
     -------
     Raster, Table or Polygons
     """
-    nodata = None if nodata is None else number("nodata", nodata)
-    keys = None if by is None else (by,) if isinstance(by, str) else tuple(by)
-    request = Request(None, band, (x, y, z), nodata, crs, keys, sheet, classes)
+    given = {name: one for name, one in locals().items() if name not in ("path", "variable")}
+    request = Request.of(**given)
     if isinstance(variable, list | tuple):
         return open_several(path, variable, request)
     return open_file(path, dataclasses.replace(request, variable=cast(str | None, variable)))

@@ -1,7 +1,6 @@
 """Tables written as text, as Parquet or as points."""
 
 import contextlib
-import re
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.reference import WGS84
 from fieldfit.inputs.cubes import cf
 from fieldfit.inputs.cubes.arrays import places_of
-from fieldfit.inputs.spelling.cells import MISSING, looks_numeric
+from fieldfit.inputs.spelling.cells import is_missing
 from fieldfit.inputs.spelling.names import role_of
 from fieldfit.inputs.tables.arrangement import horizontal_columns
 from fieldfit.inputs.tables.columns import Columns
@@ -21,40 +20,7 @@ from fieldfit.inputs.tables.dataframes import pandas_source
 from fieldfit.inputs.tables.roles import Choices
 from fieldfit.io import parquet, vectors
 from fieldfit.io.table import Table
-
-_FORMULA = re.compile(r"\s*[-=+@]")
-
-
-def _as_text(cell: Any) -> Any:
-    """A leading quote keeps a spreadsheet from running the text as a formula."""
-    risky = isinstance(cell, str) and _FORMULA.match(cell) and cell.strip() not in MISSING
-    return f"'{cell}" if risky and not looks_numeric(cell) else cell
-
-
-def _escaped(column: Any) -> Any:
-    if column.dtype.kind in "fiubMm":
-        return column
-    cells = column.to_numpy(object)
-    try:
-        cells[cells != ""].astype(float)
-    except (ValueError, TypeError):
-        return column.astype(object).map(_as_text)
-    return column
-
-
-def _write_text(path: Path, table: Any) -> None:
-    """UTF-8 with decimal points, separated by commas, or by tabs for .tsv and .tab."""
-    table, suffix = table.copy(), path.suffix.lower()
-    for k in range(table.shape[1]):
-        table.isetitem(k, _escaped(table.iloc[:, k]))
-    table.columns = [_as_text(str(name)) for name in table.columns]
-    with path.open("w", encoding="utf-8", newline="") as file:
-        if suffix in (".gslib", ".eas"):
-            file.write("\n".join([path.stem, str(table.shape[1]), *table.columns, ""]))
-            table.replace("", "NaN").to_csv(file, sep=" ", header=False, index=False, na_rep="NaN")
-        else:
-            separator = "\t" if suffix in (".tsv", ".tab") else ","
-            table.to_csv(file, sep=separator, index=False, na_rep="nan" if suffix == ".xyz" else "")
+from fieldfit.io.text.writing import warn_if_lost, write_text
 
 
 def _typed(table: Any) -> Any:
@@ -62,10 +28,10 @@ def _typed(table: Any) -> Any:
     pandas, table = require("pandas", "io"), table.copy()
     for k in range(table.shape[1]):
         cells = table.iloc[:, k]
-        if cells.dtype != object or pandas.api.types.infer_dtype(cells, False) != "string":
+        if cells.dtype.kind not in "OUT" or pandas.api.types.infer_dtype(cells, False) != "string":
             continue
-        cells = cells.str.strip()
-        missing = cells.str.lower().isin(MISSING)
+        cells = cells.astype(object).str.strip()
+        missing = cells.map(is_missing).astype(bool)
         if not cells.str.match(r"[-+]?0\d|\d{16,}$").any():
             with contextlib.suppress(ValueError):
                 numbers = cells.where(~missing, "nan").astype(float)
@@ -98,6 +64,14 @@ def _points(table: Any, like: Any, crs: str | None) -> tuple[list[Any], str | No
     columns = Columns(table.rename_axis("row"))
     choices = like.source.choices if isinstance(like, Table) else Choices(crs=crs)
     geometry = like.source.columns.geometry if isinstance(like, Table) else []
+    if isinstance(like, Table) and not like.sites_only and not geometry:
+        found = like.source.arrangement
+        pair = found.labels or (found.used[:2] if len(found.place) > 1 else [])
+        if pair and not all(map(columns.is_numeric, pair)):
+            return [], None
+        if pair:
+            is_lonlat = found.place[0].role == "lon" or role_of(pair[0]) == "lon"
+            return pair, crs or (WGS84 if is_lonlat else None)
     with holding():
         pair = geometry or horizontal_columns(
             columns, columns.names, choices.known_among(columns.names)
@@ -118,8 +92,10 @@ def write_rows(path: Path, kind: str, data: Any, like: Any) -> None:
         table = data.reset_index(drop=is_counted) if columns is None else columns.columns.table
         crs = crs if columns is None else columns.choices.crs
     if kind == "table":
-        _write_text(path, table)
+        write_text(path, table, like.source.columns if isinstance(like, Table) else None)
         return
+    if isinstance(like, Table):
+        warn_if_lost(path, like.source.columns)
     table = _typed(table)
     pair, crs = _points(table, like, crs)
     coords = np.asarray(table[pair], float) if pair else None

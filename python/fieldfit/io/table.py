@@ -13,7 +13,12 @@ from fieldfit._support.notices import holding
 from fieldfit.errors import InputError
 from fieldfit.inputs.alignment import aligned
 from fieldfit.inputs.source import Source
-from fieldfit.inputs.spelling.cells import MISSING, decimal_marks, looks_numeric, with_decimal_point
+from fieldfit.inputs.spelling.cells import (
+    decimal_marks,
+    is_missing,
+    looks_numeric,
+    with_decimal_point,
+)
 from fieldfit.inputs.spelling.names import find_name
 from fieldfit.inputs.tables.columns import Columns
 from fieldfit.inputs.tables.dataframes import unused
@@ -21,6 +26,7 @@ from fieldfit.inputs.tables.roles import Choices
 from fieldfit.inputs.tables.rows import RowSource
 from fieldfit.inputs.variables import Variables
 from fieldfit.io.absent import with_absent_rows
+from fieldfit.io.witness import witness
 from fieldfit.sites import Sites
 
 
@@ -46,17 +52,21 @@ class Table:
         by: tuple[str, ...] | None = None,
         reserved: tuple[str, ...] = (),
     ) -> None:
-        self.crs, self.sites_only, self._nodata = crs, sites_only, nodata
+        self.crs, self.sites_only = crs, sites_only
         x, y, z = columns
         choices = Choices(variable, x, y, z, by, crs, reserved, in_file=True)
         self.data: Any
         self.others: tuple[str, ...] = ()
         """Further columns of values, which are filled with it."""
-        self._use(cells if isinstance(cells, Columns) else Columns(cells), choices)
+        cells = cells if isinstance(cells, Columns) else Columns(cells)
+        if nodata is not None:
+            cells.spelling = dataclasses.replace(cells.spelling, nodata=(nodata,))
+        self._use(cells, choices)
 
     def _use(self, columns: Columns, choices: Choices) -> None:
         self.source = RowSource(columns, choices)
-        self.source.nodata = self._nodata
+        if not self.sites_only:
+            witness("arrangement", self.source.arrangement)
         blank = require("pandas", "io").Series(np.nan, range(len(columns)))
         self.data = blank if self.sites_only else self.source.data
 
@@ -108,7 +118,10 @@ class Table:
     def select(self, band: int | str) -> "Table":
         """The rows of one layer."""
         choices = dataclasses.replace(self.source.choices, variable=self.data.name)
-        return self._with(self.source.columns.taken(self.source.rows_of(band)), choices)
+        columns = self.source.columns
+        return self._with(
+            columns.with_table(columns.table.iloc[self.source.rows_of(band)]), choices
+        )
 
     def with_absent_dates(self) -> "Table":
         """With a blank row for each date of its regular step that a series lacks."""
@@ -120,12 +133,14 @@ class Table:
     def _with_decimal_points(self) -> Any:
         """The cells as typed, but for decimal commas, which a file of commas cannot hold."""
         columns, table = self.source.columns, self.source.columns.table.copy()
+        if columns.structure:
+            table = table.astype({name: object for name in columns.names if columns.is_text(name)})
         for k, name in enumerate(columns.names if "," in columns.marks else ()):
             if columns.is_text(name) and columns.is_numeric(name):
                 cells = table.iloc[:, k]
                 marks = decimal_marks(cells.unique()) or columns.marks
                 if marks == {","}:
-                    table.isetitem(k, cells.map(_with_point))
+                    table.isetitem(k, cells.map(_with_point).astype(object))
         return table
 
     def _filled_column(self, table: Any, values: Any) -> tuple[Any, Any]:
@@ -135,7 +150,7 @@ class Table:
         if name not in columns.names:
             return name, numbers
         if self.sites_only:
-            is_blank = columns.text(name).str.strip().str.lower().isin(MISSING).all()
+            is_blank = all(map(is_missing, columns.text(name).unique()))
             return name if is_blank else unused(f"{name}_predicted", columns.names), numbers
         if not (columns.is_text(name) and columns.is_numeric(name)) or len(numbers) != len(columns):
             return name, numbers

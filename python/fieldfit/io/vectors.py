@@ -1,7 +1,12 @@
 """Points and polygons in GeoPackages, shapefiles and GeoJSON, through pyogrio and shapely."""
 
+import glob
 import json
+import re
+import shutil
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +21,9 @@ from fieldfit.inputs.coordinates.reference import wkt_of
 from fieldfit.inputs.spelling.names import find_name, listed
 from fieldfit.inputs.tables.columns import Columns
 from fieldfit.inputs.tables.dataframes import with_points
-from fieldfit.io.files import check_rows
+from fieldfit.io.files import check_rows, scratch
 
+_URL_SIGNS = re.compile("[!;]")
 _DRIVERS = {"geopackage": "GPKG", "geojson": "GeoJSON"}
 
 
@@ -35,9 +41,21 @@ def _check_geojson(path: Path) -> None:
     json.loads(path.read_bytes(), object_pairs_hook=check)
 
 
-def _address(path: Path, kind: str) -> str:
-    """With GeoJSON's driver named, so that no other takes the text for its own."""
-    return f"GeoJSON:{path.resolve()}" if kind == "geojson" else str(path.resolve())
+@contextmanager
+def _address(path: Path, kind: str) -> Iterator[str]:
+    """With GeoJSON's driver named, so that no other takes the text for its own.
+
+    pyogrio reads some signs in a path as those of a URL, so such a file is opened as a copy.
+    """
+    path = path.resolve()
+    if kind == "geojson" or not _URL_SIGNS.search(str(path)):
+        yield f"GeoJSON:{path}" if kind == "geojson" else str(path)
+        return
+    with scratch() as folder:
+        for one in path.parent.glob(f"{glob.escape(path.stem)}.*"):
+            if one == path or (kind == "shapefile" and one.stem == path.stem and one.is_file()):
+                shutil.copyfile(one, folder / f"copy{one.suffix}")
+        yield str(folder / f"copy{path.suffix}")
 
 
 def layers_in(path: Path, kind: str) -> list[str]:
@@ -46,11 +64,8 @@ def layers_in(path: Path, kind: str) -> list[str]:
     if kind == "geojson":
         _check_geojson(path)
     try:
-        return [
-            str(name)
-            for name, _ in pyogrio.list_layers(_address(path, kind))
-            if name != "layer_styles"
-        ]
+        with _address(path, kind) as address:
+            return [str(name) for name, _ in pyogrio.list_layers(address) if name != "layer_styles"]
     except pyogrio.errors.DataSourceError:
         if kind != "geopackage":
             raise
@@ -77,13 +92,13 @@ def read(
     pyogrio = require("pyogrio", "io")
     if wanted is None and len(layers) != 1:
         raise InputError(f"it has {len(layers)} tables; choose one with sheet=: {listed(layers)}")
-    layer, address = (
-        layers[0] if wanted is None else find_name(layers, wanted, "table"),
-        _address(path, kind),
-    )
-    about = pyogrio.read_info(address, layer=layer)
-    check_rows(about["features"], 3 + len(about["fields"]))
-    meta, _, geometries, fields = pyogrio.raw.read(address, layer=layer, datetime_as_string=True)
+    layer = layers[0] if wanted is None else find_name(layers, wanted, "table")
+    with _address(path, kind) as address:
+        about = pyogrio.read_info(address, layer=layer)
+        check_rows(about["features"], 3 + len(about["fields"]))
+        meta, _, geometries, fields = pyogrio.raw.read(
+            address, layer=layer, datetime_as_string=True
+        )
     table = require("pandas", "io").DataFrame(
         dict(zip(meta["fields"], fields, strict=True)), range(about["features"])
     )
@@ -108,6 +123,11 @@ def write(path: Path, kind: str, table: Any, coords: Any, crs: str | None) -> No
             "crs": crs,
             "field_mask": masks,
         }
-        pyogrio.raw.write(str(path), geometry, fields, names, **options)
-    if pyogrio.read_info(_address(path, kind), force_feature_count=True)["features"] != len(table):
+        with scratch() as folder:
+            plain = folder / f"copy{path.suffix}" if _URL_SIGNS.search(str(path)) else path
+            pyogrio.raw.write(str(plain), geometry, fields, names, layer=path.stem, **options)
+            shutil.move(plain, path)
+    with _address(path, kind) as address:
+        count = pyogrio.read_info(address, force_feature_count=True)["features"]
+    if count != len(table):
         raise OSError("it does not read back as it was written; the disk may be full")

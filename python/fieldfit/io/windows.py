@@ -19,8 +19,9 @@ from fieldfit.io import datasets, gdal
 from fieldfit.io.files import PathLike
 from fieldfit.io.formats import identify
 from fieldfit.io.lazy import Key, lazy_array
-from fieldfit.io.raster import Raster, Request, block_shape
+from fieldfit.io.raster import Raster, block_shape
 from fieldfit.io.reading import explaining, open_several
+from fieldfit.io.request import Request
 
 _WHOLE = (
     "table",
@@ -49,7 +50,7 @@ class _Windows:
     kind: str
     request: Request
     shape: tuple[int, ...]
-    nodata_is_stored: bool = False
+    stored_nodata: tuple[float, ...] = ()
     dtype = np.dtype(float)
 
     def window(self, box: tuple[slice, ...]) -> Raster:
@@ -59,7 +60,7 @@ class _Windows:
 
     def marked(self, window: Raster) -> Any:
         """Its DataArray, with the gaps of `nodata=` too."""
-        return window.without(self.request.nodata, self.nodata_is_stored).data
+        return window.without(self.request.nodata, self.stored_nodata).data
 
     def blocks(self) -> Iterator[Raster]:
         """Windows that cover the raster. A search through them stops at its first find."""
@@ -102,18 +103,14 @@ def _refuse_classes(windows: _Windows, corner: Any) -> None:
 def open_windows(path: PathLike, request: Request) -> Raster | None:
     """With none of its values in memory. `None` for a format that can only be read whole."""
     with explaining(path):
-        if (
-            (kind := identify(path := Path(path))) in _WHOLE
-            or any(request.columns)
-            or request.by
-            or request.sheet
-        ):
+        kind = identify(path := Path(path))
+        if kind in _WHOLE or request.for_tables_only() or request.sheet or request.member:
             return None
         raster: Raster = _module(kind).open_lazily(path, kind, request)
         windows = _Windows(path.resolve(), kind, request, raster.data.shape)
-        if request.nodata is not None and raster.is_packed:
-            is_stored = any(one.stores(request.nodata) for one in windows.blocks())
-            windows = dataclasses.replace(windows, nodata_is_stored=is_stored)
+        if raster.is_packed:
+            stored = [k for k in request.nodata if any(one.stores(k) for one in windows.blocks())]
+            windows = dataclasses.replace(windows, stored_nodata=tuple(stored))
         corner = windows.marked(windows.window((slice(0, 2),) * raster.data.ndim))
         if not (request.classes or request.sites_only):
             _refuse_classes(windows, corner)

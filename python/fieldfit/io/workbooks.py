@@ -1,10 +1,13 @@
 """Excel's workbooks, through python-calamine."""
 
+import dataclasses
 import datetime
 import re
 import zipfile
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
@@ -12,7 +15,9 @@ from fieldfit.inputs.spelling.names import find_name, listed
 from fieldfit.inputs.tables.columns import Columns
 from fieldfit.io.archives import check_members
 from fieldfit.io.files import check_rows
-from fieldfit.io.headers import as_columns, find_header
+from fieldfit.io.text.delimited import parse_table
+from fieldfit.io.text.lines import CELL_BREAK, Lines, strings
+from fieldfit.io.text.structure import TextOptions
 
 _SAMPLE_ROWS = 300
 
@@ -40,8 +45,8 @@ def _as_text(cell: Any) -> str:
     return str(cell)
 
 
-def read(path: Path, sheet: str | None) -> Columns:
-    calamine, pandas = require("python_calamine", "io"), require("pandas", "io")
+def read(path: Path, sheet: str | None, options: TextOptions) -> Columns:
+    calamine = require("python_calamine", "io")
     if zipfile.is_zipfile(path):
         _check_extent(path)
     book = calamine.CalamineWorkbook.from_path(str(path))
@@ -56,9 +61,8 @@ def read(path: Path, sheet: str | None) -> Columns:
         raise InputError(
             f"it has {len(sheets)} sheets with data; choose one with sheet=: {listed(list(sheets))}"
         )
-    rows = [[_as_text(cell) for cell in row] for row in next(iter(sheets.values()))]
-    sample = [[cell.strip() for cell in row] for row in rows[:_SAMPLE_ROWS]]
-    header = find_header(sample, [False] * len(sample))
-    lines = pandas.RangeIndex(header.first + 1, len(rows) + 1, name="row")
-    table = pandas.DataFrame(rows[header.first :], lines, dtype=object)
-    return as_columns(table, header.names_for(table.shape[1]), header)
+    rows = [CELL_BREAK.join(map(_as_text, row)) for row in next(iter(sheets.values()))]
+    lines = Lines(strings(rows), np.arange(1, len(rows) + 1))
+    columns = parse_table(lines, dataclasses.replace(options, separator=CELL_BREAK))
+    columns.table.index.name = "row"
+    return columns

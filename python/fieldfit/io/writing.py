@@ -81,9 +81,10 @@ def write(path: PathLike, data: Any, like: Raster | Table | None = None) -> None
     like
         What `read` returned. The file's other variables or columns then come along.
     """
-    kind = format_by_suffix(Path(path))
     if isinstance(data, Raster | Table):
         data, like = data.data, data
+    structure = like.source.columns.structure if isinstance(like, Table) else None
+    kind = format_by_suffix(Path(path), structure and structure.suffix)
     if library_of(data) == "pandas" and kind not in ROWS:
         raise InputError(f"rows of a table do not make a {kind} file; fill a grid with at=")
     with replacing(path) as temporary:

@@ -33,7 +33,7 @@ _CLEAR_LOSS = 1.03  # where a smoother model loses by this much, a still smoothe
 # Near ties with nu = 1/4 are common, and fall either way with the folds. They go to the exponential
 # model, which carries the data's level farther into a gap.
 _ROUGHER = 0.025
-FEWEST = 30  # values, below which cross-validation is mostly chance
+FEWEST_TO_COMPARE = 30  # values, below which cross-validation is mostly chance
 _MOST_FOR_EXACT = 2**16  # sites. On more, no fill could show what the exact likelihood adds
 
 
@@ -151,7 +151,7 @@ def select(
         else [PLAIN]
     )
     first = Candidate(trend=data.trend.kind, stretched=stretched)
-    if data.n < FEWEST + len(data.trend.coefficients):
+    if data.n < FEWEST_TO_COMPARE + len(data.trend.coefficients):
         return Selection(first, {}, method, treatment=scales[0])
     comparison = Comparison(
         data, values, targets, Vecchia() if design.dimension <= 3 else method, options

@@ -22,7 +22,7 @@ from fieldfit.filling.job import Job
 from fieldfit.filling.options import FillOptions
 from fieldfit.filling.store import Store
 from fieldfit.filling.tiling import Tiling
-from fieldfit.io.raster import Request
+from fieldfit.io.request import Request
 from fieldfit.io.windows import open_windows
 from processes import killing_a_worker, run
 from tiled_scenes import FLAGS, MODEL, clouds, fill, labelled, values

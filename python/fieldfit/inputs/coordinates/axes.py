@@ -98,7 +98,7 @@ class Months(Days):
 
     def convert(self, given: Coordinate) -> Array:
         days = super().convert(given)
-        own = np.unique(calendars.month_of(days, str(self.calendar)))
+        own = np.unique(calendars.month_of(days[~np.isnan(days)], str(self.calendar)))
         months = np.unique([own - 1, own, own + 1])
         return np.asarray(np.interp(days, self.stamps_of(months), months) * DAYS_PER_MONTH)
 
@@ -109,7 +109,7 @@ def choose_axis(given: Coordinate) -> Axis:
     calendar = calendars.calendar_of(given.values)
     if calendar is None:
         return Days(given.name, "days", True)
-    stamps = np.unique(calendars.as_days(given.values, calendar))
+    stamps = np.unique(calendars.as_days(given.values[~given.lacking], calendar))
     # The 30 days of a model's month are equal as they are.
     if len(stamps) > 1 and np.diff(stamps).min() > 20 and calendar != "360_day":
         months = calendars.month_of(stamps, calendar)

@@ -81,6 +81,8 @@ class Frame:
         assert self.reference
         given = self._degrees(places)
         lon, lat = (one[np.isfinite(one)] for one in given)
+        if not (lon.size and lat.size):
+            raise InputError("all the longitudes or all the latitudes are missing")
         centre, width = _centre_and_width(lon, lat)
         surface = "plane" if _is_flat(lat, width, centre[1]) else "sphere"
         if surface == "sphere" and stretched:  # the third coordinate is needed for something else

@@ -44,6 +44,8 @@ class Placement(Labels):
     place may not depend on the other targets.
     """
 
+    kept: Array | None = None
+    """The values with no coordinates, which a fill hands back as they came, and NaN for others."""
     is_layer_of_rows = False
     """Whether its rows stand for the places of a long table, and so are not the user's."""
 
@@ -55,11 +57,17 @@ class Placement(Labels):
         self._axes: tuple[int, ...] = ()  # kept for a window, which may be one cell wide
         columns = frame.convert(places)
         whole = all(np.isfinite(column).all() for column in columns)
-        may_snap = whole and frame.surface != "sphere" and not (exact and len(self.shape) == 1)
-        self.sites: Sites = (may_snap and self._grid(columns)) or self._points(columns, may_snap)
+        are_rows = len(self.shape) == 1
+        may_snap = (whole or are_rows) and frame.surface != "sphere" and not (exact and are_rows)
+        grid = self._grid(columns) if may_snap and whole else None
+        self.sites: Sites = grid or self._points(columns, may_snap)
 
     def _rounding(self, columns: list[Array]) -> list[float]:
-        given = (one.values for one in self.places.coordinates)
+        rows = ... if self._placed is None else self._placed
+        given, columns = (
+            (k.values[rows] for k in self.places.coordinates),
+            [k[rows] for k in columns],
+        )
         return [rounding_of(values, column) for values, column in zip(given, columns, strict=True)]
 
     def _grid(self, columns: list[Array]) -> Grid | None:
@@ -81,16 +89,17 @@ class Placement(Labels):
 
     def _points(self, columns: list[Array], may_snap: bool) -> Sites:
         coords = np.column_stack([np.broadcast_to(one, self.shape).ravel() for one in columns])
-        if may_snap and (found := find_lattice(coords, self._rounding(columns))):
-            grid, cells = found
-            self._cells = tuple(k.reshape(self.shape) for k in np.unravel_index(cells, grid.shape))
-            return grid
         placed = np.asarray(np.isfinite(coords).all(axis=1))
         if not placed.any():
             raise InputError("none of the coordinates is finite in the data's reference system")
         if not placed.all():
             self._placed, coords = placed, coords[placed]
-        elif sum(size > 1 for size in self.shape) > 1:
+        if may_snap and (found := find_lattice(coords, self._rounding(columns))):
+            grid, cells = found
+            shape = self.shape if self._placed is None else (len(coords),)
+            self._cells = tuple(k.reshape(shape) for k in np.unravel_index(cells, grid.shape))
+            return grid
+        if self._placed is None and sum(size > 1 for size in self.shape) > 1:
             self.raster_shape = self.shape
         points = Points(coords)
         points.on_sphere = self.frame.surface == "sphere"
@@ -137,9 +146,10 @@ class Placement(Labels):
     def to_sites(self, array: Array) -> Array:
         """An array of `shape`, with any further axes last, on the sites."""
         rest = array.shape[len(self.shape) :]
+        if self._placed is not None:
+            array = array.reshape(-1, *rest)[self._placed]
         if self._cells is None:
-            flat = array.reshape(-1, *rest)
-            return flat if self._placed is None else flat[self._placed]
+            return array.reshape(-1, *rest)
         result = np.full(self.sites.shape + rest, np.nan)
         result[self._cells] = array
         return result
@@ -148,7 +158,9 @@ class Placement(Labels):
         """The inverse, with any further axes first."""
         if self._cells is not None:
             cells: Any = (..., *self._cells)
-            return np.asarray(array[cells])
+            array = np.asarray(array[cells])
+            if self._placed is None:
+                return array
         if self._placed is not None:
             whole = np.full((*array.shape[:-1], len(self._placed)), np.nan)
             whole[..., self._placed] = array

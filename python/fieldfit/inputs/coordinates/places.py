@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit._support.checks import Array
+from fieldfit._support.checks import Array, Mask
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.reference import (
@@ -18,7 +18,7 @@ from fieldfit.inputs.coordinates.reference import (
 )
 from fieldfit.inputs.spelling.calendars import calendar_of, counted_dates, counts_time
 from fieldfit.inputs.spelling.names import role_of
-from fieldfit.inputs.spelling.units import is_degrees, symbol
+from fieldfit.inputs.spelling.units import is_degrees, metres, symbol
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,13 @@ class Coordinate:
     @property
     def is_dated(self) -> bool:
         return self.values.dtype.kind == "m" or calendar_of(self.values) is not None
+
+    @property
+    def lacking(self) -> Mask:
+        """Where it has no value."""
+        if self.values.dtype.kind not in "fMm":
+            return np.zeros(self.values.shape, bool)
+        return np.asarray(~np.isfinite(self.values))
 
     def dates(self) -> Any:
         """Its dates, also if it counts them in numbers; otherwise `None`."""
@@ -72,6 +79,8 @@ def _reference(x: Coordinate, y: Coordinate, crs: str | None) -> Reference:
     """The CRS decides, then the units, and only then the names."""
     said_lonlat, named_xy = (x.role, y.role) == ("lon", "lat"), role_of(x.name) != "lon"
     units = {"degrees" if is_degrees(one.units) else symbol(one.units) for one in (x, y)}
+    if len(units - {None}) > 1 and not any(one == "degrees" or metres(one) for one in units):
+        units = set()  # as in "Easting (X)" and "Northing (Y)"
     if len(units - {None}) > 1:
         found = ", ".join(f"{one.name} in {one.units}" for one in (x, y))
         raise InputError(f"the coordinates have different units ({found}); convert them to one")

@@ -34,7 +34,7 @@ def places_of(array: Any, cube: bool = False) -> Places:
 def layers_of(array: Any, dims: list[Any]) -> Layers:
     shape = tuple(array.sizes[dim] for dim in dims)
     places = np.unravel_index(np.arange(math.prod(shape)), shape) if dims else ()
-    keys, lines = {}, []
+    keys, lines, counted = {}, [], {}
     for dim, place in zip(dims, places, strict=True):
         named = dim == "band" and "band_name" in array.coords
         keys[dim] = array["band_name" if named else dim].variable.to_index()[place]
@@ -46,8 +46,12 @@ def layers_of(array: Any, dims: list[Any]) -> Layers:
                 line.is_dated or line.values.dtype.kind in "fiu"
             ):
                 lines.append(dataclasses.replace(line, values=line.values.ravel()[place]))
+                counted[line.name] = dim
     return Layers(
-        require("pandas", "io").DataFrame(keys, range(math.prod(shape))), shape, tuple(lines)
+        require("pandas", "io").DataFrame(keys, range(math.prod(shape))),
+        shape,
+        tuple(lines),
+        counted,
     )
 
 
@@ -65,8 +69,6 @@ class ArrayLabels(Placement):
         self.name = None if array.name is None else str(array.name)
         self.units = None if "units" not in array.attrs else str(array.attrs["units"])
         self.template = like(array, np.broadcast_to(np.False_, array.shape))
-        self.kept: Array | None = None
-        """Values with no coordinates, which a fill hands back as they came."""
 
     def wrap(self, array: Array) -> Any:
         values = self.from_sites(array)

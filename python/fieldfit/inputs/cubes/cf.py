@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from fieldfit._support.extras import require
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
+from fieldfit.inputs.coordinates import positions
 from fieldfit.inputs.coordinates.places import Coordinate, plain_values
 from fieldfit.inputs.coordinates.reference import horizontal, wkt_of
 from fieldfit.inputs.spelling.calendars import calendar_of, counts_time
@@ -117,12 +119,66 @@ def _pair(array: Any) -> list[Any]:
     return []
 
 
+def _varies(variable: Any, dim: Any) -> bool:
+    """By its first, middle and last slices, since it may be large and not yet read."""
+    first, size = variable.isel({dim: 0}), variable.sizes[dim]
+    return not all(first.equals(variable.isel({dim: k})) for k in {size // 2, size - 1})
+
+
+def _dims_of(array: Any, name: Any) -> list[Any]:
+    """Those along which a coordinate varies. A model may write its grid anew at each time."""
+    variable = array[name].variable
+    if variable.ndim < 2 or coordinate_role(array, name) not in ("lon", "lat", "x", "y"):
+        return list(variable.dims)
+    timed = [dim for dim in variable.dims if coordinate_role(array, _along(array, dim)) == "time"]
+    return [dim for dim in variable.dims if dim not in timed or _varies(variable, dim)]
+
+
+def _along(array: Any, dim: Any) -> Any:
+    """The name of a dimension's coordinate: its dates, if it only counts rows or bands."""
+    if dim in array.coords and (dim != "band" or array[dim].dtype.kind in "Mm"):
+        return dim
+    dated = [k for k, one in array.coords.items() if one.dims == (dim,) and one.dtype.kind == "M"]
+    return dated[0] if dated else dim
+
+
+def _time_of_series(array: Any, pair: list[Any]) -> Any:
+    """The time, if the positions only label series: they are empty, few, or merely jitter."""
+    x, y = (array[name].variable for name in pair)
+    spanned = {dim for name in pair for dim in _dims_of(array, name)}
+    timed = [
+        dim
+        for dim in array.dims
+        if array.sizes[dim] > 1 and coordinate_role(array, _along(array, dim)) == "time"
+    ]
+    if not timed or x.dtype.kind not in "fiu":
+        return None
+    others = math.prod(array.sizes[dim] for dim in spanned - {timed[0]})
+    if timed[0] not in spanned:
+        return timed[0] if positions.are_series(others, array.sizes[timed[0]]) else None
+    if others > 1:
+        return None
+    x, y = (np.ravel(one.set_dims({**x.sizes, **y.sizes}).values).astype(float) for one in (x, y))
+    times, is_lonlat = (
+        array[_along(array, timed[0])].values,
+        coordinate_role(array, pair[0]) == "lon",
+    )
+    is_label = positions.count_places(x, y) <= 1 or positions.only_jitters(x, y, times, is_lonlat)
+    return timed[0] if is_label else None
+
+
 def coordinate_names(array: Any, cube: bool = False) -> list[Any]:
     """The coordinates that place a field, x before y. Only a `cube` includes times or depths."""
     long = [name for name in array.dims if array.sizes[name] > 1]
-    roles = {name: coordinate_role(array, name) for name in long}
-    if names := _pair(array):
-        spanned = {dim for name in names for dim in array[name].dims}
+    roles = {k: coordinate_role(array, k if k == "band" else _along(array, k)) for k in long}
+    names = _pair(array)
+    if names and not cube and (time := _time_of_series(array, names)) is not None:
+        return [time]
+    # One place, or none, says nothing of the other dimensions, such as the depth of a cast.
+    if names and (
+        not long or any(array.sizes[k] > 1 for name in names for k in array[name].dims) or cube
+    ):
+        spanned = {dim for name in names for dim in _dims_of(array, name)}
         beside = [name for name in array.coords if name not in names and array[name].ndim]
         rest = [name for name in long if name not in spanned]
         volume = [name for name in rest if roles[name] == "z"]
@@ -145,7 +201,7 @@ def coordinate_names(array: Any, cube: bool = False) -> list[Any]:
 
 
 def field_dims(array: Any, cube: bool = False) -> list[Any]:
-    used = {dim for name in coordinate_names(array, cube) for dim in array[name].dims}
+    used = {dim for name in coordinate_names(array, cube) for dim in _dims_of(array, name)}
     return [dim for dim in array.dims if dim in used]
 
 
@@ -157,12 +213,9 @@ def stack_dims(array: Any, cube: bool = False) -> list[Any]:
 
 def coordinate_of(array: Any, name: Any) -> Coordinate:
     """With an axis for each of the array's."""
-    if name in array.dims and array[name].dtype.kind not in "Mm":  # as bands may have dates
-        dated = [
-            one for one in array.coords.values() if one.dims == (name,) and one.dtype.kind == "M"
-        ]
-        name = dated[0].name if dated and name == "band" else name
+    name = _along(array, name) if name in array.dims else name
     variable, zone = array[name].variable, None
+    variable = variable.isel({k: 0 for k in variable.dims if k not in _dims_of(array, name)})
     if isinstance(variable.dtype, np.dtype) and not (
         variable.dtype == object and variable.ndim == 1
     ):

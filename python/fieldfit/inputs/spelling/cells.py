@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from fieldfit._support.checks import Array
+from fieldfit._support.executors import side_by_side
 from fieldfit._support.extras import require
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 
-MISSING = frozenset("|na|n/a|nan|null|none|n.a.|#n/a|<na>|-|--|–|—|.|?".split("|"))  # noqa: SIM905
+_MISSING = re.compile(r"|na|n/a|-?nan|null|none|n\.a\.|#n/a|<na>|[-–—*/]+|[.?]", re.I)
+_MARKED = re.compile(r"(.*\d)(?:\s?[*#†‡%]+|\s?([A-Za-z]))")
 _CENSORED = re.compile(r"(?:[<>]=?|[≤≥])\s*(.+)")
 _NO_LIMIT = re.compile(r"<?\s*(n\.?\s?d\.?|n/d|b\.?d\.?l?\.?|b?lo[dq]|m?dl|rl|trace|not detected)")
 
+_AT_ONCE = 2**17  # cells, for one thread
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 
 
@@ -26,6 +29,10 @@ def _number_form(mark: str, group: str) -> re.Pattern[str]:
 _FORMS = {".": _number_form(".", ","), ",": _number_form(",", ".")}
 
 
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell.strip()))
+
+
 def _marks(cell: str) -> set[str]:
     """The decimal marks with which the cell is a number."""
     return {mark for mark, form in _FORMS.items() if form.fullmatch(cell.translate(_TIDY).strip())}
@@ -35,9 +42,20 @@ def looks_numeric(cell: str) -> bool:
     return bool(_marks(cell))
 
 
+def is_measurement(cell: str) -> bool:
+    """A number, a limit of detection, or a number with a mark after it."""
+    marked = _MARKED.fullmatch(cell)
+    number = marked[1] if marked and not marked[2] else cell.lstrip("<>=≤≥")
+    return looks_numeric(number) or bool(_NO_LIMIT.fullmatch(cell.lower()))
+
+
 def decimal_marks(cells: Any) -> set[str]:
     """Those that some cell leaves no doubt about."""
-    return {mark for cell in cells if len(marks := _marks(cell)) == 1 for mark in marks}
+    found: set[str] = set()
+    for cell in cells:
+        if "," in cell or ("." in cell and "." not in found):
+            found |= marks if len(marks := _marks(cell)) == 1 else set()
+    return found
 
 
 def refuse(column: Any, row: int, why: str) -> InputError:
@@ -46,18 +64,30 @@ def refuse(column: Any, row: int, why: str) -> InputError:
     return InputError(f"{where}: {column.iloc[row]!r} in the column {column.name!r} {why}")
 
 
-def is_numeric(cells: Any) -> bool:
-    """Whether most of a sample of the cells that are not missing are numbers or limits."""
-    present = [cell.strip() for cell in cells[:: 1 + len(cells) // 200]]
-    present = [cell for cell in present if cell.lower() not in MISSING]
-    present = present or [
-        cell.strip() for cell in set(cells) if cell.strip().lower() not in MISSING
-    ]
-    numbers = sum(
-        looks_numeric(cell.lstrip("<>=≤≥")) or bool(_NO_LIMIT.fullmatch(cell.lower()))
-        for cell in present[:400]
-    )
-    return 2 * numbers > len(present[:400])
+def is_numeric(cells: Any, codes: frozenset[str]) -> bool:
+    """Whether most of these cells are measurements, but for the gaps and the `codes` for gaps."""
+    present = [cell for cell in map(str.strip, cells) if not (is_missing(cell) or cell in codes)]
+    return 2 * sum(map(is_measurement, present[:400])) > len(present[:400])
+
+
+def arrow_cast(column: Any, kind: Any) -> Any:
+    """Of a column of Arrow's text, in which a blank is a gap. `None` unless every cell is plain."""
+    if not isinstance(column.dtype, require("pandas", "io").ArrowDtype):
+        return None
+    arrow, compute = require("pyarrow", "io"), require("pyarrow.compute", "io")
+    whole = arrow.array(column.array)
+
+    def cast(start: int) -> Any:
+        cells = whole[start : start + _AT_ONCE]
+        for gap in ("", "NA"):
+            if compute.any(is_gap := compute.equal(cells, gap)).as_py():
+                cells = compute.if_else(is_gap, None, cells)
+        return compute.cast(cells, kind).to_numpy(zero_copy_only=False)
+
+    try:
+        return np.concatenate(side_by_side(cast, range(0, max(1, len(whole)), _AT_ONCE)))
+    except (arrow.ArrowInvalid, arrow.ArrowNotImplementedError, arrow.ArrowTypeError):
+        return None
 
 
 def with_decimal_point(cell: str, mark: str) -> str:
@@ -71,42 +101,52 @@ def _number(cell: str, marks: set[str]) -> float | str:
     if _NO_LIMIT.fullmatch(cell.lower()):
         return (
             "says that nothing was detected, which is not a gap, but gives no limit; write the "
-            "limit, as in <0.5"
+            f"limit, as in <0.5, or make it a gap with nodata={cell!r}"
         )
     if not (own := _marks(cell)):
-        return "is not a number; write a missing value as a blank or NA"
+        if re.match(r"[-+]?\d[\d.,]*\s*[^\d.,\s]", cell):
+            return "has text after its number; remove that, or move it to a column of its own"
+        return f"is not a number; if it marks a gap, give nodata={cell!r}"
     if len(own) > 1 and re.search("[.,]", cell):
         own = marks or ({"."} if "." in cell else own)
         if len(own) > 1:
-            return (
-                "could have a decimal mark or a thousands mark; save it without grouping, with "
-                "decimal points"
-            )
+            return "could have a decimal mark or a thousands mark; give decimal=',' or decimal='.'"
     return float(with_decimal_point(cell, min(own)))
 
 
-def parse_numbers(column: Any, marks_elsewhere: set[str]) -> Array:
-    """A column of text. The rest of the table settles what 1,234 means."""
-    cells = column.to_numpy()
+def _warn_of(column: Any, rows: Any, what: str, how: str) -> None:
+    if rows.any():
+        first = int(rows.argmax())
+        warn(
+            f"{rows.sum():,} values of {column.name!r} {what}, such as "
+            f"{column.iloc[first].strip()!r} in {column.index.name} {column.index[first]}; {how}"
+        )
+
+
+def parse_numbers(column: Any, marks_elsewhere: set[str], gaps: frozenset[str]) -> Array:
+    """Of text, with these codes for `gaps`. The rest of the table settles what 1,234 means."""
     if "," not in marks_elsewhere:
+        if (plain := arrow_cast(column, "float64")) is not None:
+            return np.asarray(plain)
         with contextlib.suppress(ValueError):
+            cells = column.to_numpy(object)
             return np.asarray(np.where(cells == "", "nan", cells).astype(float))
-    codes, texts = require("pandas", "io").factorize(cells)
-    texts = [text.translate(_TIDY).strip() for text in texts]
+    codes, typed = column.factorize()
+    texts = ["" if text.strip() in gaps else text.translate(_TIDY).strip() for text in typed]
     limits = [_CENSORED.fullmatch(text) for text in texts]
-    texts = [limit[1] if limit else text for text, limit in zip(texts, limits, strict=True)]
+    marked = [_MARKED.fullmatch(text) for text in texts]
+    marked = [one if one and looks_numeric(one[1]) else None for one in marked]
+    found = [limit or mark for limit, mark in zip(limits, marked, strict=True)]
+    texts = [match[1] if match else text for text, match in zip(texts, found, strict=True)]
     marks = decimal_marks(texts) or marks_elsewhere
     values = np.full(len(texts), np.nan)
     for code, text in enumerate(texts):
-        if text.lower() not in MISSING or limits[code]:
+        if not is_missing(text) or limits[code]:
             if isinstance(number := _number(text, marks), str):
                 raise refuse(column, int(np.argmax(codes == code)), number)
             values[code] = number
-    if (censored := np.array([bool(limit) for limit in limits])[codes]).any():
-        first = int(censored.argmax())
-        warn(
-            f"{censored.sum():,} values of {column.name!r} are limits of detection, such as "
-            f"{cells[first].strip()!r} in {column.index.name} {column.index[first]}; each is taken "
-            "at its limit"
-        )
+    censored = np.array([bool(limit) for limit in limits])[codes]
+    _warn_of(column, censored, "are limits of detection", "each is taken at its limit")
+    lettered = np.array([bool(mark and mark[2]) for mark in marked])[codes]
+    _warn_of(column, lettered, "end in a letter", "each is taken as its number")
     return np.asarray(values[codes])

@@ -1,5 +1,7 @@
-"""Dates as tables spell them: in words, in compact digits, or over several columns."""
+"""Dates as one column spells them: in words, or in digits alone."""
 
+import contextlib
+import itertools
 import re
 import warnings
 from typing import Any
@@ -7,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from fieldfit._support.extras import require
-from fieldfit.inputs.spelling.cells import looks_numeric, refuse
-from fieldfit.inputs.spelling.names import bare
+from fieldfit.errors import InputError
+from fieldfit.inputs.spelling.cells import arrow_cast, is_missing, looks_numeric, refuse
+from fieldfit.inputs.spelling.date_parts import is_clock, parse_clock
+from fieldfit.inputs.spelling.names import bare, words_of
 
 _YEAR, _MONTH, _DAY = r"(?:1[6-9]|2[01])\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
 _COMPACT = {
@@ -19,161 +23,204 @@ _COMPACT = {
     "%Y%m": _YEAR + _MONTH,
     "%Y%j": _YEAR + r"[0-3]\d\d",
 }
-_CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AaPp])?(?:\.?[Mm]\.?)?")
-_PARTS = {
-    "year": "year yr yyyy yy jahr",
-    "month": "month mon mo mm monat",
-    "day": "day dy dd da tag",
-    "day of year": "doy dayofyear yday jday julianday",
-    "hour": "hour hr hh stunde",
-    "minute": "minute mn mi min",
-    "second": "second sec ss",
-}
-_PART_OF = {name: part for part, names in _PARTS.items() for name in names.split()}
-
-
-def part_of(name: object) -> str | None:
-    """Which part of a date a column of this name holds."""
-    return _PART_OF.get(bare(name))
+_JOINED = re.compile(rf"({_YEAR}{_MONTH}{_DAY})[:T_ -]?([0-2]\d):?(\d\d)?:?(\d\d)?Z?")
+_OFFSET = re.compile(r".*:\d\d(?:\.\d+)?\s*(Z|UTC|GMT|[-+]\d\d:?(?:\d\d)?)")
+_SAMPLE = 200  # cells that show how a column is spelt
 
 
 def is_named_date(name: object) -> bool:
-    return bool(re.search(r"date|datum|month|yyyy|period", bare(name)))
+    named = re.search(r"date|datum|month|yyyy|period|timestamp", bare(name))
+    return bool(named) or "dt" in words_of(name)
 
 
 def looks_like_date(cell: str) -> bool:
     forms = (
-        r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d|\d{4}-\d\d$|[A-Za-z]{3,9}[- ]\d+,? ?\d{4}"
+        r"\d\d:\d\d:\d{4}$|\d{1,4}([-/. ])(\d{1,2}|[A-Za-z]{3,9})\1\d{1,4}(?![.\d])"
+        r"|\d{4}[-/]\d\d$|\d\d?[A-Za-z]{3}\d{4}"
+        r"|[A-Za-z]{3,9}[- ]\d+,? ?\d{4}|\d{4}年"
     )
-    return bool(re.match(forms, cell.strip()))
+    cell = cell.strip(" '")
+    return bool(re.match(forms, cell) or (_JOINED.fullmatch(cell) and not cell.isdigit()))
 
 
-def is_clock(cell: Any) -> bool:
-    return bool(_CLOCK.fullmatch(str(cell).strip()))
-
-
-def _compact(column: Any, cells: Any) -> Any:
-    """Dates from digits alone, which may have been saved as numbers; otherwise `None`."""
-    digits = cells.str.replace(r"(?<=\d)[,.\s'](?=\d{3})|[.,]0$", "", regex=True)
-    form = next((form for form, text in _COMPACT.items() if digits.str.fullmatch(text).all()), None)
-    named = is_named_date(column.name)
-    if form is None:
-        if named and digits.str.fullmatch(rf"\d\d{_MONTH}{_DAY}").all():
-            raise refuse(column, 0, "does not give the century; write dates as YYYY-MM-DD")
+def format_in(name: object) -> str | None:
+    """That which a name such as "Date (dd/mm/yyyy)" states."""
+    match = re.search(r"(dd|mm)(\W)(dd|mm)\2yyyy", str(name).lower())
+    if not match or match[1] == match[3]:
         return None
-    dates = require("pandas", "io").to_datetime(digits, format=form, errors="coerce")
-    if (
-        form in ("%Y%m", "%Y%j") and not named
-    ):  # then only a turn of the year tells them from counts
-        steps = np.diff(np.unique(digits.astype("int64")))
-        if dates.isna().any() or not len(steps) or steps.max() < 80 * steps.min():
+    return f"%{match[1][0]}{match[2]}%{match[3][0]}{match[2]}%Y"
+
+
+def some_of(column: Any) -> list[str]:
+    """Cells from all along a column of text, without its gaps."""
+    cells = [cell.strip(" '") for cell in column.iloc[:: 1 + len(column) // _SAMPLE]]
+    return [cell for cell in cells if not is_missing(cell)]
+
+
+def offset_of(cell: str) -> str | None:
+    """From UTC, as it is typed at the end of a time."""
+    return match[1] if (match := _OFFSET.fullmatch(cell.strip(" '"))) else None
+
+
+def compact_form(some: list[str]) -> str | None:
+    """The format of dates that are digits alone, and may have been saved as numbers."""
+    digits = [re.sub(r"(?<=\d)[,.\s'](?=\d{3})|[.,]0$", "", cell) for cell in some]
+    forms = (form for form, text in _COMPACT.items() if all(re.fullmatch(text, k) for k in digits))
+    return next(forms, None) if some else None
+
+
+def _from_digits(numbers: Any, form: str) -> Any:
+    """NaT where they are no date."""
+    rest, parts = np.nan_to_num(numbers).astype("int64"), dict.fromkeys("mdj", 1) | {"Y": 0}
+    for letter in form.split("%")[:0:-1]:
+        rest, parts[letter] = np.divmod(rest, {"Y": 10**9, "j": 1000}.get(letter, 100))
+    years = (np.asarray(parts["Y"]) - 1970).astype("datetime64[Y]")
+    period = years if "%j" in form else years.astype("datetime64[M]") + (parts["m"] - 1)
+    days = period.astype("datetime64[D]") + (parts["d"] + parts["j"] - 2)
+    hour, minute, second = (parts.get(letter, 0) for letter in "HMS")
+    is_date = (days.astype(period.dtype) == period) & (period.astype(years.dtype) == years)
+    is_date &= (years > np.datetime64("1599")) & (years < np.datetime64("2200"))
+    is_date &= (hour <= 24) & (minute < 60) & (second < 61)
+    dates = days.astype("datetime64[s]") + (3600 * hour + 60 * minute + second)
+    return np.where(is_date, dates, np.datetime64("NaT", "s"))
+
+
+def _compact(column: Any, some: list[str]) -> Any:
+    """`None` if the digits are plain numbers."""
+    form, named = compact_form(some), is_named_date(column.name)
+    if form is None:
+        if named and all(re.fullmatch(rf"\d\d{_MONTH}{_DAY}", cell) for cell in some):
+            raise refuse(column, 0, "does not give the century; give date_format='%y%m%d'")
+        return None
+    if (numbers := arrow_cast(column, "float64")) is None:
+        digits = column.astype(object).str.replace(r"[,.\s'](?=\d{3})|[.,]0$", "", regex=True)
+        numbers = require("pandas", "io").to_numeric(digits, errors="coerce").to_numpy(float)
+    dates = _from_digits(numbers, form)
+    if form in ("%Y%m", "%Y%j") and not named:  # only a turn of the year tells them from counts
+        steps = np.diff(np.unique(numbers))
+        if np.isnat(dates).any() or not len(steps) or steps.max() < 80 * steps.min():
             return None
     return dates
 
 
-def _readings(cells: Any) -> tuple[list[Any], bool]:
-    """With the day or the month first, as far as both can be; and whether the year is first."""
-    pandas = require("pandas", "io")
-    dotted = cells.str.match(r"\d{1,2}\.\d{1,2}\.").all()  # this spelling always has the day first
-    year_first = bool(cells.str.match(r"\d{4}\D").all())
-    form = "ISO8601" if cells.str.match(r"\d{4}-\d").all() else None
+def _converted(cells: Any, form: str | None, day_first: bool = False) -> Any:
+    """In UTC, with NaT for what is no date. Some loggers end the day at 24:00."""
+    late = np.array([" 24:00" in cell or "T24:00" in cell for cell in cells], bool)
+    cells = [re.sub("(?<=[ T])24:", "00:", cell) for cell in cells] if late.any() else cells
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        return [
-            pandas.to_datetime(cells, format=form, dayfirst=day_first, errors="coerce", utc=True)
-            for day_first in ((False,) if year_first else (True,) if dotted else (False, True))
-        ], year_first
-
-
-def parse_dates(column: Any) -> tuple[Any, str | None] | None:
-    """A column of text as datetime64 and any zone, or `None` if the cells are plain numbers."""
-    pandas = require("pandas", "io")
-    some = [cell.strip() for cell in column.iloc[:50]]
-    numeric = all(map(looks_numeric, some))
-    if numeric and min(map(len, some)) < 6:
-        return None
-    codes, texts = pandas.factorize(column.to_numpy())
-    cells = pandas.Series(texts, dtype=object).str.strip()
-
-    def check(bad: Any, why: str) -> None:
-        if bad.any():
-            raise refuse(column, int(np.asarray(bad)[codes].argmax()), why)
-
-    if numeric:
-        if (dates := _compact(column, cells)) is None:
-            return None
-        check(dates.isna(), "is not a date like the others")
-        return dates.to_numpy()[codes], None
-    # Some loggers end the day at 24:00.
-    late = cells.str.contains(r"[ T]24:00(?::00)?$")
-    readings, year_first = _readings(cells.str.replace(r"(?<=[ T])24(?=:00)", "00", regex=True))
-    whole = [reading for reading in readings if reading.notna().all()]
-    if not whole:
-        check(
-            min(readings, key=lambda one: one.isna().sum()).isna(), "is not a date like the others"
+        dates = require("pandas", "io").to_datetime(
+            cells, format=form, dayfirst=day_first, errors="coerce", utc=True
         )
-    check(whole[0] != whole[-1], "could have the day or the month first; write dates as YYYY-MM-DD")
-    if not year_first:
-        check(~cells.str.contains(r"\d{4}"), "does not give the century; write dates as YYYY-MM-DD")
-    zoned = cells.str.contains(r":\d\d(?:\.\d+)?\s*(?:Z|UTC|[-+]\d\d:?(?:\d\d)?)$").any()
-    dates = whole[0].dt.tz_convert(None).to_numpy() + late.to_numpy() * np.timedelta64(1, "D")
-    return dates[codes], "UTC" if zoned else None
+    return dates.tz_convert(None).to_numpy() + late * np.timedelta64(1, "D")
 
 
-def _duration(seconds: Any) -> Any:
-    return np.rint(np.asarray(seconds, float) * 1e6).astype("int64").astype("timedelta64[us]")
+def in_format(cells: Any, form: str) -> Any:
+    try:
+        return _converted(cells, form)
+    except (ValueError, re.error) as error:
+        raise InputError(f"date_format={form!r} is no format of dates: {error}") from None
 
 
-def parse_clock(column: Any) -> Any:
-    """Times of day, as "13:30", "1:30 PM", 1330 or 13, as durations."""
-    codes, texts = require("pandas", "io").factorize(column.to_numpy())
-    texts = [text.strip() for text in texts]
-    if all(re.fullmatch(r"\d{1,6}(\.\d*)?", text) for text in texts):
-        numbers = np.array(texts, float)
-        if numbers.max() <= 24:
-            return _duration(3600 * numbers)[codes]
-        width = 4 if numbers.max() <= 2400 else 6
-        texts = [":".join(re.findall("..", f"{number:0{width}.0f}")) for number in numbers]
-    seconds = []
-    for code, text in enumerate(texts):
-        match = _CLOCK.fullmatch(text)
-        if not match or int(match[1]) > 24 or int(match[2]) > 59:
-            raise refuse(column, int(np.argmax(codes == code)), "is not a time of day")
-        hour = int(match[1]) % 12 + 12 * (match[4] in "Pp") if match[4] else int(match[1])
-        seconds.append(3600 * hour + 60 * int(match[2]) + float(match[3] or 0))
-    return _duration(seconds)[codes]
+def _advice(cells: Any) -> str:
+    """With the formats that read all the cells, those that give the shortest span first."""
+    match = re.fullmatch(r"(\d+)(\W)(\w+)\2(\d+)(.*)", cells[0])
+    if not match:
+        return "give their date_format=, as in date_format='%d.%m.%Y %H:%M'"
+    fields = iter(["%I" if re.search("[AP]M", match[5]) else "%H", "%M", "%S", "%f", "", ""])
+    clock = re.sub("[AP]M", "%p", re.sub(r"\d+", lambda _: next(fields, ""), match[5]))
+    year, month = "%Y" if len(match[4]) == 4 else "%y", "%m" if match[3].isdigit() else "%b"
+    spans = {}
+    for order in (("%d", month, year), (month, "%d", year), (year, month, "%d")):
+        with contextlib.suppress(InputError):
+            if not np.isnat(dates := in_format(cells, form := match[2].join(order) + clock)).any():
+                spans[form] = np.ptp(dates)
+    forms = sorted(spans, key=spans.__getitem__)[:2]
+    if not forms:
+        return "and the dates are not all spelt alike, so write them as YYYY-MM-DD"
+    return "give " + " or ".join(f"date_format={form!r}" for form in forms)
 
 
-def _whole_numbers(column: Any, low: int, high: int, what: str) -> Any:
-    pandas, cells = require("pandas", "io"), column.str.strip()
-    numbers = pandas.to_numeric(cells, errors="coerce")
-    if what == "month" and numbers.isna().any():
-        named = pandas.to_datetime(cells.str[:3], format="%b", errors="coerce")
-        numbers = numbers.fillna(named.dt.month)
-    if (bad := ~((numbers >= low) & (numbers <= high) & (numbers % 1 == 0))).any():
-        raise refuse(column, int(bad.to_numpy().argmax()), f"is not a {what} from {low} to {high}")
-    return numbers.to_numpy("int64")
+def _unevenness(dates: Any) -> float:
+    steps = np.diff(np.unique(dates)).astype(float)
+    return float(steps.max() / np.median(steps)) if len(steps) > 1 else 1.0
 
 
-def from_parts(parts: dict[str, Any]) -> Any:
-    """Dates from columns of text: a year, and a month with any day or else a day of the year."""
-    years = (_whole_numbers(parts["year"], 100, 9999, "year") - 1970).astype("datetime64[Y]")
-    period, day = years, parts.get("day of year", parts.get("day"))
-    if "month" in parts:
-        period = years.astype("datetime64[M]") + _whole_numbers(parts["month"], 1, 12, "month") - 1
-        day = parts.get("day")
-    dates = period.astype("datetime64[D]")
-    if day is not None:
-        dates = dates + _whole_numbers(day, 1, 366, "day") - 1
-        if (bad := dates.astype(period.dtype) != period).any():
-            raise refuse(day, int(bad.argmax()), "is not a day of that month or year")
-    return dates.astype("datetime64[s]")
+def _in_words(cells: list[str], check: Any) -> Any:
+    """Where the day and the month could be swapped, a reading with far more even steps wins."""
+    some = cells[:: 1 + len(cells) // _SAMPLE]
+    if all(map(_JOINED.fullmatch, some)):
+        parts = [_JOINED.fullmatch(cell) for cell in cells]
+        digits = [int("".join(part.groups("00"))) if part else 0 for part in parts]
+        return _from_digits(np.array(digits), "%Y%m%d%H%M%S")
+    if all(re.match(r"\d{4}\D", cell) for cell in some):
+        cells = (
+            [re.sub("[年月]", "-", k).replace("日", "") for k in cells]
+            if "年" in some[0]
+            else cells
+        )
+        dates = _converted(cells, "ISO8601" if re.match(r"\d{4}-\d", cells[0]) else None)
+        return _converted(cells, "mixed") if np.isnat(dates).any() else dates
+    if not re.search(r"\d{4}", cells[0]) and looks_like_date(cells[0]):
+        check(np.arange(len(cells)) == 0, f"does not give the century; {_advice(cells)}")
+    is_dotted = re.match(r"\d{1,2}\.\d{1,2}\.", cells[0])  # this always has the day first
+    readings = [
+        _converted(cells, None, first) for first in ([True] if is_dotted else [False, True])
+    ]
+    whole = sorted((one for one in readings if not np.isnat(one).any()), key=_unevenness)
+    is_close = len(whole) == 2 and _unevenness(whole[1]) < 10 * _unevenness(whole[0])
+    if is_close and (differ := whole[0] != whole[1]).any():
+        check(differ, f"could have the day or the month first; {_advice(cells)}")
+    return whole[0] if whole else min(readings, key=lambda one: np.isnat(one).sum())
 
 
-def time_of_day(parts: dict[str, Any]) -> Any:
-    """From columns of text: an hour or a clock time, and any minutes and seconds."""
-    total = parse_clock(parts["hour"])
-    for part, unit in (("minute", "m"), ("second", "s")):
-        if part in parts:
-            total = total + _whole_numbers(parts[part], 0, 60, part).astype(f"timedelta64[{unit}]")
-    return total
+def _zone(some: list[str]) -> str | None:
+    """One fixed offset is kept as the zone. Any mixture counts as UTC."""
+    offsets = {offset_of(cell) for cell in some}
+    own = re.fullmatch(r"([-+]\d\d):?(\d\d)?", str(*offsets)) if len(offsets) == 1 else None
+    if own and (int(own[1]) or int(own[2] or 0)):
+        return f"UTC{own[1]}:{own[2] or '00'}"
+    return None if offsets == {None} else "UTC"
+
+
+def parse_dates(column: Any, form: str | None = None) -> tuple[Any, str | None] | None:
+    """A column of text as datetime64 and any zone, or `None` if the cells are plain numbers.
+
+    A blank is NaT. Times of day alone are durations.
+    """
+    some = some_of(column)
+    if form is None and (stated := format_in(column.name)) and some:
+        form = None if np.isnat(in_format(some, stated)).any() else stated
+    is_numeric = form is None and 10 * sum(map(looks_numeric, some)) >= 9 * len(some)
+    if is_numeric and (
+        min(map(len, some), default=0) < 6 or (dates := _compact(column, some)) is None
+    ):
+        return None
+    if form is None and all(map(is_clock, some)):
+        return parse_clock(column), None
+    zone, rows = _zone(some), slice(None)
+    if form is None and re.match(r"\d{4}-\d\d-\d\d", some[0]):
+        kind = require("pyarrow", "io").timestamp("us", zone and "UTC")
+        if (plain := arrow_cast(column, kind)) is not None:
+            return plain, zone
+    if not is_numeric:
+        rows, typed = column.factorize()
+        texts = [text.strip(" '") for text in typed.tolist()]
+        present = np.array([text[:1].isdigit() or not is_missing(text) for text in texts])
+        cells = list(itertools.compress(texts, present))
+
+        def check(bad: Any, why: str) -> None:
+            code = np.flatnonzero(present)[bad.argmax()]
+            raise refuse(column, int(np.argmax(rows == code)), why)
+
+        dates = np.full(len(texts), np.datetime64("NaT", "us"))
+        dates[present] = in_format(cells, form) if form else _in_words(cells, check)
+    for row in np.flatnonzero(np.isnat(dates := dates[rows])).tolist():
+        if not is_missing(column.iloc[row]):
+            why = f"does not match the format {form!r}" if form else "is not a date like the others"
+            raise refuse(
+                column,
+                row,
+                f"{why}; correct it, give its date_format=, or if it is no row, the rows' lines=",
+            )
+    return dates, zone

@@ -17,14 +17,34 @@ _NAMES = {
     "time": "time date datetime timestamp t day year datum yearmonth yyyymm yyyymmdd",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
-_VERTICAL = re.compile(r".*(depth|tiefe).*|height|elev(ation)?|alt(itude)?|p?lev(el)?|pres(sure)?")
-_IDENTIFIER = re.compile(r"|#|id|fid|index|no|nr|row|station|site|objectid|.*[_ .]id|unnamed.*")
+_DEPTH = re.compile(r"(sample|ctd)?(depth|tiefe|dep)(water|sed|m)?|ctdprs")
+_VERTICAL = re.compile(
+    r".*(depth|tiefe).*|height|rl|elev(ation)?|alt(itude)?|p?lev(el)?|(ctd|sea)?(pres(sure)?|prs)"
+)
+_TWINS = {
+    ("lon", "lat"): [("longitude", "latitude"), ("long?|lng", "lat")],
+    ("x", "y"): [("east", "north"), ("(?<![a-z])x", "y")],
+}
+_UP = ("z", "rl", "elev", "elevation")
+_DIRECTION = re.compile(
+    r"w?dir|(wind|wave)dir|direction|wd|mwd|drct|azimuth|heading|bearing|aspect"
+)
+_FLAG = re.compile(r"flags?|q[acf]|qual\w*|status|count|n|cd|remark|comment|notes?")
+_IDENTITY = re.compile(r"station|stn|site|name|id|buoy|platform|well|gauge|location")
+_IDENTIFIER = re.compile(
+    r"|#|id|fid|index|no|nr|row|record|station|stn|site|objectid|.*[_ .](id|no)|unnamed.*"
+)
 
 
 def bare(name: object) -> str:
     """In lower case, without units, spaces or punctuation."""
-    text = re.sub(r"[(\[].*", "", str(name).lower()).strip()
+    text = re.sub(r"[(\[\t].*", "", str(name).lower()).strip()
     return re.sub(r"[\W_]", "", re.sub(r"[_ ](m|km|ft|deg|degrees|utc)$", "", text))
+
+
+def words_of(name: object) -> list[str]:
+    """In lower case, as parted by spaces, punctuation or capitals."""
+    return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", str(name))]
 
 
 def role_of(name: object) -> str | None:
@@ -35,6 +55,41 @@ def role_of(name: object) -> str | None:
 def is_vertical(name: object) -> bool:
     """Whether it may be a third coordinate. Such names are as often those of measurements."""
     return role_of(name) == "z" or bool(_VERTICAL.fullmatch(bare(name)))
+
+
+def is_depth(name: object) -> bool:
+    """Whether it can hardly be anything but a third coordinate."""
+    return role_of(name) == "z" or bool(_DEPTH.fullmatch(bare(name)))
+
+
+def twins(names: Sequence[Any]) -> list[tuple[tuple[str, str], list[Any]]]:
+    """Names that differ as two coordinates do, such as XCOLLAR and YCOLLAR, with their roles.
+
+    A third, such as ZCOLLAR, follows them if there is one.
+    """
+    known, found = {str(name).lower(): name for name in names}, []
+    for roles, spellings in _TWINS.items():
+        for text, name in known.items():
+            others = [re.sub(own, twin, text, count=1) for own, twin in spellings]
+            if other := next((one for one in others if one != text and one in known), None):
+                thirds = (re.sub("(?<![a-z])x|east(ing)?", one, text, count=1) for one in _UP)
+                upright = [known[one] for one in thirds if one != text and one in known][:1]
+                found.append((roles, [name, known[other], *upright]))
+    return found
+
+
+def is_direction(name: object) -> bool:
+    return any(map(_DIRECTION.fullmatch, words_of(name)))
+
+
+def is_identity(name: object) -> bool:
+    """Whether it says whose the row is, as a station's name does."""
+    return any(map(_IDENTITY.fullmatch, words_of(name))) and not is_flag(name)
+
+
+def is_flag(name: object) -> bool:
+    """Whether it says something about a measurement, as its quality or its count does."""
+    return any(map(_FLAG.fullmatch, words_of(name))) and "agency" not in words_of(name)
 
 
 def is_identifier(name: object) -> bool:
@@ -53,10 +108,12 @@ def listed(names: Sequence[Any]) -> str:
 
 
 def find_name(names: Sequence[Any], wanted: Any, what: str) -> Any:
-    """The one that is `wanted`, or else that differs from it only in case."""
+    """The one that is `wanted`, or else that differs from it only in case, or by a unit."""
     found = [name for name in names if name == wanted] or [
         name for name in names if str(name).lower() == str(wanted).strip().lower()
     ]
+    if not found and isinstance(wanted, str):
+        found = [k for k in names if re.split(r"\s*[(\[\t]", str(k).lower())[0] == wanted.lower()]
     if len(found) != 1:
         raise InputError(
             f"there is no single {what} named {wanted!r}; the choices are {listed(names)}"

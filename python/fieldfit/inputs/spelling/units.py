@@ -23,6 +23,19 @@ _METRES = {
 }
 
 
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-%°‰1]|.*(/|%|°|\^|\w-\d\b).*|deg(rees?)?([ _]?\w+)?|utc|gmt|lst|yr|mo|dy|hr|mn"
+    r"|[kcmnµuh]?(m|g|s|pa|v|w|bar|mol)\d?|ft|mi|nmi|in|[ckf]|db(ar)?|mb|pp[mbt]v?|psu|sec|min|hours"
+    r"|days|kts?|knots|volts?|percent|met(re|er)s|celsius|unitless|none|ts|rn|avg|smp|tot|max",
+    re.I,
+)
+
+
+def looks_like_unit(cell: str) -> bool:
+    """A name with its unit in brackets is none."""
+    return bool(_UNIT.fullmatch(cell)) and not re.fullmatch(r"\w.*[(\[].*[)\]]|\w{4,}[ ,].*", cell)
+
+
 def _key(units: str) -> str:
     return re.sub(r"[\s_-]", "", units.lower())
 
@@ -48,6 +61,11 @@ def length_factor(units: str | None, to: str | None) -> float:
 
 def is_degrees(units: str | None) -> bool:
     return _key(units or "").startswith(("deg", "°"))
+
+
+def is_angle(units: str) -> bool:
+    """Degrees of direction, and not of temperature or of latitude."""
+    return bool(re.fullmatch(r"(deg(rees?)?|°|grad)(t|true|m|mag(netic)?|fromnorth)?", _key(units)))
 
 
 def radians(units: str | None) -> float | None:

@@ -1,27 +1,30 @@
 """What each column of a table is for: a place, a time, a key to layers, or the values."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from fieldfit.errors import InputError
+from fieldfit.inputs.coordinates import positions
 from fieldfit.inputs.coordinates.frames import Frame
-from fieldfit.inputs.coordinates.places import Coordinate
+from fieldfit.inputs.coordinates.places import Coordinate, looks_like_degrees
 from fieldfit.inputs.coordinates.reference import horizontal
 from fieldfit.inputs.spelling.names import (
     bare,
     find_name,
+    is_depth,
     is_identifier,
     is_vertical,
     listed,
     role_of,
+    twins,
 )
 from fieldfit.inputs.tables.columns import Columns
 from fieldfit.inputs.tables.keys import (
     add_named_keys,
     key_of,
     repeats,
-    series_at_few_sites,
     tell_apart,
     time_key,
 )
@@ -60,44 +63,156 @@ def horizontal_columns(columns: Columns, names: list[Any], choices: Choices) -> 
 
 def _advice(choices: Choices) -> str:
     if choices.in_file:
-        return "choose with x= and y="
+        return "choose with x= and y=, or for a series with time= (its columns from the year down)"
     return "pass one column as a Series, with its coordinates as the index or as sites="
 
 
-def _is_ordered(columns: Columns, name: Any) -> bool:
-    if not columns.is_numeric(name):
-        return False
-    steps = np.diff(columns.numbers(name))
-    return bool((steps > 0).all() or (steps < 0).all())
+def _by_part_of_name(columns: Columns, names: list[Any], choices: Choices) -> list[Any]:
+    """Coordinates such as "Site Latitude" or XCOLLAR, with any third, if their numbers suit."""
+    found = []
+    for roles, own in twins([name for name in names if columns.is_numeric(name)]):
+        x, y = (columns.plausible(name) for name in own[:2])
+        if roles[0] == "x" or looks_like_degrees(x, y):
+            found.append(own)
+    if len(found) > 1 and not time_key(columns, names):
+        pairs = " or ".join(f"{one[0]} and {one[1]}" for one in found)
+        raise InputError(f"the coordinates could be {pairs}; {_advice(choices)}")
+    return found[0] if len(found) == 1 else []
+
+
+def _pair_of(columns: Columns, pair: list[Any]) -> list[Coordinate]:
+    place = [columns.coordinate(name) for name in pair[:2]]
+    if (
+        not any(one.role for one in place)
+        and (found := twins(pair[:2]))
+        and found[0][1][0] == pair[0]
+    ):
+        roles = zip(place, found[0][0], strict=True)
+        return [dataclasses.replace(one, role=role) for one, role in roles]
+    return place
+
+
+def _running(columns: Columns, names: list[Any]) -> list[Any]:
+    """A column that tells the rows apart by running on: a depth, or the first, in even steps."""
+    numeric = [name for name in names if columns.is_numeric(name) and not is_identifier(name)]
+    if len(columns) < positions.FEWEST_SITES:
+        return []
+    if depths := [name for name in numeric if is_depth(name) and not columns.count_gaps(name)]:
+        return depths[:1]
+    for name in numeric[:1] + [name for name in numeric if is_vertical(name)]:
+        numbers = columns.numbers(name) if columns.is_ordered(name) else np.empty(0)
+        counts_rows = len(numbers) and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
+        if len(numbers) and (is_vertical(name) or positions.is_regular(numbers)):
+            return [] if counts_rows and len(numeric) > 2 and not is_vertical(name) else [name]
+    return []
 
 
 def _line(columns: Columns, names: list[Any], choices: Choices) -> Arrangement:
-    """One coordinate: that asked for, a real index, a time, or a column x."""
+    """One coordinate: that asked for, a real index, a time, a column x, or one that runs on."""
     stamp = None if choices.x is None else find_name(names, choices.x, "column")
     index = [name for name in names if name in columns.levels]
     if stamp is None and len(index) == 1 and (columns.is_dated(index[0]) or role_of(index[0])):
         stamp = index[0]
     spelling = time_columns(columns, names, stamp)
-    if not spelling or (stamp is None and len(bare(spelling.get("stamp"))) == 1):
+    is_free = stamp is None and not columns.spelling.time
+    if is_free and spelling and all(map(columns.is_constant, spelling.values())):
+        running = _running(columns, [name for name in names if name not in spelling.values()])
+        spelling = {"stamp": running[0]} if running else spelling  # as in a cast, at one time
+    if not spelling or (is_free and len(bare(spelling.get("stamp"))) == 1):
         along = [name for name in index if columns.is_numeric(name) and not is_identifier(name)]
         along = along or list(spelling.values()) or [n for n in names if role_of(n) == "x"]
+        along = along or _running(columns, names)
         spelling = {"stamp": along[0]} if len(along) == 1 else {}
     if not spelling:
         raise InputError(
             f"no coordinates were found among the columns {listed(names)}; {_advice(choices)}"
         )
     name = spelling.get("stamp")
-    if stamp is None and len(bare(name)) == 1 and not columns.is_dated(name):
+    if is_free and len(bare(name)) == 1 and not columns.is_dated(name):
         rivals = [one for one in names if one != name and not is_identifier(one)]
-        rivals = [one for one in rivals if _is_ordered(columns, one)]
-        if rivals and not _is_ordered(columns, name):
+        rivals = [one for one in rivals if columns.is_ordered(one)]
+        if rivals and not columns.is_ordered(name):
             raise InputError(
                 f"{name} is named like a coordinate, but it is {rivals[0]} that runs in order; "
                 f"{_advice(choices)}"
             )
-    if name is not None and "hour" in spelling and not repeats(columns.codes(name)):
+    if is_free and name is not None and "hour" in spelling and not repeats(columns.codes(name)):
         spelling = {"stamp": name}  # the date alone places each row
     return Arrangement([time_of(columns, spelling)], [], list(spelling.values()), spelling)
+
+
+def _as_series(
+    columns: Columns, names: list[Any], pair: list[Any], choices: Choices, is_hinted: bool
+) -> Arrangement | None:
+    """If the position only labels the rows: it is empty, constant, jitters, or has few places."""
+    rest = [name for name in names if name not in pair[:2]]
+    if choices.x is None and not all(map(columns.is_numeric, pair)) and time_key(columns, rest):
+        found = _line(columns, rest, choices)  # as a receiver's raw text, it places nothing
+        return dataclasses.replace(found, used=pair[:2] + found.used, labels=pair[:2])
+    place = _pair_of(columns, pair)
+    if any(one.values.dtype.kind not in "fiu" for one in place):
+        return None
+    x, y = (np.asarray(one.values, float) for one in place)
+    places, time = positions.count_places(x, y), time_key(columns, rest)
+    is_asked = choices.x is not None and choices.y is not None
+    if time and places > 1 and not is_asked:
+        times = time.keys[0].values
+        is_said = columns.spelling.time or (is_hinted and positions.is_regular(times))
+        if (is_said and repeats(times) < len(times) / 100) or positions.only_jitters(
+            x, y, times, _is_geographic(place, choices)
+        ):
+            places = 1
+    if places <= 1 and not is_asked and len(columns) > 1:
+        try:
+            found = _line(columns, rest, Choices(in_file=choices.in_file))
+        except InputError:
+            if places and not time and not time_columns(columns, rest):
+                return None
+            raise
+    elif (
+        time and choices.by is None and positions.are_series(places, len(columns) // max(1, places))
+    ):
+        keys = [Coordinate(one.name, one.values) for one in place] if places > 1 else []
+        found = Arrangement(time.keys, keys, time.used, time.time)
+    else:
+        return None
+    return dataclasses.replace(found, used=pair[:2] + found.used, labels=pair[:2])
+
+
+def _is_geographic(place: list[Coordinate], choices: Choices) -> bool:
+    return horizontal(choices.crs).is_geographic if choices.crs else place[0].role == "lon"
+
+
+def _on_a_map(columns: Columns, names: list[Any], pair: list[Any], choices: Choices) -> Arrangement:
+    """With the third coordinate that was asked for, or the depth of rows in steep lines."""
+    found = Arrangement(_pair_of(columns, pair), [], pair[:2])
+    if choices.third is not None:
+        found.used.append(find_name(names, choices.third, "column"))
+        found.place.append(columns.coordinate(found.used[-1], may_be_dates=True))
+        return found
+    upright = sorted((name for name in names if is_vertical(name)), key=lambda k: not is_depth(k))
+    depths = pair[2:] + [name for name in upright if columns.is_numeric(name)]
+    is_alone = choices.variable is None and set(value_candidates(columns, names)) <= {
+        *pair,
+        *depths,
+    }
+    if (
+        not depths
+        or is_alone
+        or choices.z
+        or choices.by is not None
+        or columns.count_gaps(depths[0]) > len(columns) / 100
+    ):
+        return found
+    x, y = (np.asarray(one.values, float) for one in found.place)
+    depth = dataclasses.replace(columns.coordinate(depths[0]), role="z")
+    may_be_layers = not pair[2:] and repeats(x, y) >= len(x) / 5
+    if not may_be_layers and positions.are_profiles(
+        x, y, np.asarray(depth.values, float), _is_geographic(found.place, choices)
+    ):
+        found.used.append(depths[0])
+        found.place.append(depth)
+    return found
 
 
 def _is_measured_pair(
@@ -133,25 +248,60 @@ def arrange(columns: Columns, choices: Choices) -> Arrangement:
             "x and y could be coordinates, or what was measured at each time; "
             + ("choose with variable=, or with x= and y=" if choices.in_file else _advice(choices))
         )
+    if is_hinted := not pair and choices.x is None and not columns.levels:
+        pair = _by_part_of_name(columns, names, choices)
     if choices.variable is None:
         values = value_candidates(columns, [name for name in names if name not in pair])[-1:]
     else:
         values = [find_name(columns.names, choices.variable, "column")]
-    refuse_summary_rows(columns, pair, values)
+    refuse_summary_rows(columns, pair[:2], values)
     if not pair:
+        if choices.third is not None:
+            raise InputError("z= is a third coordinate, and needs the two others, x= and y=")
         found = _line(columns, names, choices)
     else:
-        found = Arrangement([columns.coordinate(name) for name in pair], [], list(pair))
-        if choices.z is not None:
-            found.used.append(find_name(names, choices.z, "column"))
-            found.place.append(columns.coordinate(found.used[-1], may_be_dates=True))
-        elif choices.by is None:
-            found = series_at_few_sites(columns, names, found)
+        series = choices.third is None and _as_series(columns, names, pair, choices, is_hinted)
+        found = series or _on_a_map(columns, names, pair, choices)
     if choices.by is not None:
         add_named_keys(columns, names, found, choices.by)
-    elif not found.keys:
+    else:
         tell_apart(columns, names, found, choices)
     return found
+
+
+def passed_over(columns: Columns, found: Arrangement, choices: Choices) -> list[str]:
+    """What to say of the dates and depths that vary over a map, and place nothing."""
+    names = [name for name in _unreserved(columns, choices) if name not in found.used]
+    if len(found.place) < 2:
+        return []
+    notes, time = [], None if found.time else time_key(columns, names)
+    if time and repeats(time.keys[0].values) < len(columns) - 1:
+        own = ",".join(map(str, time.used))
+        notes.append(
+            f"the rows differ in {own}, which is not used: they are taken as one field. "
+            + (
+                f"time={own!r} makes a series of them, by={own!r} layers, and time='none' says "
+                "that this is meant"
+                if choices.in_file
+                else "If that is meant, leave the column out"
+            )
+        )
+    depths = [name for name in names if is_depth(name) and columns.is_numeric(name)]
+    if (
+        depths
+        and len(found.place) == 2
+        and choices.z is None
+        and not columns.is_constant(depths[0])
+    ):
+        notes.append(
+            f"the rows differ in {depths[0]}, which is not used. "
+            + (
+                f"z={depths[0]!r} makes it a third coordinate, and z='none' says that it is none"
+                if choices.in_file
+                else "A model with stretch=None makes it a third coordinate"
+            )
+        )
+    return notes
 
 
 def third_coordinate(columns: Columns, found: Arrangement, choices: Choices) -> Coordinate | None:
@@ -162,6 +312,7 @@ def third_coordinate(columns: Columns, found: Arrangement, choices: Choices) -> 
     names = [name for name in _unreserved(columns, choices) if name not in found.used]
     time = time_key(columns, names)
     upright = [name for name in names if is_vertical(name) and columns.is_numeric(name)]
+    upright = [] if choices.z else upright
     options = (time.keys if time else []) + [key_of(columns, name) for name in upright]
     if len(options) > 1:
         raise InputError(
@@ -176,15 +327,15 @@ def target_place(columns: Columns, choices: Choices, frame: Frame) -> list[Coord
     names = list(dict.fromkeys(columns.names))
     choices = choices.known_among(names)
     pair = horizontal_columns(columns, names, choices) if frame.reference else []
-    if frame.reference and not pair:
+    if frame.reference and not (pair := pair or _by_part_of_name(columns, names, choices)[:2]):
         raise InputError(
             f"no coordinates were found among the columns {listed(names)}; {_advice(choices)}"
         )
-    place, axis = [columns.coordinate(name) for name in pair], frame.axis
+    place, axis = _pair_of(columns, pair) if pair else [], frame.axis
     if axis is None:
         return place
     names = [name for name in names if name not in pair]
-    own = choices.z if pair else choices.x
+    own = choices.third if pair else choices.x
     stamp = next((name for name in names if bare(name) in (bare(own), bare(axis.name))), None)
     if stamp is None and len(names) == 1 and not pair:
         stamp = names[0]
@@ -195,5 +346,6 @@ def target_place(columns: Columns, choices: Choices, frame: Frame) -> list[Coord
     if not spelling:
         raise InputError(
             f"the targets need a column like the data's {axis.name}, and have {listed(names)}"
+            + ("; z='none' leaves it out" if pair and choices.in_file else "")
         )
     return [*place, time_of(columns, spelling)]

@@ -3,17 +3,35 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fieldfit._support.checks import Array, Indices, real_array
 from fieldfit._support.extras import require
+from fieldfit._support.notices import holding
 from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.places import Coordinate, plain_values
 from fieldfit.inputs.spelling import cells, dates
 from fieldfit.inputs.spelling.calendars import calendar_of
 from fieldfit.inputs.spelling.names import role_of, units_in
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """What the caller said of a table's cells. Each is the argument of `read` with that name."""
+
+    nodata: tuple[float | str, ...] = ()
+    time: tuple[str, ...] | None = None
+    """Empty, if the rows have no time."""
+    date_format: str | None = None
+    decimal: str | None = None
+
+    @property
+    def codes(self) -> frozenset[str]:
+        """The texts that mark gaps."""
+        return frozenset(one for one in self.nodata if isinstance(one, str))
 
 
 class Columns:
@@ -29,6 +47,8 @@ class Columns:
         By column, where the table states them apart from its names.
     geometry
         The columns that hold the coordinates of a geometry's points.
+    structure
+        Of a table from text: its other lines, which go with it into a file.
     """
 
     def __init__(
@@ -37,17 +57,23 @@ class Columns:
         levels: Sequence[Any] = (),
         units: Mapping[Any, str] | None = None,
         geometry: Sequence[Any] = (),
+        structure: Any = None,
     ) -> None:
         self.table, self.levels, self.geometry = table, list(levels), list(geometry)
         self.names: list[Any] = list(table.columns)
         self.stated_units = dict(units or {})
+        self.structure, self.spelling = structure, Spelling()
         self._numbers: dict[Any, Array] = {}
+        self._coordinates: dict[tuple[Any, bool], Coordinate] = {}
 
     def __len__(self) -> int:
         return len(self.table)
 
-    def taken(self, rows: Indices) -> "Columns":
-        return Columns(self.table.iloc[rows], self.levels, self.stated_units, self.geometry)
+    def with_table(self, table: Any) -> "Columns":
+        """Other rows of the same columns."""
+        other = Columns(table, self.levels, self.stated_units, self.geometry, self.structure)
+        other.spelling = self.spelling
+        return other
 
     def where(self, row: int) -> str:
         return f"{self.table.index.name} {self.table.index[row]}"
@@ -57,7 +83,7 @@ class Columns:
 
     def raw(self, name: Any) -> Any:
         if self.names.count(name) > 1:
-            raise InputError(f"more than one column is named {name!r}")
+            raise InputError(f"more than one column is named {name!r}; give other names=")
         return self.table[name]
 
     def _first(self, name: Any) -> Any:
@@ -77,6 +103,11 @@ class Columns:
     @staticmethod
     def _as_text(column: Any) -> Any:
         if (
+            isinstance(column.dtype, require("pandas", "io").ArrowDtype)
+            and column.dtype.kind == "U"
+        ):
+            return column.fillna("") if column.hasnans else column
+        if (
             column.dtype == object
             and require("pandas", "io").api.types.infer_dtype(column, False) == "string"
         ):
@@ -86,30 +117,86 @@ class Columns:
     @functools.cached_property
     def marks(self) -> set[str]:
         """The decimal marks that a sample of the whole table leaves no doubt about."""
-        some = self.table.iloc[:: 1 + len(self) // 500].to_numpy(object).ravel()
+        if self.spelling.decimal:
+            return {self.spelling.decimal}
+        rows = max(20, min(500, 5000 // len(self.names)))
+        some = self.table.iloc[:: 1 + len(self) // rows].to_numpy(object).ravel()
         return cells.decimal_marks(cell for cell in some if isinstance(cell, str))
 
     def is_numeric(self, name: Any) -> bool:
         if self.is_text(name):
-            return cells.is_numeric(self._as_text(self._first(name)).to_numpy())
+            column, codes = self._as_text(self._first(name)), self.spelling.codes
+            some = [cell for cell in dates.some_of(column) if cell not in codes]
+            return cells.is_numeric(some or column.unique(), codes)
         column = self._first(name)
         return str(column.dtype) != "category" and plain_values(column)[0].dtype.kind in "fiu"
 
     def is_dated(self, name: Any) -> bool:
         """Whether it holds dates, typed or in words."""
         if self.is_text(name):
-            some = self._as_text(self._first(name).iloc[:: 1 + len(self) // 20])
+            some = dates.some_of(self._as_text(self._first(name).iloc[:: 1 + len(self) // 20]))
+            form = self.spelling.date_format or ""
+            if len(form) > 2 and some and not np.isnat(dates.in_format(some, form)).any():
+                return True
             return bool(2 * sum(map(dates.looks_like_date, some)) > len(some))
         values = plain_values(self._first(name).iloc[:20])[0]
         return values.dtype.kind == "m" or calendar_of(values) is not None
 
+    def holds_dates(self, name: Any) -> bool:
+        """Whole dates, also in digits alone, if its name or their variety speaks for that."""
+        if self.is_dated(name):
+            return True
+        if not self.is_numeric(name):
+            return False
+        some = self._first(name).iloc[:: 1 + len(self) // 20]
+        form = dates.compact_form([str(cell) for cell in some.dropna() if cell != ""])
+        is_named = dates.is_named_date(name) or role_of(name) == "time"
+        return bool(form and "%d" in form and (is_named or "%M" in form or some.nunique() > 5))
+
     def numbers(self, name: Any) -> Array:
         if name not in self._numbers:
             if self.is_text(name):
-                self._numbers[name] = cells.parse_numbers(self.text(name), self.marks)
+                self._numbers[name] = cells.parse_numbers(
+                    self.text(name), self.marks, self.spelling.codes
+                )
             else:
                 self._numbers[name] = real_array(str(name), plain_values(self.raw(name))[0])
         return self._numbers[name]
+
+    def values(self, name: Any) -> Array:
+        """Its numbers, with gaps for those of `nodata`."""
+        numbers = self.numbers(name)
+        codes = [one for one in self.spelling.nodata if not isinstance(one, str)]
+        return np.where(np.isin(numbers, codes), np.nan, numbers) if codes else numbers.copy()
+
+    def plausible(self, name: Any) -> Array:
+        """Of a coordinate or a covariate. There `nodata` counts only far from the other numbers."""
+        numbers = self.numbers(name)
+        if not self.spelling.nodata or np.isnan(rest := self.values(name)).all():
+            return numbers
+        low, high = np.nanmin(rest), np.nanmax(rest)
+        is_far = (numbers < low - (high - low) / 2) | (numbers > high + (high - low) / 2)
+        return np.where(is_far & (numbers != 0), np.nan, numbers)
+
+    def count_gaps(self, name: Any) -> int:
+        """Of a column of numbers. None, if it cannot be read."""
+        try:
+            with holding():
+                return int(np.isnan(self.with_table(self.table).values(name)).sum())
+        except InputError:
+            return 0
+
+    def is_constant(self, name: Any) -> bool:
+        column = self._first(name)
+        return column.iloc[:: 1 + len(self) // 20].nunique() <= 1 and not self.codes(name).any()
+
+    def is_ordered(self, name: Any) -> bool:
+        """Whether its numbers only rise, or only fall."""
+        try:
+            steps = np.diff(self.numbers(name)) if self.is_numeric(name) else np.zeros(1)
+        except InputError:
+            return False
+        return bool((steps > 0).all() or (steps < 0).all())
 
     def codes(self, name: Any) -> Indices:
         """Equal cells get equal numbers, from 0."""
@@ -119,30 +206,23 @@ class Columns:
         )
         return np.asarray(column.factorize(use_na_sentinel=False)[0], np.intp)
 
-    def coordinate(self, name: Any, may_be_dates: bool = False) -> Coordinate:
-        """Numbers, or dates. No row may lack one."""
-        role, zone = role_of(name), None
+    def _coordinate(self, name: Any, may_be_dates: bool) -> Coordinate:
+        role, zone, form = role_of(name), None, self.spelling.date_format
         if not self.is_text(name):
             values, zone = plain_values(self.raw(name))
-            compact = values.dtype.kind in "fiu" and role == "time" and np.nanmin(values) > 1e5
-            found = dates.parse_dates(self.text(name)) if may_be_dates and compact else None
-        else:
-            self._refuse_blanks(name, self.text(name).to_numpy() == "")
-            found = dates.parse_dates(self.text(name)) if may_be_dates else None
-            values = None if found else self.numbers(name)
-        if found:
+            is_named = role == "time" or dates.is_named_date(name)
+            may_be_dates &= values.dtype.kind in "fiu" and is_named and not (values <= 1e5).any()
+        if may_be_dates and (found := dates.parse_dates(self.text(name), form)):
             values, zone = found
-        if values.dtype.kind in "fMm":
-            self._refuse_blanks(name, ~np.isfinite(values))
+        elif self.is_text(name):
+            values = self.plausible(name)
         coordinate = Coordinate(str(name), values, role, self.units(name), None, zone)
-        return (
-            dataclasses.replace(coordinate, role="time", units=None)
-            if coordinate.is_dated
-            else coordinate
-        )
+        if coordinate.is_dated:
+            return dataclasses.replace(coordinate, role="time", units=None)
+        return coordinate
 
-    def _refuse_blanks(self, name: Any, blank: Any) -> None:
-        if blank.any():
-            raise InputError(
-                f"{self.where(blank.argmax())} has no {name}, so the row cannot be placed"
-            )
+    def coordinate(self, name: Any, may_be_dates: bool = False) -> Coordinate:
+        """Numbers or dates, with NaN or NaT for a row that has none."""
+        if (name, may_be_dates) not in self._coordinates:
+            self._coordinates[name, may_be_dates] = self._coordinate(name, may_be_dates)
+        return self._coordinates[name, may_be_dates]

@@ -10,13 +10,15 @@ from fieldfit._support.extras import require
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.places import Coordinate
+from fieldfit.inputs.coordinates.positions import FEWEST_SITES, as_numbers
 from fieldfit.inputs.spelling.names import find_name, is_identifier, is_vertical, listed, role_of
 from fieldfit.inputs.tables.columns import Columns
 from fieldfit.inputs.tables.roles import Arrangement, Choices, value_candidates
 from fieldfit.inputs.tables.times import time_columns, time_of
 
 _MANY_REPEATS = 0.2  # of the rows; fewer are sites that were sampled again, not another field
-_FEWEST_SITES = 6  # no field can be fitted to fewer
+_MOST_SITES = 0.75  # the share of the places at which a depth must recur to be a layer
+_FEW = 1000
 
 
 def combined(*codes: Any) -> Indices:
@@ -50,24 +52,62 @@ def time_key(columns: Columns, names: list[Any], stamp: Any = None) -> Arrangeme
         spelling = time_columns(columns, names, stamp)
         time = [time_of(columns, spelling)] if spelling else []
     except InputError:
+        if columns.spelling.time or columns.spelling.date_format:
+            raise
         return None
-    return Arrangement([], time, list(spelling.values()), spelling) if time else None
+    if not time or time[0].lacking.all():
+        return None
+    return Arrangement([], time, list(spelling.values()), spelling)
+
+
+def _are_distinct(place: list[Coordinate]) -> bool:
+    """A quick test, by a mixture of the coordinates, that suffices for most long tables."""
+    if any(one.values.dtype.kind not in "fiuMm" for one in place):
+        return False
+    mixed = sum(np.pi**k * as_numbers(one.values) for k, one in enumerate(place))
+    if (np.diff(mixed) > 0).all():
+        return True
+    ordered = np.sort(mixed)
+    twice = ordered[1:][np.diff(ordered) == 0]
+    if not 0 < len(twice) < _FEW:
+        return not len(twice)
+    suspects = np.isin(mixed, twice)
+    return not repeats(*(one.values[suspects] for one in place))
+
+
+def _refuse_counter(columns: Columns, name: Any, others: list[Any], places: Indices) -> None:
+    """A column that only numbers the samples of each site may stand for one that places them."""
+    numbers = columns.numbers(name) if columns.is_numeric(name) else np.empty(0)
+    if not len(numbers) or set(np.unique(numbers)) != set(range(1, len(np.unique(numbers)) + 1)):
+        return
+    order = np.lexsort((numbers, places))
+    within = np.diff(places[order]) == 0
+    for other in (one for one in others if one != name and not columns.count_gaps(one)):
+        steps = np.diff(columns.numbers(other)[order])[within]
+        if len(steps) > 20 and ((steps > 0).all() or (steps < 0).all()):
+            raise InputError(
+                f"the rows at each place are numbered by {name}, and {other} runs in the same "
+                f"order; give z={other!r} if that is their depth, or by={name!r} to make layers"
+            )
 
 
 def tell_apart(columns: Columns, names: list[Any], found: Arrangement, choices: Choices) -> None:
     """Give rows that repeat their place the keys, or the third coordinate, that they differ in."""
-    codes, n = combined(*(one.values for one in found.place)), len(columns)
-    if not repeats(codes):
-        return
     names = [name for name in names if name not in found.used]
     values = value_candidates(columns, names)
     if len(values) == 1 and choices.variable is None:  # whatever its name, it is what was measured
         names.remove(values[0])
+    if not names or _are_distinct(found.place):
+        return
+    n, lacking = len(columns), np.any([one.lacking for one in found.place], axis=0)
+    known = (one.values for one in (*found.place, *found.keys))
+    if not repeats(codes := combined(*known, np.where(lacking, np.arange(n), -1))):
+        return
     ranked = sorted(names, key=lambda name: (name not in columns.levels, not is_vertical(name)))
     candidates = [Arrangement([], [], [name]) for name in ranked]
     if len(found.place) > 1 and (time := time_key(columns, names)):
         candidates = [time] + [one for one in candidates if one.used[0] not in time.used]
-    passed_over, layers = [], np.zeros(n, np.intp)
+    passed_over, layers, sites = [], np.zeros(n, np.intp), n - repeats(codes)
     for candidate in candidates:
         name, before = candidate.used[0], repeats(codes)
         own = candidate.keys[0].values if candidate.keys else columns.codes(name)
@@ -76,13 +116,21 @@ def tell_apart(columns: Columns, names: list[Any], found: Arrangement, choices: 
         many = before - repeats(codes, own) >= _MANY_REPEATS * n
         sites_each = n / (combined(layers, own).max() + 1)
         upright = is_vertical(name) and columns.is_numeric(name) and len(found.place) == 2
-        if many and upright and (role_of(name) == "z" or sites_each < _FEWEST_SITES):
+        upright &= choices.z is None
+        if (
+            many
+            and upright
+            and (role_of(name) == "z" or sites_each < max(FEWEST_SITES, _MOST_SITES * sites))
+        ):
             found.place.append(dataclasses.replace(columns.coordinate(name), role="z"))
         elif many and (candidate.keys or (sites_each >= 3 and _may_be_key(columns, name, codes))):
+            if not candidate.keys and len(found.place) == 2 and choices.variable is not None:
+                _refuse_counter(columns, name, [k for k in values if columns.is_numeric(k)], codes)
             found.keys += candidate.keys or [key_of(columns, name)]
             found.time, layers = candidate.time or found.time, combined(layers, own)
         else:
-            passed_over += [] if is_identifier(name) else [name]
+            if not is_identifier(name):
+                passed_over.append(name)
             continue
         found.used += candidate.used
         codes = combined(codes, own)
@@ -113,15 +161,3 @@ def add_named_keys(
         whole_days = time and not repeats(*(one.values for one in found.place), columns.codes(name))
         found.keys += time.keys if time and not whole_days else [key_of(columns, name)]
         found.used += time.used if time and not whole_days else [name]
-
-
-def series_at_few_sites(columns: Columns, names: list[Any], found: Arrangement) -> Arrangement:
-    """Too few places for a field in space, each with many times, are as many series."""
-    sites = int(combined(*(one.values for one in found.place)).max()) + 1
-    if sites >= _FEWEST_SITES or len(columns) < _FEWEST_SITES * sites:
-        return found
-    time = time_key(columns, [name for name in names if name not in found.used])
-    if time is None:
-        return found
-    keys = [Coordinate(one.name, one.values) for one in found.place] if sites > 1 else []
-    return Arrangement(time.keys, keys, found.used + time.used, time.time)

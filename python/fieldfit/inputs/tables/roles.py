@@ -17,12 +17,17 @@ class Choices:
     x: Any = None
     y: Any = None
     z: Any = None
+    """ "none" says that there is no third coordinate."""
     by: tuple[Any, ...] | None = None
     """Empty, to pool rows that repeat."""
     crs: str | None = None
     reserved: tuple[Any, ...] = ()
     """Columns with another use, such as covariates."""
     in_file: bool = False
+
+    @property
+    def third(self) -> Any:
+        return None if self.z == "none" else self.z
 
     def known_among(self, names: list[Any]) -> "Choices":
         """Names that were given for the data's coordinates need not be those of the targets."""
@@ -40,6 +45,8 @@ class Arrangement:
     """The columns behind both."""
     time: dict[str, Any] = field(default_factory=dict)
     """By part, the columns that spell the time, if that is used."""
+    labels: list[Any] = field(default_factory=list)
+    """Those of `used` that hold a position which places nothing."""
 
 
 def value_candidates(columns: Columns, names: list[Any]) -> list[Any]:
@@ -47,4 +54,5 @@ def value_candidates(columns: Columns, names: list[Any]) -> list[Any]:
     numeric = [name for name in others if columns.is_numeric(name) and not is_identifier(name)]
     # A second pair of coordinates, such as degrees beside metres, is no measurement.
     measured = [name for name in numeric if role_of(name) not in ("lon", "lat")]
+    measured = [name for name in measured if not columns.holds_dates(name)]
     return measured or numeric or others

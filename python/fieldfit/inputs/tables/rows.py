@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from fieldfit._support.checks import Array, Indices, Mask, real_array
 from fieldfit._support.extras import require
 from fieldfit._support.memory import reserve
+from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.inputs.alignment import aligned
 from fieldfit.inputs.coordinates.frames import Frame
@@ -17,9 +19,9 @@ from fieldfit.inputs.coordinates.places import Coordinate, Places
 from fieldfit.inputs.cubes.arrays import layer_of
 from fieldfit.inputs.field import Field, library_of
 from fieldfit.inputs.source import Layers, Layout, Source, Stack
-from fieldfit.inputs.spelling.cells import MISSING
+from fieldfit.inputs.spelling.cells import is_missing
 from fieldfit.inputs.spelling.names import bare, find_name, listed, role_of, units_in
-from fieldfit.inputs.tables.arrangement import arrange, target_place, third_coordinate
+from fieldfit.inputs.tables.arrangement import arrange, passed_over, target_place, third_coordinate
 from fieldfit.inputs.tables.columns import Columns
 from fieldfit.inputs.tables.keys import combined, key_of, time_key
 from fieldfit.inputs.tables.roles import Arrangement, Choices, value_candidates
@@ -48,6 +50,22 @@ class RowLabels(Placement):
     def wrap(self, array: Array) -> Any:
         return as_rows(self.template, self.from_sites(array))
 
+    def with_unplaced(self, result: Any) -> Any:
+        return result if self.kept is None else _with_kept(result, self.kept)
+
+
+def _with_kept(result: Any, kept: Array) -> Any:
+    """`kept` has the values of the rows that could not be used, and NaN for all others."""
+    return (
+        as_rows(result, np.where(np.isnan(kept), result, kept))
+        if result.ndim == 1
+        else (
+            result.where(
+                np.broadcast_to(np.isnan(kept), result.shape), np.broadcast_to(kept, result.shape)
+            )
+        )
+    )
+
 
 def _taken(coordinate: Coordinate, rows: Indices) -> Coordinate:
     return dataclasses.replace(coordinate, values=coordinate.values[rows])
@@ -55,6 +73,11 @@ def _taken(coordinate: Coordinate, rows: Indices) -> Coordinate:
 
 def _layers(keys: list[Coordinate]) -> tuple[Layers, Indices]:
     """With the layer of each row. Times and depths are put in order, and names stay in theirs."""
+    rows = np.arange(len(keys[0].values))  # one that lacks its date has no place in any layer
+    keys = [
+        _taken(key, np.where(key.lacking, key.lacking.argmin(), rows)) if key.role else key
+        for key in keys
+    ]
     codes = combined(*(key.values for key in keys))
     firsts = np.unique(codes, return_index=True)[1]
     ranks = [
@@ -124,6 +147,11 @@ class RowStack(Stack):
     def wrap(self, array: Array) -> Any:
         return as_rows(self.series, self.labels.from_sites(array)[..., self._layer, self._site])
 
+    def with_unplaced(self, result: Any) -> Any:
+        if (placed := self.labels.placed) is None:
+            return result
+        return _with_kept(result, np.where(placed[self._site], np.nan, self.series.to_numpy()))
+
     def per_layer(self, words: Any) -> Any:
         keys = self.layers.keys
         return keys.assign(status=words).set_index(list(keys))["status"]
@@ -137,7 +165,6 @@ class RowSource(Source):
         self.columns, self.choices = columns, choices
         self.index = range(len(columns)) if template is None else template.index
         self.attrs = {} if template is None else template.attrs
-        self.nodata: float | None = None
 
     @functools.cached_property
     def arrangement(self) -> Arrangement:
@@ -154,13 +181,16 @@ class RowSource(Source):
             return [find_name(names, choices.variable, "value column")]
         reserved = [find_name(columns.names, name, "column") for name in choices.reserved]
         candidates = value_candidates(columns, [name for name in names if name not in reserved])
-        measured = [name for name in candidates if role_of(name) not in ("time", "z")]
-        # Beside one measurement on a map, a time or a column z only places it.
-        return candidates if self.arrangement.place[0].role == "time" else measured or candidates
+        if self.arrangement.place[0].role == "time":
+            return candidates
+        # Beside a measurement on a map, a time or a column z only places it, unless it has gaps.
+        placing = [name for name in candidates if role_of(name) in ("time", "z")]
+        placing = [k for k in placing if len(bare(k)) > 1 or not columns.count_gaps(k)]
+        return [name for name in candidates if name not in placing] or candidates
 
     def with_values_from(self, name: Any) -> "RowSource":
         other = RowSource(self.columns, dataclasses.replace(self.choices, variable=name))
-        other.arrangement, other.nodata = self.arrangement, self.nodata
+        other.arrangement = self.arrangement
         other.index, other.attrs = self.index, self.attrs
         return other
 
@@ -190,11 +220,31 @@ class RowSource(Source):
     @functools.cached_property
     def data(self) -> Any:
         name = self._value_column()
-        values = self.columns.numbers(name)
-        return self._series(np.where(values == self.nodata, np.nan, values), name)
+        return self._series(self.columns.values(name), name)
 
-    def _places(self, coordinates: list[Coordinate]) -> Places:
-        return Places.of((len(self.columns),), coordinates, self.choices.crs)
+    def _places(self, coordinates: list[Coordinate], keys: Sequence[Coordinate] = ()) -> Places:
+        """A row that lacks a coordinate, or the date or depth of its layer, has no place."""
+        columns, first = self.columns, coordinates[0]
+        needed = [*coordinates, *(key for key in keys if key.role)]
+        for one in (one for one in needed if one.lacking.any()):
+            if one.lacking.all():
+                raise InputError(f"no row has a {one.name}; give other coordinates with x= and y=")
+            rows = np.flatnonzero(one.lacking)
+            others = f", nor have {listed(columns.table.index[rows[1:]])}" if len(rows) > 1 else ""
+            warn(
+                f"{columns.where(rows[0])} has no {one.name}{others}. Such a row keeps its value, "
+                "and is neither used nor filled"
+            )
+            blank = first.values.dtype.type("NaT") if first.values.dtype.kind in "Mm" else np.nan
+            first = dataclasses.replace(first, values=np.where(one.lacking, blank, first.values))
+        return Places.of((len(columns),), [first, *coordinates[1:]], self.choices.crs)
+
+    def notes(self) -> list[str]:
+        """Of the dates and the depths that are not used."""
+        names = self.value_columns()
+        choices = dataclasses.replace(self.choices, variable=names[0] if names else None)
+        found = dataclasses.replace(self.arrangement, used=self.arrangement.used + names)
+        return passed_over(self.columns, found, choices)
 
     def _third(self, stretched: bool) -> Coordinate | None:
         if not stretched:
@@ -225,12 +275,19 @@ class RowSource(Source):
         third = self._third(stretched)
         places = self._places(self.arrangement.place + ([third] if third else []))
         labels = RowLabels(self.data, places, Frame.choose(places, stretched))
-        return labels.field(real_array("values", self.data.to_numpy()))
+        for note in () if third else self.notes():
+            warn(note)
+        values = real_array("values", self.data.to_numpy())
+        if labels.placed is not None:
+            labels.kept = np.where(labels.placed, np.nan, values)
+        return labels.field(values)
 
     def stack(self) -> RowStack:
         found = self.arrangement
         keys = found.keys or [Coordinate("layer", np.zeros(len(self.columns), int))]
-        return RowStack(self.data, self._places(found.place), *_layers(keys), None)
+        for note in self.notes():
+            warn(note)
+        return RowStack(self.data, self._places(found.place, keys), *_layers(keys), None)
 
     def _target_places(self, frame: Frame) -> Places:
         return self._places(target_place(self.columns, self.choices, frame))
@@ -280,6 +337,8 @@ class RowSource(Source):
         name = find_name(columns.names, name, "column")
         if columns.is_numeric(name) or not columns.is_text(name):
             raw = columns.raw(name)
-            return self._series(columns.numbers(name) if columns.is_text(name) else raw.array, name)
-        texts = columns.text(name).str.strip()
-        return self._series(texts.where(~texts.str.lower().isin(MISSING)).to_numpy(), name)
+            return self._series(
+                columns.plausible(name) if columns.is_text(name) else raw.array, name
+            )
+        texts = columns.text(name).astype(object).str.strip()
+        return self._series(texts.where(~texts.map(is_missing)).to_numpy(), name)

@@ -5,37 +5,57 @@ from typing import Any
 
 import numpy as np
 
+from fieldfit._support.extras import require
 from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.places import Coordinate
-from fieldfit.inputs.spelling import dates
-from fieldfit.inputs.spelling.names import bare, role_of
+from fieldfit.inputs.spelling import date_parts, dates
+from fieldfit.inputs.spelling.names import bare, find_name, listed, role_of
 from fieldfit.inputs.tables.columns import Columns
+
+_CLOCK = ("hour", "minute", "second")
+
+
+def _holds_clock(columns: Columns, name: Any) -> bool:
+    some = columns.table.iloc[:: 1 + len(columns) // 5, columns.names.index(name)]
+    return any(map(date_parts.is_clock, some))
 
 
 def _parts(columns: Columns, names: list[Any]) -> dict[str, Any]:
     """By part of a date, its column. A clock time counts as the hour."""
     parts: dict[str, Any] = {}
     for name in names:
-        part = dates.part_of(name)
+        part = date_parts.part_of(name)
         if bare(name) == "mm" and "month" in parts:  # as in YY MM DD hh mm
             part = "minute"
-        if not columns.is_dated(name) and (
-            dates.is_clock(columns.table.iloc[0, columns.names.index(name)])
-            or bare(name) in ("time", "hhmm")
-        ):
+        if _holds_clock(columns, name) or bare(name) in ("time", "hhmm", "hhmmss"):
             part = "hour"
-        if part:
+        if part and not columns.is_dated(name):
             parts.setdefault(part, name)
     # A column "min" is as often a minimum.
-    if bare(parts.get("minute")) == "min" and any(bare(name) == "max" for name in names):
+    if bare(parts.get("minute")) == "min" and any(bare(name) == "max" for name in columns.names):
         del parts["minute"]
     return parts
 
 
-def _stamp(columns: Columns, names: list[Any]) -> Any:
+def _one_of(columns: Columns, choice: list[Any]) -> Any:
+    """The finest of several dates. Clocks that tick together, as in two zones, are as one."""
+    levels = [int(columns.codes(name).max()) for name in choice]
+    finest = [name for name, own in zip(choice, levels, strict=True) if own >= 0.99 * max(levels)]
+    if len(finest) == 1:
+        return finest[0]
+    times = [columns.coordinate(name, may_be_dates=True).values for name in finest]
+    if all(one.dtype.kind == "M" for one in times):
+        shifts = [(one - times[0]) / np.timedelta64(1, "D") for one in times[1:]]
+        if all(np.ptp(one[np.isfinite(one)]) <= 4 for one in shifts):  # as the ends of months do
+            return next((name for name in finest if "utc" in str(name).lower()), finest[0])
+    return None
+
+
+def _stamp(columns: Columns, names: list[Any], dated: list[Any]) -> Any:
     """The one column that holds whole dates, or else numbers that count time."""
     named = [name for name in names if role_of(name) == "time"]
-    dated = [name for name in names if columns.is_dated(name)]
+    # A letter is as often a temperature, and a time has no gaps.
+    named = [name for name in named if len(bare(name)) > 1 or not columns.count_gaps(name)]
     for choice in (
         [name for name in dated if name in columns.levels],
         [name for name in dated if name in named],
@@ -43,54 +63,102 @@ def _stamp(columns: Columns, names: list[Any]) -> Any:
         [name for name in named if dates.is_named_date(name)],
         [name for name in named if len(bare(name)) > 1],
         named,
-        [name for name in names if dates.is_named_date(name) and not dates.part_of(name)],
+        [
+            name
+            for name in names
+            if dates.is_named_date(name)
+            and not date_parts.part_of(name)
+            and columns.is_numeric(name)
+        ],
     ):
         if len(choice) == 1:
             return choice[0]
         if choice:
-            levels = [columns.codes(name).max() for name in choice]
-            if levels.count(max(levels)) == 1 and set(choice) <= set(dated):
-                return choice[int(np.argmax(levels))]  # a date beside a date with its time
+            if set(choice) <= set(dated) and (found := _one_of(columns, choice)) is not None:
+                return found
             raise InputError(
                 f"the columns {' and '.join(map(str, choice))} could be the same coordinate; "
-                "choose with x="
+                "choose with time="
             )
     return None
 
 
+def _as_stated(columns: Columns, stated: tuple[str, ...]) -> dict[str, Any]:
+    """Their names say which part each is, or else their order does, from the largest part."""
+    if (whole := ",".join(stated)) in columns.names:  # a name may have a comma of its own
+        stated = (whole,)
+    names = [find_name(columns.names, name, "column") for name in stated]
+    if len(names) < 2:
+        return dict(zip(["stamp"], names, strict=False))
+    if "year" in (parts := _parts(columns, names)) and len(parts) == len(names):
+        return parts
+    order = ["stamp", *_CLOCK]
+    largest = np.nanmax(columns.numbers(names[0])) if columns.is_numeric(names[0]) else np.inf
+    if 366 < largest <= 9999 or (largest < 100 and columns.spelling.date_format):
+        counts_days = columns.is_numeric(names[1]) and (columns.numbers(names[1]) > 12).any()
+        order = ["year", *(["day of year"] if counts_days else ["month", "day"]), *_CLOCK]
+    if len(names) > len(order):
+        raise InputError(f"time= names more columns than a time has parts: {listed(order)}")
+    return dict(zip(order, names, strict=False))
+
+
 def time_columns(columns: Columns, names: list[Any], stamp: Any = None) -> dict[str, Any]:
     """By part, or as "stamp", the columns among `names` that together give each row's time."""
+    if (stated := columns.spelling.time) is not None and (stamp is None or stamp in stated):
+        return _as_stated(columns, stated)
     parts = _parts(columns, [name for name in names if name != stamp])
-    clock: dict[str, Any] = {
-        part: parts[part] for part in ("hour", "minute", "second") if part in parts
-    }
-    clock = clock if "hour" in clock else {}
-    has_dates = any(columns.is_dated(name) for name in names)
-    if "year" in parts and stamp in (None, parts["year"]) and not has_dates:
+    clock = {part: parts[part] for part in _CLOCK if part in parts and "hour" in parts}
+    dated = [name for name in names if columns.holds_dates(name)]
+    if "year" in parts and stamp in (None, parts["year"]) and not dated:
         days: dict[str, Any] = {
             part: parts[part] for part in ("month", "day", "day of year") if part in parts
         }
         if days:
             return {"year": parts["year"], **days, **(clock if set(days) != {"month"} else {})}
-    stamp = _stamp(columns, names) if stamp is None else stamp
+    stamp = _stamp(columns, names, dated) if stamp is None else stamp
     if stamp is None:
-        return {}
-    is_date = columns.is_dated(stamp) or dates.is_named_date(stamp) or dates.part_of(stamp) == "day"
+        return {"stamp": clock["hour"]} if clock and _holds_clock(columns, clock["hour"]) else {}
+    is_date = stamp in dated or dates.is_named_date(stamp) or date_parts.part_of(stamp) == "day"
     return {"stamp": stamp} | (clock if is_date and stamp not in clock.values() else {})
 
 
+def _joined(columns: Columns, spelling: dict[str, Any]) -> Coordinate | None:
+    """If the stated format covers all the columns, with a space between them."""
+    form, texts = columns.spelling.date_format, [columns.text(one) for one in spelling.values()]
+    if not form or len(texts) < 2 or len(form.split()) < len(texts):
+        return None
+    cells = [" ".join(row).strip() for row in zip(*texts, strict=True)]
+    column = require("pandas", "io").Series(cells, texts[0].index, object, texts[0].name)
+    if not np.isnat(dates.in_format(dates.some_of(texts[0]), form)).all():
+        return None
+    values, zone = dates.parse_dates(column, form) or (None, None)
+    return Coordinate(str(spelling.get("stamp", "date")), values, "time", zone=zone)
+
+
 def time_of(columns: Columns, spelling: dict[str, Any]) -> Coordinate:
+    if joined := _joined(columns, spelling):
+        return joined
     texts = {part: columns.text(name) for part, name in spelling.items() if part != "stamp"}
     if "stamp" in spelling:
         time = columns.coordinate(spelling["stamp"], may_be_dates=True)
     else:
-        time = Coordinate("date", dates.from_parts(texts), "time")
-    if "hour" not in texts:
+        time = Coordinate(
+            "date", date_parts.from_parts(texts, columns.spelling.date_format), "time"
+        )
+    if columns.spelling.time:
+        time = dataclasses.replace(time, role="time")
+    known = time.values[~time.lacking]
+    if "hour" not in texts or known.dtype.kind not in "fiuM":
         return time
-    if time.values.dtype.kind != "M":  # days that are counted, as a spreadsheet's are
-        whole = time.values.dtype.kind in "fiu" and not (time.values % 1).any()
-        part = dates.time_of_day(texts) / np.timedelta64(1, "D") if whole else None
-        return dataclasses.replace(time, values=time.values + part) if whole else time
-    if (time.values != time.values.astype("datetime64[D]")).any() and time.zone is None:
+    if known.dtype.kind != "M":  # days that are counted, as a spreadsheet's are
+        if (known % 1).any():
+            return time
+        part = date_parts.time_of_day(texts) / np.timedelta64(1, "D")
+        return dataclasses.replace(time, values=time.values + part)
+    within_days = np.unique(known - known.astype("datetime64[D]"))
+    if len(within_days) > 2 if time.zone else within_days.astype(bool).any():
         return time  # the stamps have their own times of day
-    return dataclasses.replace(time, values=time.values + dates.time_of_day(texts))
+    clock = date_parts.time_of_day(texts)
+    if np.isnat(clock).all():
+        return time
+    return dataclasses.replace(time, values=time.values + clock)

@@ -34,11 +34,13 @@ def refuse_summary_rows(columns: Columns, place: list[Any], values: list[Any]) -
         )
 
     summed = len(numbers) > 1 and all(sums_up(column, np.sum) for column in numbers)
-    follows = any(sums_up(one, by) for one in numbers for by in (np.sum, np.mean, np.median))
+    follows = bool(labels) and any(
+        sums_up(one, by) for one in numbers for by in (np.sum, np.mean, np.median)
+    )
     unplaced = not numbers or any(np.isnan(column[-1]) for column in numbers[: len(place)])
     if summed or (labels and (follows or unplaced)):
         raise InputError(
             f"{columns.where(n - 1)} is a {labels[0].strip().lower() if labels else 'total'} "
             "of the "
-            "rows above it, not a measurement; remove it"
+            "rows above it, not a measurement; remove it, or give the rows' lines="
         )

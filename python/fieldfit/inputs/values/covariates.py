@@ -16,6 +16,9 @@ from fieldfit.inputs.field import Field, library_of
 from fieldfit.inputs.matching import content, is_raster, on_sites
 from fieldfit.inputs.source import Source
 from fieldfit.inputs.spelling.names import listed
+from fieldfit.inputs.values.naming import NAMED
+from fieldfit.inputs.values.trend import frequencies, has_terms, regressors_at
+from fieldfit.sites import Design
 
 _MOST_CLASSES = 200  # a column with more is one of names, not of classes
 
@@ -28,6 +31,31 @@ class Given:
     values: Any
 
 
+@dataclass(frozen=True)
+class Terms:
+    """A slope or cycles among the covariates. Like a raster, they have a value at any site."""
+
+    kind: str
+    waves: tuple[float, ...] = ()
+
+
+def _is_everywhere(values: Any) -> bool:
+    return isinstance(values, Terms) or is_raster(values)
+
+
+def warn_of_lacking(count: int, used: int, names: list[str], where: str = "") -> None:
+    """Of values that have no covariate. If they are the most, it is the wrong covariate."""
+    if count > used:
+        raise InputError(
+            f"the covariates are missing at {count:,} of the {count + used:,} observed sites, such "
+            f"as that of {names[0]}"
+        )
+    warn(
+        f"{where}{count:,} values lack a covariate, so they are kept but not used: "
+        f"{'; '.join(names[:NAMED])}{'; ...' if count > NAMED else ''}"
+    )
+
+
 def _is_one(thing: Any) -> bool:
     return (
         isinstance(thing, str | Given)
@@ -36,10 +64,26 @@ def _is_one(thing: Any) -> bool:
     )
 
 
-def named_columns(covariates: Any) -> tuple[str, ...]:
-    """Those that a list asks for by name."""
-    is_list = isinstance(covariates, list | tuple)
-    return tuple(one for one in covariates if isinstance(one, str)) if is_list else ()
+def named_columns(covariates: Any, values: Any) -> tuple[str, ...]:
+    """Those of the values' columns that a list asks for by name."""
+    names = (
+        [k for k in covariates if isinstance(k, str)]
+        if isinstance(covariates, list | tuple)
+        else []
+    )
+    return tuple(k for k in names if not has_terms(k) or k in getattr(values, "columns", ()))
+
+
+def _named(name: str, source: Source | None) -> Any:
+    """A column, or else terms such as "linear"."""
+    try:
+        if source is None:
+            raise InputError(f"the covariate {name!r} names a column, and the values have none")
+        return source.variable(name)
+    except InputError:
+        if not has_terms(name):
+            raise
+        return Given(name, Terms(name))
 
 
 def separate(covariates: Any, source: Source | None = None) -> list[Given]:
@@ -53,10 +97,7 @@ def separate(covariates: Any, source: Source | None = None) -> list[Given]:
         covariates = [covariates]
     found = []
     for one in map(content, covariates):
-        if isinstance(one, str):
-            if source is None:
-                raise InputError(f"the covariate {one!r} names a column, and the values have none")
-            one = source.variable(one)
+        one = _named(one, source) if isinstance(one, str) else one
         found.append(one if isinstance(one, Given) else Given(getattr(one, "name", None), one))
     return found
 
@@ -139,9 +180,12 @@ class Covariate:
     classes: tuple[str, ...] | None
     """Those that the data have. Each but the first gets a column."""
     raster: Any
-    """If it came as one, it can be sampled anywhere."""
+    """If it came as one, or as `Terms`, it can be sampled anywhere."""
 
     def rows(self, given: Given, field: Field) -> Array:
+        if isinstance(terms := self.raster, Terms):
+            rows = regressors_at(terms.kind, terms.waves, Design.whole(field.sites))
+            return rows.reshape(-1, *field.sites.shape)
         if self.classes is None:
             if _has_classes(given.values):
                 raise InputError(
@@ -181,9 +225,11 @@ def read_covariates(
             if len(seen) > min(_MOST_CLASSES, observed.sum() / 2):
                 raise InputError(f"{_called(one)} has {len(seen):,} classes, too many for the data")
             classes = tuple(sorted(names[code] for code in seen))
-        described.append(
-            Covariate(one.name, classes, one.values if is_raster(one.values) else None)
-        )
+        anywhere = one.values if _is_everywhere(one.values) else None
+        if isinstance(anywhere, Terms):
+            waves = frequencies(anywhere.kind, Design.whole(field.sites), field.labels)
+            anywhere = Terms(anywhere.kind, waves)
+        described.append(Covariate(one.name, classes, anywhere))
     rows = [covariate.rows(one, field) for covariate, one in zip(described, given, strict=True)]
     return tuple(described), np.concatenate(rows)
 
@@ -224,7 +270,7 @@ def at_targets(trend: Any, covariates: Any, source: Source | None) -> list[Given
     if trend is None or isinstance(trend, str):
         return None
     return [
-        _found_again(one.name, one.values if is_raster(one.values) else None, source)
+        _found_again(one.name, one.values if _is_everywhere(one.values) else None, source)
         for one in separate(trend)
     ]
 
@@ -239,7 +285,10 @@ def covariates_at(
         given = [_found_again(one.name, one.raster, source) for one in described]
     else:
         by_name = isinstance(covariates, Mapping) or hasattr(covariates, "columns")
-        given = _paired(described, _split(separate(covariates, source), target), by_name)
+        own = tuple(one for one in described if not isinstance(one.raster, Terms))
+        offered = [k for k in separate(covariates, source) if not isinstance(k.values, Terms)]
+        paired = iter(_paired(own, _split(offered, target), by_name))
+        given = [next(paired) if one in own else Given(one.name, one.raster) for one in described]
     return np.concatenate(
         [one.rows(values, target) for one, values in zip(described, given, strict=True)]
     )

@@ -1,4 +1,4 @@
-"""The least and the largest values, which may be undeclared marks for missing data."""
+"""The least and the largest values, which may be undeclared codes for missing data."""
 
 from collections import Counter
 
@@ -7,29 +7,55 @@ import numpy as np
 from fieldfit._support.checks import Array
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
-from fieldfit.inputs.field import Field
+from fieldfit.inputs.field import Field, Labels
+from fieldfit.inputs.spelling.names import is_direction, units_in
+from fieldfit.inputs.spelling.units import is_angle
 
 _FILL_VALUES = (-99, -999, -999.9, -9999, -99999, -32767, -32768, -(2**31), 9999, 32767, 65535)
+_DEPTH = 4  # distinct values at each end: two codes, and two values that show the usual step
+_OFTEN = 5
 
 
-def _may_be_fill_value(value: float) -> bool:
+def _is_fill_value(value: float) -> bool:
     return abs(value) >= 1e19 or any(abs(value - one) <= 1e-7 * abs(one) for one in _FILL_VALUES)
 
 
 def extremes_of(values: Array) -> Counter[float]:
-    """With the count of any that may be a fill value, and then the extremes of the rest too.
+    """The counts of the few least and largest. Those of a raster's parts add up to the whole's."""
+    found: dict[float, int] = {}
+    some = np.unique(values[:: 1 + len(values) // 500])
+    if len(some) > 2 * _DEPTH:
+        values = values[(values <= some[_DEPTH - 1]) | (values >= some[-_DEPTH])]
+    levels, counts = np.unique(values, return_counts=True)
+    for end in (slice(_DEPTH), slice(-_DEPTH, None)):
+        found |= zip(levels[end].tolist(), counts[end].tolist(), strict=True)
+    return Counter(found)
 
-    Those of a raster's parts add up to what `check_extremes` needs of the whole.
-    """
-    found: Counter[float] = Counter()
-    for extreme in {float(values.min()), float(values.max())} if values.size else ():
-        found[extreme] = max(found[extreme], 1)
-        if _may_be_fill_value(extreme):
-            rest = values[values != extreme]
-            found[extreme] = len(values) - len(rest)
-            if rest.size:
-                found |= Counter({float(rest.min()): 1, float(rest.max()): 1})
-    return found
+
+def _codes_at_end(levels: list[float], extremes: Counter[float]) -> list[float]:
+    """The first one or two, if they repeat and stand far from the rest."""
+    for count in (2, 1) if len(levels) > 1 else ():
+        codes, rest = levels[:count], levels[count:]
+        if not rest:
+            continue
+        gap, times = abs(rest[0] - codes[-1]), min(extremes[code] for code in codes)
+        # The other end may hold codes too.
+        spread = abs(rest[-3] - rest[0]) if len(rest) > _DEPTH + 1 else abs(rest[-1] - rest[0])
+        if all(map(_is_fill_value, codes)):
+            if gap > spread / 2 and (times > 1 or abs(codes[-1]) > 999):
+                return codes
+        elif len(rest) > _DEPTH and gap > 10 * abs(rest[1] - rest[0]):
+            least = spread / 10 if times >= _OFTEN else spread
+            if times > 1 and gap > least:
+                return codes
+    return [one for one in levels if len(levels) == 1 and abs(one) > 999 and _is_fill_value(one)]
+
+
+def suspect_codes(extremes: Counter[float]) -> list[tuple[float, int]]:
+    """With their counts."""
+    levels = sorted(extremes)
+    codes = {*_codes_at_end(levels, extremes), *_codes_at_end(levels[::-1], extremes)}
+    return [(code, extremes[code]) for code in sorted(codes)]
 
 
 def refuse_infinity(field: Field, extremes: Counter[float]) -> None:
@@ -42,19 +68,27 @@ def refuse_infinity(field: Field, extremes: Counter[float]) -> None:
 
 def check_extremes(extremes: Counter[float], where: str = "") -> None:
     """`where` starts a warning, to name a layer."""
-    for extreme in sorted({min(extremes), max(extremes)}):
-        rest, count = np.array([one for one in extremes if one != extreme]), extremes[extreme]
-        # A true value may equal a fill value, but does not stand so far from all the others.
-        if rest.size:
-            is_apart = abs(rest - extreme).min() > 0.5 * np.ptp(rest)
-            is_suspect = is_apart and (count > 1 or abs(extreme) > 999)
-        else:
-            is_suspect = abs(extreme) > 999
-        if is_suspect and _may_be_fill_value(extreme):
-            others = "far from the rest" if rest.size else "and none differs"
-            warn(
-                f"{where}{count:,} values equal {extreme:.7g}, {others}. If that marks missing "
-                "data, set them to NaN (or give nodata= on reading); they are being used as data"
-            )
-        if abs(extreme) > 1e60:
-            raise InputError(f"a value of {extreme:g} is too large to work with; rescale the data")
+    for code, count in suspect_codes(extremes):
+        others = "far from the rest" if len(extremes) > 1 else "and none differs"
+        warn(
+            f"{where}{count:,} values equal {code:.7g}, {others}. If that marks missing data, set "
+            f"them to NaN (or give nodata={code:.7g} on reading); they are being used as data"
+        )
+    if abs(largest := max(extremes, key=abs)) > 1e60:
+        raise InputError(f"a value of {largest:g} is too large to work with; rescale the data")
+
+
+def warn_if_angles(labels: Labels, values: Array, in_order: bool, where: str = "") -> None:
+    """By their name or unit; or if they are `in_order`, by their jumps of a whole turn."""
+    low, high = float(values.min()), float(values.max())
+    if not (low >= -180 and high <= 360 and 180 < high - low <= 360):
+        return
+    units = labels.units or units_in(labels.name)
+    is_named = is_angle(units) if units else is_direction(labels.name)
+    steps = abs(np.diff(values)) if in_order and high - low > 340 else np.empty(0)
+    wraps = int(np.sum(steps > 300)) > max(1, 2 * int(np.sum(abs(steps - 180) < 60)))
+    if is_named or wraps:
+        warn(
+            f"{where}the values look like directions, and are filled as plain numbers, so that 180 "
+            "lies between 359 and 1; if they are angles, give circular=360"
+        )

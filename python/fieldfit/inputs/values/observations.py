@@ -12,8 +12,9 @@ from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.errors import InputError
 from fieldfit.inputs.field import Field, Labels
 from fieldfit.inputs.matching import on_sites
-from fieldfit.inputs.values.covariates import Covariate, read_covariates
+from fieldfit.inputs.values.covariates import Covariate, read_covariates, warn_of_lacking
 from fieldfit.inputs.values.extremes import check_extremes, extremes_of, refuse_infinity
+from fieldfit.inputs.values.naming import name_values
 from fieldfit.inputs.values.trend import Trend, check_kind, frequencies, regressors_at
 from fieldfit.models import Treatment
 from fieldfit.sites import Design, Grid, Points
@@ -158,6 +159,13 @@ def observe(field: Field, trend: Any = "constant", noise: Any = None) -> Observa
     if isinstance(trend, str) or trend is None:
         return assemble(source, y, check_kind(trend), field.labels, None)
     described, rows = read_covariates(trend, field, mask)
+    lacking = mask & np.isnan(rows).any(axis=0)
+    if lacking.any():
+        rest = mask & ~lacking
+        names = name_values(field.labels, field.sites, field.values, lacking)
+        warn_of_lacking(int(lacking.sum()), int(rest.sum()), names)
+        source = Design(field.sites, rest, None if noise is None else noise[rest[mask]])
+        y = field.values[rest]
     observations = assemble(source, y, "covariates", field.labels, rows)
     return dataclasses.replace(observations, described=described)
 

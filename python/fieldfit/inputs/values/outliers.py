@@ -17,8 +17,8 @@ from fieldfit._support.algebra import is_skewed
 from fieldfit._support.checks import Array, Indices, Mask, one_of
 from fieldfit._support.notices import holding, warn
 from fieldfit._support.threads import running
-from fieldfit.inputs.coordinates.placement import Placement
-from fieldfit.inputs.field import Field, library_of
+from fieldfit.inputs.field import Field
+from fieldfit.inputs.values.naming import NAMED, name_values
 from fieldfit.inputs.values.observations import Observations, observe
 from fieldfit.sites import Design, Grid
 
@@ -30,7 +30,6 @@ _APART, _APART_FROM_LARGEST = 3.0, 2.0  # times the other errors: one in a thous
 _SIGMAS_OF_LOGARITHMS = 6.0
 _SHOWER = 10.0  # times the next largest value
 _SAMPLED, _MOST_SUSPECTS = 4000, 2000  # cells of a lattice
-_NAMED = 5
 
 
 def _scale(errors: Array) -> float:
@@ -179,33 +178,6 @@ def find_outliers(data: Observations, values: Array) -> Mask:
     return np.asarray(data.spread(marks) == 1)
 
 
-def _short(value: Any) -> str:
-    return (
-        f"{value:.7g}"
-        if isinstance(value, float | np.floating)
-        else str(value).removesuffix("T00:00:00.000000000")
-    )
-
-
-def outlier_names(data: Observations, values: Array, found: Mask) -> list[str]:
-    """Of the first few, as the user laid them out."""
-    labels = data.labels
-    marked = labels.from_sites(np.where(found, values, np.nan))
-    has_rows = library_of(labels.template) == "pandas" or not isinstance(data.source.sites, Grid)
-    word, names = "row" if has_rows else "index", []
-    for index in np.argwhere(~np.isnan(marked))[:_NAMED].tolist():
-        cell = labels.in_whole(index)
-        name = f"cell {cell}" if len(cell) > 1 else f"{word} {cell[0]}"
-        if isinstance(labels, Placement):
-            place = ", ".join(
-                f"{one.name} {_short(np.broadcast_to(one.values, marked.shape)[tuple(index)])}"
-                for one in labels.places.coordinates
-            )
-            name = place if labels.is_layer_of_rows else f"{name} ({place})"
-        names.append(f"{marked[tuple(index)]:.7g} at {name}")
-    return names
-
-
 def warn_of_outliers(count: int, names: Iterable[str], mode: str, where: str = "") -> None:
     """`where` starts the warning, to name a layer."""
     if not count:
@@ -215,8 +187,8 @@ def warn_of_outliers(count: int, names: Iterable[str], mode: str, where: str = "
         if count == 1
         else f"{count:,} values are outliers, far from what their"
     )
-    some = "; ".join(itertools.islice(names, _NAMED))
-    if count > _NAMED:
+    some = "; ".join(itertools.islice(names, NAMED))
+    if count > NAMED:
         some += "; and more"
     action = (
         "Treated as gaps"
@@ -233,7 +205,7 @@ def observe_screened(field: Field, trend: Any, noise: Any, mode: str) -> tuple[F
         return field, data
     if not (count := int(np.count_nonzero(found := find_outliers(data, field.values)))):
         return field, data
-    warn_of_outliers(count, outlier_names(data, field.values, found), mode)
+    warn_of_outliers(count, name_values(data.labels, data.source.sites, field.values, found), mode)
     if mode != "gaps":
         return field, data
     field = dataclasses.replace(field, values=np.where(found, np.nan, field.values))

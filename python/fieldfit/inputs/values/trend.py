@@ -21,12 +21,14 @@ _HARMONICS = {"daily": 4, "weekly": 21, "yearly": 4}
 _FEWEST_STEPS = 2.2  # in the period of a harmonic; at 2 its sine is zero at every site
 
 
-def check_kind(kind: Any) -> str:
-    """One of `KINDS`, or terms joined by "+": "linear", a cycle's name, or "period 24"."""
+def has_terms(kind: Any) -> bool:
+    """Whether it joins terms by "+": "linear", a cycle's name, or "period 24"."""
     term = rf"(linear|{'|'.join(CYCLES)}|period [\d.]+(e[-+]\d+)?)"
-    if not isinstance(kind, str) or not (
-        kind in KINDS or re.fullmatch(rf"{term}(\+{term})*", kind)
-    ):
+    return isinstance(kind, str) and bool(re.fullmatch(rf"{term}(\+{term})*", kind))
+
+
+def check_kind(kind: Any) -> str:
+    if not isinstance(kind, str) or not (kind in KINDS or has_terms(kind)):
         raise InputError(
             f"trend must be {', '.join(map(repr, KINDS))}, covariates, or for a series cycles such "
             f"as 'daily', 'linear+yearly' or 'period 24', not {kind!r}"

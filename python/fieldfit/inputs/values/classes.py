@@ -1,0 +1,54 @@
+"""Classes of a quality band or a column of flags, as in "SCL=3,8,9"."""
+
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.notices import warn
+from fieldfit.errors import InputError
+from fieldfit.inputs.field import library_of
+from fieldfit.inputs.spelling.names import listed
+
+
+def split_classes(text: str) -> tuple[str, list[str] | None]:
+    """What holds the classes, and those that are listed after it."""
+    name, sign, classes = text.rpartition("=")
+    return (name, [one.strip() for one in classes.split(",")]) if sign and name else (text, None)
+
+
+def in_classes(name: str, thing: Any, classes: list[str] | None) -> Any:
+    """1 where a DataArray or a Series has one of the classes, and otherwise 0."""
+    if library_of(thing) is None:
+        if classes:
+            raise InputError(f"{name} has no classes to choose among")
+        return thing
+    is_text = thing.dtype.kind not in "fiub"
+    if classes is None:
+        if is_text:
+            raise InputError(f"{name} holds text; list the flags that mean a gap, as in {name}=bad")
+        return thing
+    try:
+        wanted: list[Any] = classes if is_text else [float(one) for one in classes]
+    except ValueError:
+        raise InputError(f"{name} holds numbers, and not the classes {listed(classes)}") from None
+    if library_of(thing) == "pandas":
+        found = thing.isin(wanted)
+    else:
+        array = thing.astype(str) if is_text else thing
+        if not (thing.chunks or thing.size < 2**22):
+            array = array.chunk(1024)  # it may be on disk, and larger than memory
+        found = thing.copy(deep=False, data=array.isin(wanted).data)
+        found.attrs = {k: v for k, v in thing.attrs.items() if k in ("grid_mapping", "crs")}
+        found.encoding = {k: v for k, v in thing.encoding.items() if k == "grid_mapping"}
+    if not getattr(found, "chunks", None) and not np.any(found):
+        warn(f"{name} has none of the classes {listed(classes)}, so they make no gaps")
+    return found
+
+
+def beside_its_band(gaps: Any, name: str, values: Any) -> Any:
+    """A quality band that is itself a layer of the values gets no gaps."""
+    bands = values.coords.get("band_name") if library_of(values) == "xarray" else None
+    if bands is None or not bands.ndim or name not in bands.values:
+        return gaps
+    others = (bands.reset_coords(drop=True) != name).assign_coords(band_name=bands.variable)
+    return others & (gaps.drop_vars(["band", "band_name"], errors="ignore").fillna(0) != 0)

@@ -1,0 +1,1 @@
+"""Tables as text: their encoding, their cells, their structure, and the way back."""

@@ -1,0 +1,35 @@
+"""What a caller may say of a table's text, and what was found of it."""
+
+from dataclasses import dataclass, field
+
+from fieldfit.io.text.encodings import Encoding
+
+
+@dataclass(frozen=True)
+class TextOptions:
+    """Each is the argument of `read` with that name."""
+
+    header: int | None = None
+    names: tuple[str, ...] | None = None
+    lines: tuple[int, int] | None = None
+    separator: str | None = None
+    encoding: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Lines are numbered from 1."""
+
+    body: tuple[int, int]
+    """Its first and its last line."""
+    names_line: int | None
+    units_line: int | None
+    separator: str
+    others: dict[int, str]
+    """Every line that is no row of the body."""
+    headings: dict[int, list[str]]
+    """Those of them that have a cell for each column, cut into those cells."""
+    is_verbatim: bool
+    """Whether the headings suit the columns as they were typed."""
+    encoding: Encoding = field(default_factory=Encoding)
+    suffix: str = ""

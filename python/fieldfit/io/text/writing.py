@@ -1,0 +1,123 @@
+"""A table as text, among the lines that came with it."""
+
+import csv
+import io
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.notices import warn
+from fieldfit.inputs.spelling.cells import is_missing, looks_numeric
+from fieldfit.inputs.spelling.names import listed
+from fieldfit.inputs.tables.columns import Columns
+from fieldfit.io.formats import written_format
+from fieldfit.io.text.encodings import Encoding
+from fieldfit.io.text.lines import CELL_BREAK, SPACES
+from fieldfit.io.text.structure import Structure
+
+_FORMULA = re.compile(r"\s*[-=+@]")
+_CALL = re.compile(
+    r'(^|[,;\t])("?)(?==\s*\w|[-+@][^,;\t ]*[A-Za-z][(|])'
+)  # but not a rule or a dash
+_ROW_END = "\x1e"
+_TABS, _GSLIB = (".tsv", ".tab", ".rdb"), (".gslib", ".eas")
+
+
+def _as_text(cell: Any) -> Any:
+    """A leading quote keeps a spreadsheet from running the text as a formula."""
+    risky = isinstance(cell, str) and _FORMULA.match(cell) and not is_missing(cell)
+    return f"'{cell}" if risky and not looks_numeric(cell.rstrip("*#")) else cell
+
+
+def _escaped(column: Any) -> Any:
+    if column.dtype.kind in "fiubMm":
+        return column
+    cells = column.to_numpy(object)
+    try:
+        cells[cells != ""].astype(float)
+    except (ValueError, TypeError):
+        return column.astype(object).map(_as_text)
+    return column
+
+
+def _joined(cells: list[str], separator: str) -> str:
+    text = io.StringIO()
+    csv.writer(text, delimiter=separator).writerow(map(_as_text, cells))
+    return text.getvalue().removesuffix("\r\n")
+
+
+def _rows(table: Any, separator: str, gap: str) -> list[str]:
+    table = table.copy()
+    for k in range(table.shape[1]):
+        column = _escaped(table.iloc[:, k])
+        is_remark = k == table.shape[1] - 1 and table.columns[k] == "remark"
+        table.isetitem(k, column.replace("", gap) if gap and not is_remark else column)
+    options = {"header": False, "index": False, "lineterminator": f"{_ROW_END}\r\n"}
+    text = table.to_csv(sep=separator, na_rep=gap, **options)
+    return list(text.split(f"{_ROW_END}\r\n")[:-1])
+
+
+def _others(table: Any, source: Columns, separator: str) -> dict[float, str]:
+    """By line, all that is no row. Headings are cut anew if the columns or separator changed."""
+    structure: Structure = source.structure
+    names, found = [str(name) for name in table.columns], dict[float, str]()
+    is_same = structure.is_verbatim and (separator, names) == (structure.separator, source.names)
+    for number, line in structure.others.items():
+        if number == structure.names_line and not is_same:
+            own = dict(zip(source.names, structure.headings[number], strict=True))
+            typed = [own.get(name, "") for name in names]  # a name that was shared got a number
+            pairs = zip(names, typed, strict=True)
+            found[number] = _joined(
+                [old if typed.count(old) > 1 and old else new for new, old in pairs], separator
+            )
+        elif number in structure.headings and not is_same:
+            own = dict(zip(source.names, structure.headings[number], strict=True))
+            found[number] = _joined([own.get(name, "") for name in names], separator)
+        elif number > structure.body[0] and line == structure.others.get(structure.names_line or 0):
+            found[number] = found[structure.names_line or 0]  # as at the top of each page
+        elif re.fullmatch(r"sep=.", line):  # which a spreadsheet obeys
+            found[number] = f"sep={separator}"
+        else:
+            found[number] = _CALL.sub(r"\1\2'", line)
+    if structure.names_line is None:
+        found[structure.body[0] - 0.5] = _joined(names, separator)
+    return found
+
+
+def warn_if_lost(path: Path, source: Columns) -> None:
+    """For a format that has no room for the lines around a table."""
+    if found := source.structure:
+        lost = [
+            k
+            for k, line in found.others.items()
+            if k != found.names_line and re.search(r"\w", line)
+        ]
+        if lost:
+            warn(f"{path.name} has no place for the input's other lines: {listed(lost)}")
+
+
+def write_text(path: Path, table: Any, source: Columns | None) -> None:
+    """Separated by commas, or as the suffix says. Under the `source`'s own suffix, as that was."""
+    suffix, structure = path.suffix.lower(), source and source.structure
+    if source and structure and (suffix in _GSLIB or structure.separator == CELL_BREAK):
+        warn_if_lost(path, source)
+        structure = None
+    separator = "\t" if suffix in _TABS else ","
+    if suffix in _GSLIB:
+        names = [_as_text(str(name)) for name in table.columns]
+        lines = [path.stem, str(len(names)), *names, *_rows(table, SPACES, "NaN")]
+    elif source is None or not structure:
+        lines = [_joined([str(name) for name in table.columns], separator)]
+        lines += _rows(table, separator, "nan" if suffix == ".xyz" else "")
+    else:
+        separator = separator if written_format(path) else structure.separator
+        gap = "nan" if suffix == ".xyz" or separator == SPACES else ""
+        rows, others = _rows(table, separator, gap), _others(table, source, separator)
+        own = source.table.index.to_numpy()  # results for several layers repeat the rows
+        own = np.maximum.accumulate(own) if len(own) == len(rows) else np.full(len(rows), own[0])
+        every = [*rows, *others.values()]
+        lines = [every[k] for k in np.argsort(np.append(own, list(others)), kind="stable")]
+    encoding = structure.encoding if structure else Encoding()
+    path.write_bytes(encoding.encode("\n".join([*lines, ""])))

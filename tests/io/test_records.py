@@ -1,0 +1,449 @@
+"""Files as agencies publish them come out right, with all that is no data kept."""
+
+import re
+import shlex
+import zipfile
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import pyarrow.parquet
+import pytest
+import rasterio
+import xarray as xr
+import zarr
+
+import cases
+import fieldfit as ff
+from cases import run, stations, typed
+from records import HOLED, JITTER, TIMES, WAVE, rows, series
+
+pytestmark = pytest.mark.usefixtures("here")
+PLAIN = rows("{t},{v}")
+MONTHS = pd.date_range("2020-01", periods=48, freq="MS")
+DAYS = pd.date_range("2024-03-01", periods=48)
+PARTS = "site year month day hour temp\n" + rows("AB {t:%Y %m %d %H} {v}", "NA")
+TO_NEW_YEAR = pd.date_range("2023-12-30 01:00", periods=48, freq="h")
+RECORDS = {
+    "units below the names": (
+        "#YY  MM DD hh mm WSPD temp\n#yr  mo dy hr mn m/s  degC\n"
+        + rows("{t:%Y %m %d %H %M} 3.0 {v}", "NA"),
+        "--variable temp",
+    ),
+    "formats below the names": (
+        "# a gauge\nagency_cd\tsite_no\tlev_dt\ttemp\n5s\t15s\t10d\t12s\n"
+        + rows("XX\t0123\t{t:%F}\t{v}", times=DAYS),
+        "",
+    ),
+    "a block on the site": (
+        "Source,Latitude,Longitude,Zone,Height\nmodel,40.5,-108.5,-7,2100\n"
+        "Year,Month,Day,Hour,temp\n" + rows("{t:%Y,%m,%d,%H},{v}"),
+        "",
+    ),
+    "a legend": (
+        "VV = sight (0=poor, 1=low, 2=fair, 3=good)\n\n# STN,YYYYMMDD,HH,temp\n"
+        + rows("1,{t:%Y%m%d,%H},{v}"),
+        "",
+    ),
+    "prose": ("# Taken at a site that is made up\n" + PARTS, ""),
+    "prose that names times": ("# the year month day and time\n" + PARTS, ""),
+    "prose and no names": (
+        "# Hourly mean level worked out hourly\n# as ever\n" + rows("{t:%Y %m %d %H} {v}", "NA"),
+        "",
+    ),
+    "pairs of keys and values": ("Name,Pier\nLevel=Seen Water Level\nObs_date,temp\n" + PLAIN, ""),
+    "names between commas": ("# id, time, temp\n" + rows("{k} {t:%FT%T} {v}", "nan"), ""),
+    "a footer": (f"time,temp\n{PLAIN}END_DATA\n,\n,\n", ""),
+    "a second table": (f"time,temp\n{PLAIN}\nday,rain\n" + rows("{t:%F},1", times=DAYS)[:52], ""),
+    "marks": (
+        "yyyy mm temp\n"
+        + rows("{t:%Y %m} {v}", "---", MONTHS).replace("13.54", "13.54*")[:-1]
+        + "  Provisional\n",
+        "",
+    ),
+    "blanks in aligned columns": (
+        "date        temp  wind\n" + rows("{t:%F} {v:>5}   3.0", times=DAYS),
+        "--variable temp",
+    ),
+    "a jittering position": (
+        "TIMESTAMP,temp,Latitude,Longitude\n" + rows("{t},{v},{lat},{lon}"),
+        "",
+    ),
+    "an empty position": ("time,longitude,latitude,temp\n" + rows("{t},,,{v}"), ""),
+    "a position in raw text": ("time,lon,lat,temp\n" + rows("{t},WH025{k},NH79{k},{v}"), ""),
+    "a start and an end": (
+        "TIMESTAMP_START,TIMESTAMP_END,temp\n" + rows("{t:%Y%m%d%H%M},{t:%Y%m%d%H}30,{v}", "-9999"),
+        "--nodata -9999",
+    ),
+    "the end of a year": (
+        "Year,DoY,Hour,temp\n"
+        + rows("{t:%Y,%j,%H},{v}", times=TO_NEW_YEAR).replace("2024,001", "2023,366"),
+        "",
+    ),
+    "a short year": (
+        '#,"Date Time, GMT+01:00",temp\n' + rows("{k},{t:%m/%d/%y %T},{v}"),
+        "--date-format '%m/%d/%y %H:%M:%S'",
+    ),
+    "a short year in parts": (
+        "YY MM DD hh temp\n" + rows("{t:%y %m %d %H} {v}", "NA"),
+        "--date-format %y",
+    ),
+    "quoted dates": ("when,temp\n" + rows("'{t}',{v}"), ""),
+    "joined dates": ("time,temp\n" + rows("{t:%Y%m%d:%H%M},{v}"), ""),
+    "times of day alone": ("clock,temp\n" + rows("00:{k:02}:00,{v}"), ""),
+    "columns in another language": (
+        "Anno;Giorno;Ore;temp\n" + rows("{t:%Y;%j;%H};{v}"),
+        "--time Anno,Giorno,Ore",
+    ),
+    "a cast": ("lon,lat,date,depth,temp\n" + rows("4,52,2024-03-01,{k}.5,{v}"), ""),
+    "a format in the name": ("Date_(dd:mm:yyyy),temp\n" + rows("{t:%d:%m:%Y},{v}", times=DAYS), ""),
+    "no names, and the day first": (rows("{t:%d %m %Y} {v}", "NA", DAYS), ""),
+    "shared names": ("time,temp (C),sd,sd\n" + rows("{t},{v},1,2"), "--variable temp"),
+    "a count above the rows": ("48,2\n" + rows("{k}.5,{v},3"), "--variable column2"),
+    "remarks after the first rows": (
+        "time,temp\n" + PLAIN.replace("11.29\n", "11.29\nLogger restarted\nBattery changed\n", 1),
+        "",
+    ),
+    "a remark as wide as a row": (
+        "time,temp\n" + PLAIN.replace("5.00\n", "5.00\nSensor replaced, new offset\n", 1),
+        "",
+    ),
+    "a title and no names": (f"Oslo Blindern\n{PLAIN}", "--variable value"),
+    "a minimum is no minute": (
+        "date,hour,min,max\n" + rows("{t:%F,%H},-{k}.5,{v}"),
+        "--variable max",
+    ),
+    "per cent signs": ("time,temp\n" + rows("{t},{v}%").replace(",%", ","), ""),
+    "letters for gaps": ("time,temp\n" + rows("{t},{v}", "M"), "--nodata M --nodata -99"),
+}
+
+
+def values_of(name, flags=""):
+    words = shlex.split(flags)
+    options = {
+        flag[2:].replace("-", "_"): one for flag, one in zip(words[::2], words[1::2], strict=True)
+    }
+    options.pop("nodata", None)
+    return ff.read(
+        name, **options | {k: options[k].split(",") for k in options.keys() & {"time"}}
+    ).values
+
+
+@pytest.mark.filterwarnings("ignore::fieldfit.FieldfitWarning")
+@pytest.mark.parametrize("suffix", [".csv", ".own"])
+@pytest.mark.parametrize("kind", RECORDS)
+def test_a_record_is_filled_and_keeps_its_other_lines(kind, suffix):
+    text, flags = RECORDS[kind]
+    Path(f"in{suffix}").write_text(text)
+    said = run(f"fill in{suffix} out{suffix} --nu 2.5 {flags}")
+    assert re.match(r"Read .+ from in\.\w+: 48 rows", said)
+    np.testing.assert_allclose(values_of(f"out{suffix}", flags), WAVE, atol=0.02)
+    out = Path(f"out{suffix}").read_text()
+    assert set(re.findall(r"[A-Za-z]{3,}|\*", text)) - {"nan"} <= set(
+        re.findall(r"[A-Za-z]+|\*", out)
+    )
+
+
+def test_a_first_row_with_only_its_name_is_a_row():
+    table = stations().assign(name="S")[["name", "x", "y", "temp"]]
+    table.iloc[0, 1:] = np.nan
+    table.to_csv("in.csv", index=False)
+    assert "line 2 has no x" in run("fill in.csv out.csv --nu 1.5")
+
+
+def test_lines_that_name_the_separator_or_the_columns_follow_the_output():
+    body = PLAIN.replace(",", ";").replace("5.00\n", "5.00\ntime;temp\n", 1)
+    Path("in.csv").write_text(f"sep=;\ntime;temp\n{body}")
+    run("fill in.csv out.csv --nu 1.5")
+    assert ";" not in Path("out.csv").read_text()
+    assert "no place for the input's" in run("fill in.csv out.csv --nu 1.5 --resolution 2h")
+
+
+def test_gaps_in_the_first_rows():
+    lines = rows("A,{t},{v}").splitlines()
+    lines[:3] = [line.rpartition(",")[0] + "," for line in lines[:3]]
+    Path("in.csv").write_text("\n".join(["site,valid,temp", *lines]))
+    assert "Filled 4 values" in run("fill in.csv out.csv")
+    np.testing.assert_allclose(pd.read_csv("out.csv").temp, WAVE, atol=1.5)
+
+
+def test_a_name_of_two_lines_in_the_first_row():
+    table = stations().assign(name=["Alder\nupper field", *"b" * 29])[["name", "x", "y", "temp"]]
+    table.to_csv("in.csv", index=False)
+    run("fill in.csv out.csv --nu 1.5")
+    assert typed("out.csv").equals(typed("in.csv"))
+
+
+def test_an_added_row_has_its_key_and_its_fill_and_nothing_invented():
+    head = "# site: a pier, height 3 m\nstation,time,temp,flag,n\n,UTC,degree_C,,\n"
+    lines = rows("P1,{t:%FT%TZ},{v},approved,60").splitlines(keepends=True)
+    Path("in.csv").write_text(head + "".join(lines[:6] + lines[7:]))
+    run("fill in.csv out.csv --variable temp --nu 2.5")
+    out = Path("out.csv").read_text()
+    assert out.startswith(head + "".join(lines[:6]))
+    assert re.fullmatch(r"P1,2024-03-01T06:00:00Z,(14\.99|15\.00)\d*,,", out.splitlines()[9])
+
+
+@pytest.mark.parametrize("flags", ["", "--resolution 1h"])
+def test_added_rows_keep_the_offset_from_utc(flags):
+    times = TIMES.tz_localize("+02:00")
+    pd.DataFrame({"time": times, "v": WAVE}).drop([2, 3]).to_csv("in.csv", index=False)
+    run(f"fill in.csv out.csv --nu 1.5 {flags}")
+    assert typed("out.csv").time.tolist() == list(map(str, times))
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Речной пост", "cp1251"),
+        ("北京观测站", "gbk"),
+        ("東京の観測所", "cp932"),
+        ("Müller", "cp1252"),
+    ],
+)
+def test_text_comes_out_in_its_own_encoding(name, encoding):
+    text = f"{name}\nsite,time,temp\n" + rows(name + ",{t},{v}")
+    Path("in.csv").write_bytes(text.encode(encoding))
+    run("fill in.csv out.csv --nu 1.5")
+    assert Path("out.csv").read_bytes().decode(encoding).count(name) == 49
+    run(f"fill in.csv out.parquet --nu 1.5 --encoding {encoding}")
+    assert set(pd.read_parquet("out.parquet").site) == {name}
+
+
+def test_one_stray_byte_spoils_no_other_text():
+    head = "# Zürich, 3 m über Grund\n# 5 ".encode() + b"\xb0C\n" + "time,Wärme\n".encode()
+    Path("in.csv").write_bytes(head + PLAIN.encode())
+    run("fill in.csv out.csv --nu 1.5 --variable Wärme")
+    assert Path("out.csv").read_bytes().startswith(head)
+
+
+def test_two_clocks_and_two_parameters_at_one_place():
+    form = "{t:%FT%TZ},{t:%FT%T}-01:00,NAME,{v},51.5,-3.2"
+    text = "".join(rows(form.replace("NAME", name)) for name in ("o3", "no2"))
+    Path("in.csv").write_text("utc,local,parameter,value,latitude,longitude\n" + text)
+    run("fill in.csv out.csv --nu 2.5")
+    np.testing.assert_allclose(pd.read_csv("out.csv").value, np.tile(WAVE, 2), atol=0.02)
+
+
+CUBES = {
+    "mooring": lambda: series(lon=("time", 4.5 + JITTER[:, 0]), lat=("time", 52 + JITTER[:, 1])),
+    "no fix": lambda: series(lon=("time", np.nan * WAVE), lat=("time", np.nan * WAVE)),
+    "one cell": lambda: series().expand_dims(lat=[51.0], lon=[4.0]).transpose("time", ...),
+    "three stations": lambda: (
+        series()
+        .expand_dims(station=3)
+        .assign_coords(lon=("station", [4.0, 5, 6]), lat=("station", [50.0, 52, 51]))
+    ),
+    "counted rows": lambda: series().swap_dims(time="row"),
+}
+
+
+@pytest.mark.parametrize("kind", CUBES)
+def test_arrays_follow_the_same_rules_as_tables(kind):
+    array = CUBES[kind]()
+    array.to_netcdf("in.nc")
+    assert "a series in time" in " ".join(run("fill in.nc out.nc --nu 2.5").split())
+    for found in (xr.load_dataset("out.nc").temp, ff.fill(array, ff.Matern(2.5)).mean):
+        np.testing.assert_allclose(found.values[array.isnull()], 15, atol=0.02)
+
+
+def test_a_survey_with_a_clock_stays_a_map_and_its_times_are_named():
+    table = stations().assign(time=TIMES[:30])
+    table.to_csv("in.csv", index=False)
+    assert "differ in time, which is not used" in run("fit in.csv --nu 1.5")
+    assert "not used" not in run("fit in.csv --nu 1.5 --time none")
+    assert "a series in time" in " ".join(run("fit in.csv --nu 1.5 --time time").split())
+
+
+def test_a_grid_that_is_written_at_each_time_is_one_grid():
+    lon, lat = (np.broadcast_to(one, (4, 16, 20)) for one in np.meshgrid(cases.LON, cases.LAT))
+    values = cases.TRUTH + 20 * np.arange(4)[:, None, None]
+    dims, truth = ("Time", "south_north", "west_east"), values[0, 7, 7]
+    values[0, 7, 7] = np.nan
+    coords = {
+        "XLONG": (dims, lon, {"units": "degree_east"}),
+        "XLAT": (dims, lat, {"units": "degree_north"}),
+        "XTIME": ("Time", TIMES[:4]),
+    }
+    xr.DataArray(values, coords, dims, "T2").to_netcdf("in.nc")
+    run("fill in.nc out.nc --nu 1.5")
+    out = xr.load_dataset("out.nc")
+    assert (float(out.T2[0, 7, 7]), out.XLAT.dims) == (pytest.approx(truth, abs=0.02), dims)
+
+
+def casts(pressure):
+    table = pd.DataFrame(
+        [
+            (-125 + 0.1 * cast, 44 + 0.1 * (cast % 3), k + 1, 5 + (5 - k) * (200, 40, 90)[cast % 3])
+            for cast in range(10)
+            for k in range(6)
+        ],
+        columns=["lon", "lat", "bottle", pressure],
+    )
+    return table.assign(temp=4 + 10 * np.exp(-table[pressure] / 200))
+
+
+def test_bottles_are_placed_by_their_pressure_or_a_question_is_asked():
+    table = casts("ctdprs")
+    table.assign(temp=table.temp.mask(table.index == 7)).to_csv("in.csv", index=False)
+    run("fill in.csv out.csv --variable temp")
+    assert pd.read_csv("out.csv").temp[7] == pytest.approx(table.temp[7], abs=0.1)
+    casts("druck").to_csv("in.csv", index=False)
+    assert "--z druck" in run("fill in.csv out.csv --variable temp", 2)
+    assert "druck from 5" in " ".join(run("fill in.csv out.csv --variable temp --z druck").split())
+
+
+@pytest.mark.parametrize("names", ["X Y Z", "XCOLLAR YCOLLAR ZCOLLAR", "MidEast MidNorth MidRL"])
+def test_leaning_boreholes_have_their_depth(names):
+    collars = np.random.default_rng(3).uniform(0, 200, (16, 2))
+    holes = [(x + 0.02 * d, y, 500 - d) for x, y in collars for d in np.arange(1, 40, 3.0)]
+    table = pd.DataFrame(holes, columns=names.split())
+    table.assign(CU=np.sin(table.iloc[:, 2] / 9)).to_csv("in.csv", index=False)
+    table[:13].to_csv("at.csv", index=False)
+    run("fill in.csv out.csv --variable CU --at at.csv")
+    np.testing.assert_allclose(pd.read_csv("out.csv").CU, np.sin(table.iloc[:13, 2] / 9), atol=0.05)
+
+
+def test_a_depth_that_is_not_used_is_named():
+    stations().assign(depth=np.arange(30) % 7).to_csv("in.csv", index=False)
+    assert "--z depth makes it" in run("fit in.csv --variable temp --nu 1.5")
+    assert "not used" not in run("fit in.csv --variable temp --nu 1.5 --z none")
+
+
+def test_coordinates_by_part_of_their_names_are_degrees():
+    names = {"x": "Site Longitude", "y": "Site Latitude"}
+    table = stations().assign(x=lambda t: 10 + t.x % 1000 / 1e3, y=lambda t: 45 + t.y % 1000 / 1e3)
+    table.rename(columns=names).to_csv("in.csv", index=False)
+    assert ff.fit(ff.read("in.csv"), ff.Matern(1.5)).model.length_units == "km"
+
+
+@pytest.mark.parametrize(
+    ("table", "column"),
+    [
+        (stations(), "x"),
+        (cases.network(), "date"),
+        (cases.network(), "y"),
+        (pd.DataFrame({"time": TIMES, "temp": WAVE}), "time"),
+    ],
+)
+def test_a_row_without_a_coordinate_is_named_and_keeps_its_value(table, column):
+    table = table.astype({column: object})
+    table.loc[9, "temp"] = np.nan
+    table.drop(4).to_csv("clean.csv", index=False)
+    table.loc[4, [column, "temp"]] = None, 77
+    table.to_csv("in.csv", index=False)
+    assert f"line 6 has no {column}" in run("fill in.csv out.csv --nu 1.5")
+    run("fill clean.csv expected.csv --nu 1.5")
+    out = pd.read_csv("out.csv")
+    assert out.temp[out[column].isna()].tolist() == [77]
+    np.testing.assert_allclose(out.dropna().temp, pd.read_csv("expected.csv").temp, atol=1e-4)
+
+
+def test_a_row_without_its_covariate_is_named_and_keeps_its_value():
+    table = stations().assign(height=np.sin(np.arange(30.0)))
+    table.loc[9, "temp"] = np.nan
+    expected = ff.fill(table.drop(4), ff.Matern(1.5), trend=["height"])
+    table.loc[4, ["height", "temp"]] = np.nan, 77
+    with pytest.warns(ff.FieldfitWarning, match="77 at row 4"):
+        found = ff.fill(table, ff.Matern(1.5), trend=["height"])
+    assert found.mean[4] == found.quantile(0.1)[4] == found.sample(1, 0).iloc[0, 4] == 77
+    np.testing.assert_allclose(found.mean.drop(4), expected.mean, atol=1e-4)
+    with pytest.warns(ff.FieldfitWarning, match="77 at row 4"):
+        assert ff.fit(table, ff.Matern(1.5), trend=["height"]).n == 28
+
+
+def test_a_column_with_gaps_is_never_passed_over_in_silence():
+    table = stations().assign(T=lambda t: t.temp.mask(t.index < 3))
+    table.to_csv("in.csv", index=False)
+    assert "--variable: temp, T" in run("fill in.csv out.csv", 2)
+    said = run("fill in.csv out.csv --variable temp --nu 1.5")
+    assert "there are gaps in T" in said
+    assert "no gaps" not in said
+
+
+@pytest.mark.parametrize("code", [99, -200, -7999, 0])
+def test_a_value_that_repeats_far_from_the_rest_is_suspect(code):
+    values = np.where(np.arange(48) % 9 == 0, code, HOLED + 20)
+    with pytest.warns(ff.FieldfitWarning, match=f"6 values equal {code}, far"):
+        ff.fill(values, ff.Matern(0.5), outliers="ignore")
+
+
+@pytest.mark.filterwarnings("error")
+def test_dry_days_and_classes_are_not_suspect_and_rs_na_is_a_gap():
+    for values in (np.maximum(HOLED - 12, 0), HOLED // 3):
+        ff.fill(values, ff.Matern(0.5, 1, 5, 0.1), outliers="ignore")
+    marked = HOLED.copy()
+    marked.view(np.uint64)[6] = 0x7FF00000000007A2
+    assert ff.fill(marked, ff.Matern(2.5, 20, 9, 0), transform="sqrt").mean[6] == pytest.approx(
+        15, 0.01
+    )
+
+
+def test_single_letters_in_netcdf_keep_their_dimensions():
+    series().to_netcdf("in.nc")
+    with netCDF4.Dataset("in.nc", "a") as file:
+        file.createVariable("qc", "S1", ["time"])[:] = np.array(list("GB" * 24), "S1")
+    run("fill in.nc out.nc --nu 1.5")
+    with netCDF4.Dataset("out.nc") as file:
+        assert (file["qc"].dimensions, file["qc"][:].tobytes()) == (("time",), b"GB" * 24)
+
+
+def test_archives_with_a_store_or_with_several_files():
+    series().to_zarr("s.zarr", zarr_format=2)
+    with zipfile.ZipFile("store.zarr.zip", "w") as archive:
+        for path in Path("s.zarr").rglob("*"):
+            archive.write(path)
+    with zipfile.ZipFile("two.zip", "w") as archive:
+        archive.writestr("data.csv", "time,temp\n" + PLAIN)
+        archive.writestr("station.txt", "a pier")
+    assert "--member: data.csv, station.txt" in run("fit two.zip", 2)
+    for found in (ff.read("store.zarr.zip"), ff.read("two.zip", member="data.csv")):
+        np.testing.assert_array_equal(found.values, HOLED)
+
+
+def test_chunks_that_zarr_3_never_wrote_are_gaps():
+    group = zarr.open_group("a.zarr", mode="w", zarr_format=3)
+    options = {"chunks": (8, 20), "dtype": "f4", "fill_value": -1, "dimension_names": ["y", "x"]}
+    group.create_array("v", shape=cases.SHAPE, **options)[:8] = cases.TRUTH[:8]
+    assert np.isnan(ff.read("a.zarr").values).sum() == 160
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_an_image_with_rpcs_and_a_crs_is_filled_on_its_pixels():
+    terms = {f"{a}_{b}_coeff": [1.0] + [0.0] * 19 for a in ("line", "samp") for b in ("num", "den")}
+    parts = ("height", "lat", "line", "long", "samp")
+    rpcs = rasterio.rpc.RPC(**{f"{a}_{b}": 2.0 for a in parts for b in ("off", "scale")}, **terms)
+    truth = cases.smooth(*np.indices((120, 20)))
+    values = np.where(np.arange(2400).reshape(120, 20) == 2105, np.nan, truth)
+    cases.raster("in.tif", values, rpcs=rpcs, transform=None, crs="EPSG:4326")
+    run("fill in.tif out.tif --nu 1.5")
+    np.testing.assert_allclose(cases.band("out.tif"), truth, atol=0.02)
+    with rasterio.open("out.tif") as out:
+        assert (out.crs, out.rpcs is None) == ("EPSG:4326", False)
+
+
+GRID_2 = (72).to_bytes(4) + b"\x03" + bytes(5) + b"\x02" + bytes(19) + b"\xff" * 4 + bytes(38)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("a.hdf", b"\x0e\x03\x13\x01" + bytes(99), "HDF4.*gdal_translate"),
+        ("a.grib2", b"GRIB\0\0\0\x02" + bytes(8) + GRID_2, "reduced Gaussian.*cdo"),
+        ("a.csv", f"time,temp\n{PLAIN[:-1]},3,4".encode(), "line 49 has more cells.*--lines"),
+    ],
+)
+def test_what_cannot_be_read_is_not_called_damaged(name, content, cause):
+    Path(name).write_bytes(content)
+    assert re.search(cause, said := run(f"fit {name}", 2))
+    assert "damaged" not in said
+
+
+def test_decimal_commas_become_numbers_and_odd_paths_are_opened():
+    stations().to_csv("in.csv", index=False, sep=";", decimal=",")
+    run("fill in.csv out.parquet --nu 0.5")
+    assert set(map(str, pyarrow.parquet.read_schema("out.parquet").types)) == {"double"}
+    Path("new!").mkdir()
+    run("fill in.csv 'new!/p;1.gpkg' --nu 0.5")
+    np.testing.assert_array_equal(ff.read("new!/p;1.gpkg").values, stations().temp)
