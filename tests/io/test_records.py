@@ -115,6 +115,8 @@ RECORDS = {
         "--variable max",
     ),
     "per cent signs": ("time,temp\n" + rows("{t},{v}%").replace(",%", ","), ""),
+    "a coded report": ("valid,temp,metar\n" + rows("{t},{v},EHVL {t:%d%H%M}Z AUTO"), ""),
+    "Mn for the month": ("Yr,Mn,temp\n" + rows("{t:%Y,%m},{v}", times=MONTHS), ""),
     "letters for gaps": ("time,temp\n" + rows("{t},{v}", "M"), "--nodata M --nodata -99"),
 }
 

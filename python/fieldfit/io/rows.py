@@ -30,13 +30,14 @@ def _typed(table: Any) -> Any:
         cells = table.iloc[:, k]
         if cells.dtype.kind not in "OUT" or pandas.api.types.infer_dtype(cells, False) != "string":
             continue
-        cells = cells.astype(object).str.strip()
+        codes, distinct = cells.factorize(use_na_sentinel=False)
+        cells = pandas.Series(distinct, dtype=object).fillna("").str.strip()
         missing = cells.map(is_missing).astype(bool)
         if not cells.str.match(r"[-+]?0\d|\d{16,}$").any():
             with contextlib.suppress(ValueError):
                 numbers = cells.where(~missing, "nan").astype(float)
                 whole = not missing.any() and cells.str.fullmatch(r"-?\d+").all()
-                table.isetitem(k, numbers.astype("int64") if whole else numbers)
+                table.isetitem(k, numbers.to_numpy("int64" if whole else float)[codes])
     return table
 
 

@@ -37,7 +37,8 @@ def looks_like_date(cell: str) -> bool:
     forms = (
         r"\d\d:\d\d:\d{4}$|\d{1,4}([-/. ])(\d{1,2}|[A-Za-z]{3,9})\1\d{1,4}(?![.\d])"
         r"|\d{4}[-/]\d\d$|\d\d?[A-Za-z]{3}\d{4}"
-        r"|[A-Za-z]{3,9}[- ]\d+,? ?\d{4}|\d{4}年"
+        r"|(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\w*\.?[- ](\d+,? ?)?\d{4}\b"
+        r"|\d{4}年"
     )
     cell = cell.strip(" '")
     return bool(re.match(forms, cell) or (_JOINED.fullmatch(cell) and not cell.isdigit()))

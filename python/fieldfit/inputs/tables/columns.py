@@ -102,16 +102,9 @@ class Columns:
 
     @staticmethod
     def _as_text(column: Any) -> Any:
-        if (
-            isinstance(column.dtype, require("pandas", "io").ArrowDtype)
-            and column.dtype.kind == "U"
-        ):
+        pandas = require("pandas", "io")
+        if column.dtype.kind in "OUT" and pandas.api.types.infer_dtype(column) == "string":
             return column.fillna("") if column.hasnans else column
-        if (
-            column.dtype == object
-            and require("pandas", "io").api.types.infer_dtype(column, False) == "string"
-        ):
-            return column
         return column.astype(object).where(column.notna(), "").map(str).astype(object)
 
     @functools.cached_property
@@ -125,9 +118,10 @@ class Columns:
 
     def is_numeric(self, name: Any) -> bool:
         if self.is_text(name):
-            column, codes = self._as_text(self._first(name)), self.spelling.codes
-            some = [cell for cell in dates.some_of(column) if cell not in codes]
-            return cells.is_numeric(some or column.unique(), codes)
+            column, codes = self._first(name), self.spelling.codes
+            some = dates.some_of(self._as_text(column.iloc[:: 1 + len(self) // 200]))
+            some = [cell for cell in some if cell not in codes]
+            return cells.is_numeric(some or self._as_text(column.drop_duplicates()), codes)
         column = self._first(name)
         return str(column.dtype) != "category" and plain_values(column)[0].dtype.kind in "fiu"
 

@@ -27,6 +27,8 @@ def _parts(columns: Columns, names: list[Any]) -> dict[str, Any]:
         part = date_parts.part_of(name)
         if bare(name) == "mm" and "month" in parts:  # as in YY MM DD hh mm
             part = "minute"
+        if bare(name) == "mn" and list(parts) == ["year"]:
+            part = "month"
         if _holds_clock(columns, name) or bare(name) in ("time", "hhmm", "hhmmss"):
             part = "hour"
         if part and not columns.is_dated(name):
@@ -90,7 +92,10 @@ def _as_stated(columns: Columns, stated: tuple[str, ...]) -> dict[str, Any]:
     names = [find_name(columns.names, name, "column") for name in stated]
     if len(names) < 2:
         return dict(zip(["stamp"], names, strict=False))
-    if "year" in (parts := _parts(columns, names)) and len(parts) == len(names):
+    parts = _parts(columns, names)
+    has_days = "day" in parts or "day of year" in parts
+    is_whole = ("hour" in parts or "minute" not in parts) and (has_days or "hour" not in parts)
+    if "year" in parts and len(parts) == len(names) and is_whole:
         return parts
     order = ["stamp", *_CLOCK]
     largest = np.nanmax(columns.numbers(names[0])) if columns.is_numeric(names[0]) else np.inf

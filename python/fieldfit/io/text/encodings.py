@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,17 +35,14 @@ class Encoding:
     newline: str = "\n"
     is_guessed: bool = False
 
-    def encode(self, text: str) -> bytes:
-        """In UTF-8 if the text has gained a letter that this encoding lacks."""
-        parts = _STRAYS.split(text.replace("\n", self.newline))
-        try:
-            encoder = codecs.getincrementalencoder(self.name)()
-            return b"".join(
-                bytes([ord(part) - _STRAY]) if k % 2 else encoder.encode(part)
-                for k, part in enumerate(parts)
-            )
-        except UnicodeEncodeError:
-            return Encoding(newline=self.newline).encode(text)
+    def can_spell(self, text: str) -> bool:
+        return "?" not in text.replace("?", "").encode(self.name, "replace").decode(self.name)
+
+    def encode(self, blocks: Iterable[str]) -> Iterator[bytes]:
+        encoder = codecs.getincrementalencoder(self.name)()
+        for block in blocks:
+            for k, part in enumerate(_STRAYS.split(block.replace("\n", self.newline))):
+                yield bytes([ord(part) - _STRAY]) if k % 2 else encoder.encode(part)
 
 
 def _round_trips(raw: bytes, name: str) -> bool:

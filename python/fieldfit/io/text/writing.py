@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ _FORMULA = re.compile(r"\s*[-=+@]")
 _CALL = re.compile(
     r'(^|[,;\t])("?)(?==\s*\w|[-+@][^,;\t ]*[A-Za-z][(|])'
 )  # but not a rule or a dash
+_AT_ONCE = 50_000  # rows
 _ROW_END = "\x1e"
 _TABS, _GSLIB = (".tsv", ".tab", ".rdb"), (".gslib", ".eas")
 
@@ -98,26 +100,40 @@ def warn_if_lost(path: Path, source: Columns) -> None:
             warn(f"{path.name} has no place for the input's other lines: {listed(lost)}")
 
 
+def _blocks(
+    table: Any, separator: str, gap: str, lines: Any, others: dict[float, str]
+) -> Iterator[str]:
+    """The rows, which have these numbers of `lines`, with the `others` in their places."""
+    waiting = sorted(others.items(), reverse=True)
+    for start in range(0, len(table), _AT_ONCE):
+        rows, found = _rows(table.iloc[start : start + _AT_ONCE], separator, gap), []
+        for line, row in zip(lines[start : start + _AT_ONCE].tolist(), rows, strict=True):
+            while waiting and waiting[-1][0] < line:
+                found.append(waiting.pop()[1])
+            found.append(row)
+        yield "\n".join([*found, ""])
+    yield "".join(f"{text}\n" for _, text in reversed(waiting))
+
+
 def write_text(path: Path, table: Any, source: Columns | None) -> None:
     """Separated by commas, or as the suffix says. Under the `source`'s own suffix, as that was."""
-    suffix, structure = path.suffix.lower(), source and source.structure
+    suffix, structure = path.suffix.lower(), source.structure if source else None
     if source and structure and (suffix in _GSLIB or structure.separator == CELL_BREAK):
         warn_if_lost(path, source)
         structure = None
-    separator = "\t" if suffix in _TABS else ","
+    separator, gap = "\t" if suffix in _TABS else ",", "nan" if suffix == ".xyz" else ""
+    names, lines = [str(name) for name in table.columns], np.ones(len(table))
+    others = {0.0: _joined(names, separator)}
     if suffix in _GSLIB:
-        names = [_as_text(str(name)) for name in table.columns]
-        lines = [path.stem, str(len(names)), *names, *_rows(table, SPACES, "NaN")]
-    elif source is None or not structure:
-        lines = [_joined([str(name) for name in table.columns], separator)]
-        lines += _rows(table, separator, "nan" if suffix == ".xyz" else "")
-    else:
+        separator, gap = SPACES, "NaN"
+        others = {0.0: "\n".join([path.stem, str(len(names)), *map(_as_text, names)])}
+    elif source and structure:
         separator = separator if written_format(path) else structure.separator
-        gap = "nan" if suffix == ".xyz" or separator == SPACES else ""
-        rows, others = _rows(table, separator, gap), _others(table, source, separator)
+        gap, others = "nan" if separator == SPACES else gap, _others(table, source, separator)
         own = source.table.index.to_numpy()  # results for several layers repeat the rows
-        own = np.maximum.accumulate(own) if len(own) == len(rows) else np.full(len(rows), own[0])
-        every = [*rows, *others.values()]
-        lines = [every[k] for k in np.argsort(np.append(own, list(others)), kind="stable")]
+        lines = np.maximum.accumulate(own) if len(own) == len(table) else own[0] * lines
     encoding = structure.encoding if structure else Encoding()
-    path.write_bytes(encoding.encode("\n".join([*lines, ""])))
+    if not encoding.can_spell("".join(names)):
+        encoding = Encoding(newline=encoding.newline)
+    with path.open("wb") as file:
+        file.writelines(encoding.encode(_blocks(table, separator, gap, lines, others)))
