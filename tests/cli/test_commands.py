@@ -181,6 +181,7 @@ def test_real_rasters_come_back_in_place(run, data, name):
     np.testing.assert_array_equal(after[~before.mask], before.compressed())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "variable", "more"),
     [("bcsd_obs_1999.nc", "tas", "--workers 2"), ("oisst_reduced.nc", "sst", "")],

@@ -60,6 +60,7 @@ def test_a_series_keeps_its_cycle_in_tiles(length, large):
     assert rms((tiled.mean - truth)[gaps]) < 1.1 * rms((ff.fill(series).mean - truth)[gaps])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_large", [False, True])
 def test_a_date_that_is_hidden_over_a_whole_window_keeps_its_own_level(is_large, request):
     shape, levels = (16, 420), np.array([0, 1, -1, 8, 0])[:, None, None]
@@ -154,6 +155,7 @@ def test_a_layer_with_bad_values_or_noise_is_named_and_the_others_are_filled(joi
         ff.fill(stack, joint=joint, noise=-1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [lasting, passing])
 def test_layers_that_borrow_use_the_method_the_solver_and_the_trend(kind):
     holed = clouded(kind(6), 0)[:, :20, :20] + 5
@@ -221,6 +223,7 @@ def test_absences_are_the_gaps_of_each_sites_series(seed, enclosed):
         np.testing.assert_array_equal(found[:, site], series.left(seen[:, site], True, 1.0))
 
 
+@pytest.mark.long
 def test_several_variables_and_a_duration_in_tiles_and_lazily(large):
     stack = clouded(lasting(8), 0)
     both = xr.Dataset({"a": stack[:4], "b": stack[4:].assign_coords(time=stack.time[:4])})

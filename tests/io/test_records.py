@@ -162,6 +162,14 @@ def test_lines_that_name_the_separator_or_the_columns_follow_the_output():
     assert "no place for the input's" in run("fill in.csv out.csv --nu 1.5 --resolution 2h")
 
 
+def test_the_advice_for_nameless_short_years_works():
+    Path("in.txt").write_text(rows("{t:%d %m %y %H%M} {v}", "NA"))
+    assert "from the year down" in run("fit in.txt --variable column5", 2)
+    flags = "--variable column5 --time column3,column2,column1,column4"
+    assert "--date-format %y" in run(f"fit in.txt {flags}", 2)
+    assert "from 2024-03-01" in " ".join(run(f"fit in.txt {flags} --date-format %y").split())
+
+
 def test_gaps_in_the_first_rows():
     lines = rows("A,{t},{v}").splitlines()
     lines[:3] = [line.rpartition(",")[0] + "," for line in lines[:3]]

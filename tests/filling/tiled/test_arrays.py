@@ -55,6 +55,7 @@ def test_a_dask_backed_scene_is_filled_lazily(scene, whole, in_tiles, monkeypatc
     assert (lazy.fit.model, lazy.slices) == (MODEL, None)
 
 
+@pytest.mark.long
 def test_a_dask_backed_stack_of_large_layers_borrows_in_tiles(bands, monkeypatch):
     monkeypatch.setattr(job, "ROOM", 100**2)
     truth, given = bands

@@ -128,6 +128,7 @@ def test_masks_covariates_and_quantiles(scene, files):
     assert values("tiled.nc").isnull().any()
 
 
+@pytest.mark.long
 def test_a_gap_wider_than_any_window_is_filled_from_the_thinned_copy(files, monkeypatch):
     monkeypatch.setattr(job, "THINNED_CELLS", 25_000)
     model = ff.Matern(0.5, 4, 9000, 0.001)
@@ -165,6 +166,7 @@ def test_an_outlier_is_named_once_by_its_stored_cell(scene, files, capsys):
     assert values("out.tif").max() < 300
 
 
+@pytest.mark.long
 def test_the_layers_of_a_stack_borrow_in_tiles(bands, files, capsys):
     truth, given = bands
     ff.write("in.tif", given)

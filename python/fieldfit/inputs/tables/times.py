@@ -99,8 +99,9 @@ def _as_stated(columns: Columns, stated: tuple[str, ...]) -> dict[str, Any]:
         return parts
     order = ["stamp", *_CLOCK]
     largest = np.nanmax(columns.numbers(names[0])) if columns.is_numeric(names[0]) else np.inf
-    if 366 < largest <= 9999 or (largest < 100 and columns.spelling.date_format):
-        counts_days = columns.is_numeric(names[1]) and (columns.numbers(names[1]) > 12).any()
+    counts_days = columns.is_numeric(names[1]) and (columns.numbers(names[1]) > 12).any()
+    may_be_year = columns.spelling.date_format or (len(names) > 2 and not counts_days)
+    if 366 < largest <= 9999 or (largest < 100 and may_be_year):
         order = ["year", *(["day of year"] if counts_days else ["month", "day"]), *_CLOCK]
     if len(names) > len(order):
         raise InputError(f"time= names more columns than a time has parts: {listed(order)}")
