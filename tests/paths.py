@@ -109,9 +109,9 @@ def _joint(found, without, kind):
     return found.differs(without) if kind in STACKS else "joint" in found.said
 
 
-def _chooses(found, without, kind):
-    """The choice may fall on the usual model."""
-    return found.differs(without) or ("Chose" in found.said and found.said != without.said)
+def _not_the_choice(kind):
+    """For layers that borrow, the choice falls on the usual model."""
+    return {"model": ff.Matern(1.0)} if kind == "stack borrowing" else {}
 
 
 def _sites(kind):
@@ -120,7 +120,7 @@ def _sites(kind):
 
 NO_FLAG = {"paths": COMMANDS}
 ROWS = {
-    "model": Row(lambda kind: None, honoured=_chooses),
+    "model": Row(lambda kind: None, _not_the_choice),
     "sites": Row(
         _sites,
         lambda kind: {"model": ff.Matern(0.5, range=4 * step_of(kind))},
