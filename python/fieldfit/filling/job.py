@@ -19,7 +19,7 @@ from fieldfit.filling.gaps import Absences, Limits
 from fieldfit.filling.options import Component, FillOptions
 from fieldfit.filling.reader import Reader, is_lazy
 from fieldfit.filling.tiling import Tiling
-from fieldfit.filling.windows import obstacle
+from fieldfit.filling.windows import check_for_tiles, obstacle
 from fieldfit.fitting.estimation import Options, probe_seed
 from fieldfit.fitting.reuse import check_units, trend_with
 from fieldfit.inputs.coordinates.placement import Placement
@@ -228,12 +228,8 @@ class Job:
         room = room or ROOM
         lazy = not tiles and options.at is None and is_lazy(source.data)
         is_field = not as_stack and source.layers(is_stretched(model)) is None
-        if tiles and options.circular is not None:
-            raise InputError(
-                "circular= needs the whole raster at once, so it cannot be filled in tiles"
-            )
-        if tiles and (reason := obstacle(source.data, options)):
-            raise InputError(f"this cannot be filled in tiles: {reason}")
+        if tiles:
+            check_for_tiles(source.data, options)
         stack: Stack
         if is_field and isinstance(source, ArraySource) and (lazy or tiles):
             stack = as_one_field(source, model, source.stack)

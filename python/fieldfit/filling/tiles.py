@@ -23,7 +23,7 @@ from fieldfit.filling.run import Key, Product, Run, warn_of_failures
 from fieldfit.filling.runner import Runner
 from fieldfit.filling.store import Joined, Store, keeping
 from fieldfit.filling.tiling import Box, Tiling, within
-from fieldfit.filling.windows import BareRaster, obstacle
+from fieldfit.filling.windows import BareRaster, check_for_tiles
 from fieldfit.fitting.reuse import taking_the_models_trend
 from fieldfit.inputs.cubes.arrays import ArrayStack
 from fieldfit.inputs.cubes.packing import like
@@ -70,12 +70,7 @@ def _job(
     grid = sites or Grid(values.shape)
     if not isinstance(grid, Grid) or tuple(values.shape) != grid.shape:
         raise InputError(f"values must have the shape of a Grid, and the sites are {grid}")
-    if options.circular is not None:
-        raise InputError(
-            "circular= needs the whole raster at once, so it cannot be filled in tiles"
-        )
-    if reason := obstacle(values, options):
-        raise InputError(f"this cannot be filled in tiles: {reason}")
+    check_for_tiles(values, options)
     return Job(BareRaster(values, grid), model, options, True, tiles=functools.partial(tiles, True))
 
 

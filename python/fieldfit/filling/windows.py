@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fieldfit._support.checks import Array, real_array
+from fieldfit.errors import InputError
 from fieldfit.filling.options import FillOptions
 from fieldfit.filling.tiling import Box, box_of, sides_of
 from fieldfit.inputs import Field
@@ -86,6 +87,16 @@ def obstacle(array: Any, options: FillOptions) -> str | None:
     labels = Placement(places, frame)
     is_even = isinstance(labels.sites, Grid) and [one.size for one in labels.cells] == sizes
     return None if is_even else "the cells are unevenly spaced"
+
+
+def check_for_tiles(array: Any, options: FillOptions) -> None:
+    """Where tiles were asked for. Angles are no obstacle to the tiles of a lazy fill."""
+    if options.circular is not None:
+        raise InputError(
+            "circular= needs the whole raster at once, so it cannot be filled in tiles"
+        )
+    if reason := obstacle(array, options):
+        raise InputError(f"this cannot be filled in tiles: {reason}")
 
 
 def _around(raster: Any, places: Places) -> Any:

@@ -44,11 +44,8 @@ _WIDTH = 100
 
 
 def _counted(count: float, word: str) -> str:
-    return (
-        f"{count:,.6g} {word}{'' if count == 1 else 's'}"
-        if count % 1
-        else (f"{int(count):,} {word}{'' if count == 1 else 's'}")
-    )
+    number = f"{count:,.6g}" if count % 1 else f"{int(count):,}"
+    return f"{number} {word}" if count == 1 else f"{number} {word}s"
 
 
 def _duration(seconds: float) -> str:
@@ -255,7 +252,7 @@ class Inspection:
         lines += ["", "Columns", *aligned(self.columns)] if self.columns else []
         said = [f"Note: {note}" for note in self.notes]
         said += [f"It cannot be filled as it is read: {self.refusal}"] if self.refusal else []
-        return "\n".join([*lines, *[""][: len(said)], *said])
+        return "\n".join([*lines, "", *said] if said else lines)
 
 
 def _open(path: PathLike, request: Request, names: Sequence[str]) -> Any:

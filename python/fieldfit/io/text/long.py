@@ -31,13 +31,12 @@ def _middle(raw: bytes, start: int, stop: int, separator: str, width: int) -> li
         )
     except arrow.ArrowInvalid:
         return None
-    columns = list(table.columns)
     is_quoted = raw.find(b'"', start, stop) >= 0
     if is_quoted and (
         len(table) != raw.count(b"\n", start, stop) or f'{separator} "'.encode() in raw
     ):
         return None
-    return columns
+    return list(table.columns)
 
 
 def _are_rows(columns: list[Any], ends: Columns) -> bool:
