@@ -10,7 +10,6 @@ add_library(fieldfit_core STATIC
   fieldfit/kriging/tree_summary.cpp
   fieldfit/lattice/cg.cpp
   fieldfit/lattice/jumps.cpp
-  fieldfit/lattice/markov.cpp
   fieldfit/lattice/patch_factor.cpp
   fieldfit/lattice/patches.cpp
   fieldfit/lattice/polynomials.cpp
@@ -20,6 +19,9 @@ add_library(fieldfit_core STATIC
   fieldfit/runtime/block.cpp
   fieldfit/runtime/buffer.cpp
   fieldfit/runtime/parallel.cpp
+  fieldfit/series/kalman.cpp
+  fieldfit/series/markov.cpp
+  fieldfit/series/states.cpp
   fieldfit/simd/dispatch.cpp
   fieldfit/tapered/sparse_cholesky.cpp
   fieldfit/vecchia/factor.cpp

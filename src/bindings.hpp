@@ -69,6 +69,7 @@ void bind_covariance(py::module_& m);
 void bind_geometry(py::module_& m);
 void bind_kriging(py::module_& m);
 void bind_lattice(py::module_& m);
+void bind_series(py::module_& m);
 void bind_tapered(py::module_& m);
 void bind_vecchia(py::module_& m);
 

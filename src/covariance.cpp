@@ -7,6 +7,7 @@ void bind_covariance(py::module_& m) {
   Shared<Correlation>(m, "Correlation")
       .def_static("matern",
                   [](double nu) { return unlocked([&] { return Correlation::matern(nu); }); })
+      .def_static("wave", &Correlation::wave)
       .def_static("compact", &Correlation::compact);
   py::class_<Term>(m, "Term").def(
       py::init([](std::shared_ptr<Correlation> correlation, const std::array<double, 5>& scale,

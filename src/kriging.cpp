@@ -12,8 +12,8 @@ py::tuple krige_locally(const Covariance& covariance, const Array& data,
                         const Array& places, int budget, double among_data, bool by_data) {
   const Coordinates sites = coordinates(data), targets = coordinates(places);
   require_same_dimension(sites, targets);
-  require(covariance.terms.size() == 1 && budget > 1 && sites.dimension <= 3,
-          "local kriging needs one term, a budget above 1, and at most 3 axes");
+  require(!covariance.terms.empty() && budget > 1 && sites.dimension <= 3,
+          "local kriging needs a term, a budget above 1, and at most 3 axes");
   const Index count = rows(vectors, sites.count);
   const auto own = per_site(noise, sites.count);
   Array means({count, targets.count}), variances(targets.count);
@@ -31,9 +31,9 @@ py::tuple krige_locally(const Covariance& covariance, const Array& data,
 Index checked_cells(const Covariance& covariance, const Layout& layout, const Mask& wanted,
                     int budget) {
   require(
-      covariance.terms.size() == 1 && budget > 1 && layout.lattice && layout.sites() &&
+      !covariance.terms.empty() && budget > 1 && layout.lattice && layout.sites() &&
           wanted.size() == layout.cells(),
-      "this needs one term, a budget above 1, and a lattice with data and a mark for each cell");
+      "this needs a term, a budget above 1, and a lattice with data and a mark for each cell");
   return std::count(wanted.data(), wanted.data() + wanted.size(), true);
 }
 

@@ -1,7 +1,6 @@
 // Exact products, solves and traces on a lattice.
 #include "bindings.hpp"
 #include "fieldfit/lattice/jumps.hpp"
-#include "fieldfit/lattice/markov.hpp"
 #include "fieldfit/lattice/patch_factor.hpp"
 #include "fieldfit/lattice/probes.hpp"
 #include "fieldfit/lattice/system.hpp"
@@ -126,15 +125,6 @@ void bind_systems(py::module_& m) {
       .def("colour_noise", &iterative<colour_noise, Factor>);
 }
 
-py::tuple filtered(const Layout& layout, int order, double step, double variance, double nugget,
-                   const Array& vectors) {
-  MarkovTotals totals;
-  Array out = mapped(vectors, layout.sites(), [&](auto... arguments) {
-    totals = markov_solve({order, step, variance, nugget}, layout, arguments...);
-  });
-  return py::make_tuple(out, totals.trace, totals.squared_trace, totals.least_pivot);
-}
-
 Array jumps(const Array& values, double middle, double overall, const Position& steps,
             double least) {
   require(values.ndim() == 3, "the values must have three axes");
@@ -150,7 +140,6 @@ Array jumps(const Array& values, double middle, double overall, const Position& 
 }  // namespace
 
 void bind_lattice(py::module_& m) {
-  m.def("markov_solve", &filtered);
   m.def("large_jumps", &jumps);
   bind_probes(m);
   bind_traces(m);

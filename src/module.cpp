@@ -21,5 +21,6 @@ PYBIND11_MODULE(_core, m) {
   bindings::bind_vecchia(m);
   bindings::bind_lattice(m);
   bindings::bind_kriging(m);
+  bindings::bind_series(m);
   bindings::bind_tapered(m);
 }

@@ -31,9 +31,11 @@ from fieldfit.fitting.curves import estimating_function, variogram
 from fieldfit.fitting.fits import fit
 from fieldfit.fitting.result import Fit
 from fieldfit.models import (
+    Cycle,
     Matern,
     Model,
     Spherical,
+    Sum,
     Taper,
     Treatment,
     from_gstools,
@@ -85,6 +87,7 @@ __all__ = [
     "Bayes",
     "CgemEv",
     "ConvergenceError",
+    "Cycle",
     "FieldfitError",
     "FieldfitWarning",
     "Filled",
@@ -102,6 +105,7 @@ __all__ = [
     "Prediction",
     "Scores",
     "Spherical",
+    "Sum",
     "Taper",
     "Tapered",
     "Treatment",

@@ -50,6 +50,7 @@ Correlation Correlation::matern(double nu) {
   const int order = int(nu);
   if (nu == order + 0.5) {
     result.form_ = simd::Curve::kExponential;
+    result.order_ = order + 1;
     result.coefficients_ = {1};
     long double term = 1;
     for (int k = 0; k < order; ++k) {
@@ -71,6 +72,14 @@ Correlation Correlation::compact(int power, std::vector<double> coefficients) {
   result.form_ = simd::Curve::kCompact;
   result.power_ = power;
   result.coefficients_ = std::move(coefficients);
+  return result;
+}
+
+Correlation Correlation::wave(double frequency) {
+  require(frequency > 0 && std::isfinite(frequency), "a frequency must be positive");
+  static const Correlation exponential = matern(0.5);
+  Correlation result = exponential;
+  result.frequency_ = frequency;
   return result;
 }
 
@@ -103,9 +112,13 @@ void Correlation::tabulate() {
 
 void Correlation::evaluate(const Metric& metric, const Lags& lags, double* out) const {
   const simd::Curve curve{form_, coefficients_.data(), int(coefficients_.size()), power_};
-  if (!simd::active().correlate(curve, metric, lags.x, lags.y, lags.z, lags.count, out)) return;
-  for (Index i = 0; i < lags.count; ++i)
-    if (out[i] < 0) out[i] = double((*exact_)(-out[i]) * std::exp(ScaledMatern::Real(out[i])));
+  if (simd::active().correlate(curve, metric, lags.x, lags.y, lags.z, lags.count, out))
+    for (Index i = 0; i < lags.count; ++i)
+      if (out[i] < 0) out[i] = double((*exact_)(-out[i]) * std::exp(ScaledMatern::Real(out[i])));
+  if (frequency_)
+    for (Index i = 0; i < lags.count; ++i)
+      out[i] *= std::cos(
+          frequency_ * std::sqrt(squared_norm(scaled(metric, {lags.x[i], lags.y[i], lags.z[i]}))));
 }
 
 void Covariance::evaluate(const Lags& lags, double* out) const {

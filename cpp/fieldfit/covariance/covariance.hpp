@@ -33,18 +33,23 @@ class Correlation {
   static Correlation matern(double nu);
   // (1 - x)^power times a polynomial, and zero from 1: the spherical model and Wendland's tapers.
   static Correlation compact(int power, std::vector<double> coefficients);
+  // exp(-x) cos(frequency x), which is valid on a line.
+  static Correlation wave(double frequency);
 
   void evaluate(const Metric& metric, const Lags& lags, double* out) const;
   // Beyond this, the correlation is lost in the rounding of any sum that holds 1.
   double support() const { return support_; }
+  // Of the Markov process that has this correlation on a line, or 0 if none has.
+  int order() const { return order_; }
+  double frequency() const { return frequency_; }
 
  private:
   void tabulate();
 
   simd::Curve::Form form_{};
   std::vector<double> coefficients_;
-  int power_ = 0;
-  double support_ = 1;
+  int power_ = 0, order_ = 0;
+  double support_ = 1, frequency_ = 0;
   std::optional<ScaledMatern> exact_;
 };
 

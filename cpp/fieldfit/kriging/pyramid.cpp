@@ -103,7 +103,7 @@ void Pyramid::tabulate_variogram() {
   const std::uint32_t last = std::bit_cast<std::uint32_t>(float(INFINITY)) >> kDroppedBits;
   for (std::uint32_t bits = 0; bits <= last + kStepsPerDoubling; ++bits)
     variogram_.push_back(std::sqrt(std::bit_cast<float>(std::min(bits, last - 1) << kDroppedBits)));
-  variogram(covariance_.terms[0], variogram_);
+  variogram(covariance_, variogram_);
 }
 
 void Pyramid::average(const double* vectors) {

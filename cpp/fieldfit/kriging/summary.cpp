@@ -39,12 +39,18 @@ void Cluster::assess(double to_centre, double within) {
   detail = float(std::sqrt(std::max(0.0, ratio) / (1 + std::abs(ratio))));
 }
 
-void variogram(const Term& term, std::vector<double>& distances) {
+void variogram(const Covariance& covariance, std::vector<double>& distances) {
   const Index count = distances.size();
-  std::vector<double> zeros(count), correlation(count);
-  term.correlation->evaluate({1, 0, 0, 1, 1}, {distances.data(), zeros.data(), zeros.data(), count},
-                             correlation.data());
-  for (Index k = 0; k < count; ++k) distances[k] = term.weight * (1 - correlation[k]);
+  const auto area = [](const Metric& m) { return std::abs(m.xx * m.yy - m.xy * m.yx); };
+  std::vector<double> zeros(count), correlation(count), sums(count);
+  for (const Term& term : covariance.terms) {
+    const double scale = std::sqrt(area(term.metric) / area(covariance.terms[0].metric));
+    term.correlation->evaluate({scale, 0, 0, scale, scale},
+                               {distances.data(), zeros.data(), zeros.data(), count},
+                               correlation.data());
+    for (Index k = 0; k < count; ++k) sums[k] += term.weight * (1 - correlation[k]);
+  }
+  distances = std::move(sums);
 }
 
 }  // namespace fieldfit

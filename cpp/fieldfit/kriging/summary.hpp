@@ -41,7 +41,7 @@ struct Cluster {
   void assess(double to_centre, double within);
 };
 
-// At each of the scaled distances, which it replaces.
-void variogram(const Term& term, std::vector<double>& distances);
+// At each of the distances, which it replaces. They are scaled as by the first term.
+void variogram(const Covariance& covariance, std::vector<double>& distances);
 
 }  // namespace fieldfit

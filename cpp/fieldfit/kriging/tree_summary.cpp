@@ -95,7 +95,7 @@ void TreeSummary::assess(Index first, Index last) {
     const double radius = std::sqrt(clusters_[at].squared_radius);
     values.insert(values.end(), {radius, std::sqrt(2.0) * radius});
   }
-  variogram(covariance_.terms[0], values);
+  variogram(covariance_, values);
   for (Index k = 0; k < last - first; ++k)
     clusters_[first + k].assess(values[2 * k], values[2 * k + 1]);
 }

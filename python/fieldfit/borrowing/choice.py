@@ -61,6 +61,8 @@ class Borrowing:
     doubt: str | None = None
     inheritance: float = 1.0
     """The share of the variance inherited from other fills that counts."""
+    drivers: tuple[str, ...] = ()
+    """Of a table of series, a sentence on each column that others help."""
 
     @property
     def gain(self) -> float:
@@ -88,7 +90,8 @@ class Borrowing:
         scales = [str(one.transform) for one in self.scales.values() if one.power is not None]
         if scales and self.chosen.name != ALONE:
             why += f" Skewed layers are transformed: {', '.join(dict.fromkeys(scales))}."
-        return f"{textwrap.fill(why, 88)}\n\n{table([['way', 'RMSE / alone', ''], *rows])}"
+        paragraphs = [textwrap.fill(one, 88) for one in (why, *self.drivers)]
+        return "\n\n".join([*paragraphs, table([["way", "RMSE / alone", ""], *rows])])
 
 
 def _has_passing_patterns(fold: JointKriging) -> bool:

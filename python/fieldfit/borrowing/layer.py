@@ -55,9 +55,10 @@ class LayerKriging:
         name, neighbours = numerics.solver, numerics.neighbours or NEIGHBOURS
         if method != "auto":
             return named_method(method, None).solver(design, self._template, name, neighbours)
-        if name == "auto" and isinstance(design.sites, Grid) and design.n > _DENSE_SITES:
+        is_large = isinstance(design.sites, Grid) and design.n > _DENSE_SITES
+        if name == "auto" and is_large and self._template.is_simple:
             name = "lattice"
-        return choose_solver(design, name, neighbours)
+        return choose_solver(design, name, neighbours, model=self._template)
 
     @property
     def is_patch(self) -> bool:

@@ -47,7 +47,8 @@ def _best_scale(
         return scales[0]
     with holding():
         comparison = Comparison(*task, Vecchia(), cube.numerics)
-        return comparison.best_scale(scales, Candidate(trend=task[0].trend.kind), local)[0]
+        plain = Candidate(trend=task[0].trend.kind)
+        return comparison.best_scale(scales, lambda scale: (scale, plain), local)[0]
 
 
 def scales_of(

@@ -25,7 +25,7 @@ def _as_under(other: Model, model: Model, variance: Array) -> Array:
     """
     distances = np.concatenate([[0], model.known("range") * _LAGS])
     first, second = (
-        one.known("nugget") + one.known("variance") * (1 - one.correlation(distances) ** 2)
+        one.known("nugget") + one.known("variance") * (1 - one.envelope(distances) ** 2)
         for one in (model, other)
     )
     return np.asarray(np.interp(variance, first, second) * np.maximum(variance / first[-1], 1))

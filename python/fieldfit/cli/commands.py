@@ -19,7 +19,7 @@ from fieldfit.cli.options import executor_of, model_of
 from fieldfit.cli.pictures import check_picture, save_picture
 from fieldfit.cli.sources import input_files, own_suffix, read_arguments
 from fieldfit.errors import InputError
-from fieldfit.fitting.reuse import check_units
+from fieldfit.fitting.reuse import for_coordinates
 from fieldfit.inputs import Field, as_field
 from fieldfit.io.files import check_destination, check_size, unwinding_on_sigterm
 from fieldfit.io.formats import format_by_suffix
@@ -81,7 +81,7 @@ def simulate(arguments: Namespace) -> None:
         source = require("xarray", "io").DataArray(np.zeros(grid.shape), axes)
     model = model_of(arguments)[0] or ff.Matern()
     field = as_field(source, stretched=is_stretched(model))
-    check_units(model, field.labels.length_units)
+    model = for_coordinates(model, field.labels)
     if model.range is None:
         raise InputError("a simulation needs a range: give --range or --model")
     drawn = ff.simulate(

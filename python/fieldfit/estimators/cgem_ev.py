@@ -71,7 +71,8 @@ class CgemEv(Method):
 
     @staticmethod
     def can_estimate(model: Model) -> bool:
-        return model.range is None and set(model.free) <= {"variance", "range", "nugget"}
+        is_usual = set(model.free) <= {"variance", "range", "nugget"}
+        return model.is_simple and model.range is None and is_usual
 
     def check(self, model: Model) -> None:
         if not self.can_estimate(model):

@@ -95,6 +95,8 @@ class Sector:
 
 def sectors(model: Model, dimension: int, angles: Sequence[float]) -> list[Sector]:
     """Those that tell a model's ranges apart, with these `angles` if it has a ratio."""
+    if model.on_sphere and not model.isotropic:  # across the polar axis, and along it
+        return [Sector(upright=False), Sector(upright=True)]
     upright = False if dimension == 3 and not model.isotropic else None
     turned: Sequence[float | None] = [None] if model.ratio == 1 else angles
     level = [Sector(angle, upright) for angle in turned]

@@ -14,7 +14,7 @@ from fieldfit.estimators.method import Method
 from fieldfit.estimators.prober import Prober
 from fieldfit.estimators.problem import Outcome, Problem
 from fieldfit.estimators.scoring import maximise
-from fieldfit.estimators.start import first_guess
+from fieldfit.estimators.start import first_guess, first_guesses
 from fieldfit.estimators.uncertainty import fisher_stderr
 from fieldfit.models import Model, Spherical
 from fieldfit.sites import Design
@@ -53,8 +53,20 @@ def _best_range(problem: Problem, solver: Solver, start: Model) -> Model:
     return best
 
 
+def _best_start(problem: Problem, solver: Solver, starts: list[Model]) -> Model:
+    """A sum's likelihood has a maximum for each way to share the scales among its terms."""
+    found, n = [], problem.observations.n
+    for start in starts if len(starts) > 1 else ():
+        solver.orient(start)
+        with contextlib.suppress(ConvergenceError):
+            model = climb(problem, solver, start, 1.0).model
+            found.append((solver.at(model).likelihood(problem.vectors, [], Probing()), model))
+    return max(found, key=lambda one: one[0].value(n))[1] if found else starts[0]
+
+
 def vecchia_maximum(problem: Problem, tolerance: float, solver: Solver | None = None) -> Outcome:
-    solver, start = solver or problem.solver.approximation, first_guess(problem)
+    solver = solver or problem.solver.approximation
+    start = _best_start(problem, solver, first_guesses(problem))
     solver.orient(start)
     rugged = isinstance(start, Spherical) and problem.model.range is None
     turning = any(start.PARAMETERS[name].orients for name in problem.model.free)
@@ -71,6 +83,8 @@ def vecchia_maximum(problem: Problem, tolerance: float, solver: Solver | None = 
 
 def exact_maximum(problem: Problem, probing: Probing) -> Outcome:
     solver = problem.solver
+    if solver.name == "kalman":  # it is its own scout
+        return vecchia_maximum(problem, 0.1 * probing.tolerance)
     try:
         start = vecchia_maximum(problem, 0.2, scout := solver.scout(problem.model)).model
         if scout is not solver.approximation:
@@ -122,6 +136,7 @@ class MaximumLikelihood(Method):
     """
 
     name = "ml"
+    takes_sums = True
     probes: int | Literal["exact"] | None = None
     tolerance: float = 0.1
 
@@ -131,7 +146,7 @@ class MaximumLikelihood(Method):
         positive("tolerance", self.tolerance)
 
     def solver(self, design: Design, model: Model, name: str, neighbours: int | None) -> Solver:
-        solver = choose_solver(design, name, neighbours, exact=True)
+        solver = choose_solver(design, name, neighbours, exact=True, model=model)
         if solver.approximate and model.free:
             raise InputError(
                 f"the exact likelihood needs a lattice or dense algebra, which serves up to "
@@ -161,6 +176,7 @@ class Vecchia(Method):
     """
 
     name = "vecchia"
+    takes_sums = True
     neighbours: int | None = None
 
     def solver(self, design: Design, model: Model, name: str, neighbours: int | None) -> Solver:

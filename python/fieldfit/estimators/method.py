@@ -11,10 +11,12 @@ from fieldfit.solvers import Solver, choose_solver
 
 class Method(ABC):
     name: ClassVar[str]
+    takes_sums: ClassVar[bool] = False
+    """Whether it can estimate sums and cycles."""
 
     def solver(self, design: Design, model: Model, name: str, neighbours: int | None) -> Solver:
         """The solver to estimate and to predict with."""
-        return choose_solver(design, name, neighbours)
+        return choose_solver(design, name, neighbours, model=model)
 
     def check(self, model: Model) -> None:  # noqa: B027  (most methods take any model)
         """Raise `InputError` if this cannot estimate what `model` leaves free."""

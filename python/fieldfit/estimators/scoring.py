@@ -11,7 +11,7 @@ import scipy
 from fieldfit._support.checks import Array
 from fieldfit._support.progress import steps
 from fieldfit.errors import ConvergenceError
-from fieldfit.estimators.coordinates import Coordinates
+from fieldfit.estimators.coordinates import coordinates_for
 from fieldfit.estimators.problem import Outcome, Problem
 from fieldfit.models import Model
 from fieldfit.models.covariance import Covariance
@@ -107,9 +107,9 @@ def maximise(
     Without `exact_values`, steps are judged by the gradients at their ends.
     """
     n = problem.observations.n
-    coordinates = Coordinates(problem.model, start, problem.observations.design, profile=True)
+    coordinates = coordinates_for(problem.model, start, problem.observations.design, profile=True)
     low, high = coordinates.bounds(problem.least_nugget, problem.longest_range)
-    reach = np.array([one.longest_step for one in coordinates.parameters])
+    reach = coordinates.reaches()
     limited = np.isfinite(reach)
     evaluations = 0
 
@@ -147,9 +147,7 @@ def maximise(
         point = evaluate(np.clip(coordinates.of(start), low, high))
         step = 0 * point.x
         while len(step):
-            floors = [
-                one.lowest_after(x) for one, x in zip(coordinates.parameters, point.x, strict=True)
-            ]
+            floors = coordinates.lowest_after(point.x)
             step = _step(point, _curvature(point, history), np.maximum(low, floors), high, reach)
             remaining = math.sqrt(max(float(point.gradient @ step), 0))
             if remaining < tolerance:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from fieldfit.errors import ConvergenceError
 from fieldfit.estimators.problem import Problem
 from fieldfit.models import Model
 from fieldfit.sites import Design
-from fieldfit.solvers import SparseSolver
+from fieldfit.solvers import KalmanSolver, SparseSolver
+from fieldfit.solvers.kalman import has_states
 from fieldfit.solvers.terms import Probing
 
 _SITES_TO_COMPARE = 4000  # starts differ by a factor of 3, which so many sites tell at once
+_APART = 9.0  # the factor between the first ranges of two terms
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +63,9 @@ def _likeliest(problem: Problem, shapes: list[Model], scales: list[str]) -> Mode
     if data.n > _SITES_TO_COMPARE:
         chance = np.random.default_rng(0).random(data.source.mask.shape)
         data = data.restricted(chance < _SITES_TO_COMPARE / data.n)
-    some = dataclasses.replace(problem, observations=data, solver=SparseSolver(data.design))
+    is_filtered = not shapes[0].is_simple and has_states(data.design, shapes[0])
+    solver = KalmanSolver(data.design) if is_filtered else SparseSolver(data.design)
+    some = dataclasses.replace(problem, observations=data, solver=solver)
     values = np.full(len(shapes), -math.inf)
     for k, shape in enumerate(shapes):
         (model,) = _started([shape], scales, _Evidence(some))
@@ -72,13 +77,82 @@ def _likeliest(problem: Problem, shapes: list[Model], scales: list[str]) -> Mode
     return shapes[int(values.argmax())]
 
 
-def first_guess(problem: Problem) -> Model:
+def _guess_of_one(problem: Problem) -> Model:
     """The shape first, and then the nugget, the variance and the range that go with it."""
-    template, near, evidence = problem.model, problem.near, _Evidence(problem)
-    if near and template.replace(**{name: near.known(name) for name in template.free}) == near:
-        return near.replace(nugget=max(near.known("nugget"), problem.least_nugget))
+    template, evidence = problem.model, _Evidence(problem)
     free = [one for name, one in template.PARAMETERS.items() if name in template.free]
     shapes = _started([template], [one.name for one in free if one.shapes], evidence)
     scales = [one.name for one in reversed(free) if not one.shapes]
     shape = shapes[0] if len(shapes) == 1 else _likeliest(problem, shapes, scales)
     return _started([shape], scales, evidence)[0]
+
+
+def _sharing(problem: Problem, term: Model, guess: Model, count: int) -> Model:
+    """With no more than its share of the variance, or of the variogram at the spacing."""
+    if term.variance is not None:
+        return guess.replace(variance=term.variance)
+    lag, short = problem.observations.design.spacing, problem.short_variogram(guess).values[0]
+    rough = short / max(1 - float(guess.replace(variance=1).correlation(lag)), 1e-9)
+    total = float(np.mean(problem.observations.residuals**2))
+    return guess.replace(variance=max(min(total, rough), 1e-6 * total) / count)
+
+
+def _term_guesses(problem: Problem, term: Model, factor: float) -> list[Model]:
+    """With `factor` times the range that it would have alone. A period may have many."""
+    count, design = len(problem.model.terms), problem.observations.design
+    if not term.is_simple:
+        names = [k for k, one in term.PARAMETERS.items() if k in term.free and one.shapes]
+        guesses = _started([term.replace(nugget=0)], names, _Evidence(problem))
+        return [_sharing(problem, term, one, 2 * count) for one in guesses]
+    alone = term.replace(variance=None, nugget=None)
+    guess = _guess_of_one(dataclasses.replace(problem, model=alone, near=None)).replace(nugget=0)
+    if term.range is None:
+        even = design.squeezed(guess.known("stretch"))
+        length = np.clip(guess.known("range"), 3 * even.spacing, even.diameter / 20)
+        guess = guess.replace(range=float(length) * factor)
+    return [_sharing(problem, term, guess, count)]
+
+
+def _guess_of_terms(problem: Problem, factors: Sequence[float]) -> Model:
+    template, spread = problem.model, iter(factors)
+    each = [_term_guesses(problem, k, next(spread) if k.is_simple else 1) for k in template.terms]
+    short = problem.short_variogram(each[0][0]).values[0]
+    nugget = max(0.1 * short, problem.least_nugget) + sum(k.nugget or 0 for k in template.terms)
+
+    def whole(terms: Sequence[Model]) -> Model:
+        given = iter(terms)
+        model = template.with_terms(lambda _: next(given))
+        return model.replace(nugget=nugget if template.nugget is None else template.nugget)
+
+    chosen = [guesses[0] for guesses in each]
+    for k, guesses in enumerate(each):
+        if len(guesses) > 1:
+            rivals = [whole([*chosen[:k], one, *chosen[k + 1 :]]) for one in guesses]
+            chosen[k] = guesses[rivals.index(_likeliest(problem, rivals, []))]
+    return whole(chosen)
+
+
+def _is_near(template: Model, near: Model) -> bool:
+    """Whether it is the template with numbers for what is free."""
+    if [type(one) for one in template.terms] != [type(one) for one in near.terms]:
+        return False
+    return all(value in (None, near.by_name[name]) for name, value in template.by_name.items())
+
+
+def first_guesses(problem: Problem) -> list[Model]:
+    """One; or for a sum, one with its ranges rising from term to term, and one with falling."""
+    template, near = problem.model, problem.near
+    if near and _is_near(template, near):
+        found = template.replace(**{name: near.known(name) for name in template.free})
+        return [found.replace(nugget=max(near.known("nugget"), problem.least_nugget))]
+    if template.is_simple:
+        return [_guess_of_one(problem)]
+    simple = [one.replace(nugget=0) for one in template.terms if one.is_simple]
+    factors = (_APART ** (np.arange(len(simple)) - (len(simple) - 1) / 2)).tolist()
+    orders = [factors, factors[::-1]][: 1 + (len(set(simple)) > 1)]
+    problem = dataclasses.replace(problem, near=None)
+    return list(dict.fromkeys(_guess_of_terms(problem, one) for one in orders))
+
+
+def first_guess(problem: Problem) -> Model:
+    return first_guesses(problem)[0]

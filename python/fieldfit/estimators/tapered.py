@@ -48,6 +48,7 @@ class Tapered(Method):
     """
 
     name = "tapered"
+    takes_sums = True
     radius: float
     taper: str | None = None
     exact_variance: bool = False
@@ -61,6 +62,8 @@ class Tapered(Method):
             raise InputError(f"exact_variance must be True or False, not {self.exact_variance!r}")
 
     def check(self, model: Model) -> None:
+        if self.exact_variance and not model.is_simple:
+            raise InputError("exact_variance=True needs a model of one term, and no cycle")
         if self.exact_variance and model.free and model.variance is not None:
             raise InputError("exact_variance=True estimates the variance, but the model fixes it")
 
@@ -68,15 +71,15 @@ class Tapered(Method):
         if self.taper:
             return Taper(self.radius, self.taper)
         rough = Taper(self.radius)
-        return (
-            rough
-            if "nu" not in model.free and rough.suits(model.smoothness, design.dimension)
-            else Taper(self.radius, "wendland2")
+        suits = (
+            "nu" not in term.free and rough.suits(term.smoothness, design.dimension)
+            for term in model.terms
         )
+        return rough if all(suits) else Taper(self.radius, "wendland2")
 
     def solver(self, design: Design, model: Model, name: str, neighbours: int | None) -> Solver:
         if self.exact_variance:
-            return choose_solver(design, name, neighbours, exact=True)
+            return choose_solver(design, name, neighbours, exact=True, model=model)
         if name == "dense":
             return DenseSolver(design, neighbours or NEIGHBOURS, self.taper_for(model, design))
         if name != "auto":

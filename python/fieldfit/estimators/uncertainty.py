@@ -7,7 +7,7 @@ import numpy as np
 
 from fieldfit._support.algebra import dot
 from fieldfit._support.checks import Array
-from fieldfit.estimators.coordinates import Coordinates
+from fieldfit.estimators.coordinates import Coordinates, coordinates_for
 from fieldfit.estimators.problem import Problem
 from fieldfit.models import Model
 from fieldfit.models.base import log_interval
@@ -18,11 +18,13 @@ from fieldfit.solvers.terms import Probing
 
 def quantities(models: Sequence[Model], template: Model, centre: Model) -> dict[str, Array]:
     """The free parameters and the microergodic one of each model; angles near `centre`'s."""
+    own = template.terms[[term is centre.leading for term in centre.terms].index(True)].free
+    answered = [*own, *["variance"] * (template.variance is None)]  # what a sum answers with
     values = {
         name: template.PARAMETERS[name].nearest(
             np.array([model.known(name) for model in models]), centre.known(name)
         )
-        for name in template.free
+        for name in dict.fromkeys([*template.free, *answered])
     }
     return values | {"microergodic": np.array([model.microergodic for model in models])}
 
@@ -52,7 +54,7 @@ def inverse_root(information: Array) -> Array:
 
 
 def fisher_stderr(problem: Problem, model: Model) -> dict[str, float]:
-    coordinates = Coordinates(problem.model, model, problem.observations.design)
+    coordinates = coordinates_for(problem.model, model, problem.observations.design)
     changes = coordinates.changes(coordinates.of(model))
     information = problem.solver.at(model).information(changes, Probing(problem.seed))
     return delta_method(coordinates, model, inverse_root(information))

@@ -48,6 +48,8 @@ class VariogramFit(Method):
 
     def estimate(self, problem: Problem) -> Outcome:
         design, y = problem.observations.design, problem.observations.residuals
+        if problem.model.on_sphere and not problem.model.isotropic:
+            raise InputError(f'method="{self.name}" has no anisotropy over the globe; use "ml"')
         start = first_guess(problem)
         stretch = start.known("stretch")
         views = sectors(problem.model, design.dimension, np.arange(0.0, 180, 30).tolist())
@@ -68,7 +70,7 @@ class VariogramFit(Method):
 
         def misfit(x: Array) -> Array:
             model = coordinates.model(x)
-            correlation = model.correlation(model.scaled_length(lags) * model.known("range"))
+            correlation = model.correlation_at(lags)
             noise = problem.own_noise + model.known("nugget")
             expected = noise + model.known("variance") * (1 - correlation)
             relative = observed / np.maximum(expected, 1e-12 * observed.max()) - 1

@@ -41,6 +41,10 @@ class Filled(Prediction):
     """What `sample` calls."""
     hidden: int = 0
     """The number of values that `gaps` or `outliers` made gaps. A lazy fill does not count them."""
+    driven: dict[tuple[int, ...], Fit] = field(default_factory=dict)
+    """Of a table of series in memory: the fit of each column that other columns help, with those
+    as its covariates.
+    """
 
     def sample(self, n: int = 1, seed: Seed = None) -> Any:
         """`n` complete fields that the data allow, along a new first axis.
@@ -104,7 +108,9 @@ class DeferredFill(Filled):
     def of(cls, mean: Any, std: Any, view: Any, find: Callable[[], Any]) -> Self:
         """`find` gives something that has those."""
         result = object.__new__(cls)
-        vars(result).update(mean=mean, std=std, view=view, draw=view.draw, fits={}, _find=find)
+        vars(result).update(
+            mean=mean, std=std, view=view, draw=view.draw, fits={}, driven={}, _find=find
+        )
         return result
 
     @functools.cached_property

@@ -21,7 +21,7 @@ from fieldfit.filling.reader import Reader, is_lazy
 from fieldfit.filling.tiling import Tiling
 from fieldfit.filling.windows import check_for_tiles, obstacle
 from fieldfit.fitting.estimation import Options, probe_seed
-from fieldfit.fitting.reuse import check_units, trend_with
+from fieldfit.fitting.reuse import for_coordinates, trend_with
 from fieldfit.inputs.coordinates.placement import Placement
 from fieldfit.inputs.cubes.arrays import ArraySource
 from fieldfit.inputs.field import library_of
@@ -37,12 +37,14 @@ from fieldfit.inputs.values.trend import frequencies
 from fieldfit.inputs.variables import Single, Variables
 from fieldfit.models import Model
 from fieldfit.models.families import check_model, is_stretched
+from fieldfit.selection.choice import may_have_terms
 from fieldfit.sites import Design, Sites
 
 Read = TypeVar("Read")
 
 ROOM = 1536**2
 """Values in one window of a tile. Its fill then takes about 700 MB."""
+_SHORTEST_TABLE = 60  # rows
 THINNED_CELLS = 250_000
 """A trend's error depends on the domain, and hardly on how densely that is seen."""
 
@@ -70,6 +72,8 @@ class Settings:
     """Whether a unit holds less than whole layers, so that their trends must be planned."""
     looks_far: bool = False
     """Whether a window may lack data that its tile depends on."""
+    has_drivers: bool = False
+    """Whether the layers are series that are filled with the others as their covariates."""
     borrowing: Borrowing | None = None
     """How the layers borrow, once that is chosen."""
 
@@ -164,7 +168,7 @@ class Job:
         field, count = stack.field, 1 if is_field else len(stack.layers)
         if model is not None:
             model = check_model(model, field.sites)
-            check_units(model, field.labels.length_units)
+            model = for_coordinates(model, field.labels)
         self.is_lazy, self.is_shared = lazy, shared and (model is None or bool(model.free))
         joint = options.asks_to_borrow(model, shared)
         self.may_borrow = joint and count > 1 and field.sites.dimension <= 3
@@ -184,6 +188,15 @@ class Job:
             self.reader.check_polygons()
         elif lazy or not is_field:
             self.reader.lay_on_sites()
+
+    def _may_drive(self, model: Model | None, options: FillOptions) -> bool:
+        """Profiles on many dates are no table of series, and a short table has no cycles to keep."""
+        sites = self.reader.stack.field.sites
+        is_table = (
+            sites.dimension == 1 and sites.size >= _SHORTEST_TABLE and self.groups[0].times is None
+        )
+        is_open = model is None and not self.is_shared
+        return is_table and is_open and may_have_terms(options.method, options.solver)
 
     def _settings(self, model: Model | None, options: FillOptions, is_field: bool) -> Settings:
         stack, absences, absent = self.reader.stack, None, 0
@@ -211,6 +224,7 @@ class Job:
             self.reader.in_parts,
             in_windows,
             in_windows and tiling is not None and tiling.has_partial_windows,
+            self.may_borrow and self._may_drive(model, options),
         )
 
     @classmethod

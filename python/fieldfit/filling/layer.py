@@ -12,18 +12,17 @@ from fieldfit._support.checks import Array, Mask
 from fieldfit.filling.tiling import Box
 from fieldfit.inputs import Field, Observations
 from fieldfit.inputs.values.covariates import Covariate
+from fieldfit.inputs.values.effects import Effects
 from fieldfit.inputs.values.observations import assemble, checked_noise
-from fieldfit.inputs.values.trend import regressors_at
+from fieldfit.inputs.values.trend import COVARIATES, joined, regressors_at, terms_of
 from fieldfit.models import Treatment
 from fieldfit.models.treatment import PLAIN
 from fieldfit.prediction.targets import Targets
 from fieldfit.sites import Design, Grid, Sites
 
 
-def regressors_on(sites: Sites, kind: str, waves: tuple[float, ...]) -> Array | None:
-    """The coordinates or the cycles of a kind of trend, as rows in the shape of the sites."""
-    if kind in ("zero", "constant"):
-        return None
+def regressors_on(sites: Sites, kind: str, waves: tuple[float, ...]) -> Array:
+    """The coordinates and the cycles of a kind of trend, as rows in the shape of the sites."""
     return regressors_at(kind, waves, Design.whole(sites)).reshape(-1, *sites.shape)
 
 
@@ -95,12 +94,19 @@ class Layer:
             found = zlib.crc32(np.ascontiguousarray(array).data, found)
         return found
 
-    def observations(self, kind: str, treatment: Treatment = PLAIN) -> Observations:
-        """On the model's scale. Any covariates make the trend, unless it is of the kind "zero"."""
+    def observations(
+        self,
+        kind: str,
+        treatment: Treatment = PLAIN,
+        effects: Effects | None = None,
+        waves: tuple[float, ...] | None = None,
+    ) -> Observations:
+        """On the model's scale. Any covariates join the trend, unless it is of the kind "zero"."""
         noise = None if self.noise is None else checked_noise(self.noise, self.seen)
-        design, rows = Design(self.field.sites, self.seen, noise), self.covariates
+        design = Design(self.field.sites, self.seen, noise)
+        rows, labels = None if kind == "zero" else self.covariates, self.field.labels
         if rows is not None:
-            kind, rows = (kind, None) if kind == "zero" else ("covariates", rows)
-        data = assemble(design, self.values[self.seen], kind, self.field.labels, rows)
+            kind = joined([COVARIATES, *terms_of(kind)])
+        data = assemble(design, self.values[self.seen], kind, labels, rows, effects, waves)
         data = dataclasses.replace(data, described=self.described)
         return data.transformed(treatment, self.values)

@@ -3,9 +3,11 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from fieldfit._support.algebra import mix
 from fieldfit._support.checks import Array
 from fieldfit._support.notices import warn
 from fieldfit.errors import FieldfitError, InputError
@@ -16,15 +18,23 @@ from fieldfit.filling.reader import Reading
 from fieldfit.filling.sample import Sample, loaded, moments_of, represents, too_local
 from fieldfit.filling.survey import Survey, with_limits
 from fieldfit.filling.tiling import Box
+from fieldfit.fitting.estimation import Options
 from fieldfit.fitting.fits import fit_observations
 from fieldfit.fitting.result import Estimates, Fit
+from fieldfit.fitting.shrinkage import with_effects
+from fieldfit.inputs import Observations
+from fieldfit.inputs.values.effects import NO_EFFECTS, Effects
+from fieldfit.inputs.values.trend import terms_of
+from fieldfit.models import Model
 from fieldfit.models.families import for_values
 from fieldfit.models.treatment import PLAIN
 from fieldfit.prediction.calibration import doubt_of
+from fieldfit.prediction.kriging import fitted_trend
 from fieldfit.prediction.local import estimate_local_variance, local_variance
-from fieldfit.prediction.targets import warn_if_far
+from fieldfit.prediction.targets import warn_if_extrapolated, warn_if_far
 from fieldfit.selection.choice import FEWEST_TO_COMPARE, Selection, select
 from fieldfit.sites import Grid
+from fieldfit.solvers import choose_solver
 
 NOT_FILLED = "not filled: "
 _UNEVEN = 0.1  # the scatter of the log of the local variance, from which error bars follow it
@@ -38,15 +48,29 @@ class KnownTrend:
     waves: tuple[float, ...]
     coefficients: Array
     """The level, and a slope for each regressor."""
+    effects: Effects | None = None
+
+    @classmethod
+    def of(cls, fit: Fit) -> "KnownTrend":
+        data = fit.observations
+        return cls(data.trend.kind, data.waves, *fitted_trend(data, fit.system()))
+
+    @property
+    def memory(self) -> float:
+        return self.effects.memory if self.effects else 0.0
 
     def on(self, layer: Layer) -> Array:
-        rows = layer.covariates
-        if rows is None:
-            rows = regressors_on(layer.grid, self.kind, self.waves)
-        elif layer.targets.covariates is not None:
-            rows = np.where(layer.seen, rows, layer.targets.covariates)
-        trend = np.full(layer.grid.shape, self.coefficients[:1].sum())
-        return trend if rows is None else trend + np.tensordot(self.coefficients[1:], rows, 1)
+        grid, covariates, effects = layer.grid, layer.covariates, self.effects
+        rows, trend = regressors_on(grid, self.kind, self.waves), np.zeros(grid.shape)
+        if covariates is not None and layer.targets.covariates is not None:
+            covariates = np.where(layer.seen, covariates, layer.targets.covariates)
+        if covariates is not None and effects is None:
+            rows = np.concatenate([covariates, rows])
+        elif covariates is not None and effects and effects.parts:
+            times = grid.axes[0] if effects.need_times else None
+            features = effects.features(covariates.reshape(len(covariates), -1), times)
+            trend = mix(effects.coefficients, features).reshape(grid.shape)
+        return trend + self.coefficients[:1].sum() + np.tensordot(self.coefficients[1:], rows, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,34 +85,59 @@ class LayerPlan:
     """These two are for windows. A whole layer's trend is estimated as it is kriged."""
     fit: Fit | None = None
     selection: Selection | None = None
-    """These two are kept only of a lone field."""
+    """These two are kept only of a lone field, and the second of a series with drivers."""
 
     def near(self, box: Box) -> "LayerPlan":
         """Only what a window needs."""
         return dataclasses.replace(self, survey=self.survey.near(box), fit=None, selection=None)
 
 
+def fitted_as_chosen(
+    data: Observations, values: Array, chosen: Selection, settings: Settings
+) -> Fit:
+    """`data` are on their own scale, and so are `values`, which are in the shape of the sites."""
+    options, candidate = settings.options, chosen.chosen
+    model, method = candidate.template.treated(chosen.treatment), options.method
+    numerics = dataclasses.replace(
+        settings.numerics, near=chosen.model, solver=chosen.solver or settings.numerics.solver
+    )
+    method = chosen.method if method == "auto" else method
+    form = candidate.effects if chosen.model else None
+    data = data.with_effects(NO_EFFECTS if form else None).with_trend(candidate.trend)
+    data = data.transformed(model.treatment, values)
+    if form and chosen.model:
+        solver = choose_solver(data.design, numerics.solver, numerics.neighbours)
+        solver.orient(chosen.model)
+        data = with_effects(
+            data, form, model.treatment, solver.at(chosen.model), settings.in_windows
+        )
+    return _fit(data, model, method, numerics, settings)
+
+
+def _fit(
+    data: Observations, model: Model, method: Any, numerics: Options, settings: Settings
+) -> Fit:
+    options = settings.options
+    running = (options.threads, options.progress) if settings.is_field else (None, None)
+    return fit_observations(data, model, method, numerics, *running)
+
+
 def fitted(layer: Layer, typical: Array, settings: Settings) -> tuple[Fit, Selection | None]:
     """The transform and the bounds suit the `typical` values too."""
     model, options, numerics = settings.model, settings.options, settings.numerics
-    data, method, selection = layer.observations(options.kind), options.method, None
-    if model is None:
-        gaps, is_open = layer.gaps.design, options.trend is None
-        selection = select(
-            data, layer.values, gaps, is_open, numerics, options.treatment, typical, method
-        )
-        data = data.with_trend(selection.chosen.trend)
-        model = selection.chosen.template.treated(selection.treatment)
-        if options.std and selection.validation and (doubt := doubt_of(selection.validation)):
-            warn(doubt)
-        method = selection.method if method == "auto" else method
-        numerics = dataclasses.replace(numerics, near=selection.model)
-    else:
+    data, method = layer.observations(options.kind), options.method
+    if model is not None:
         model = for_values(model, options.treatment, typical)
-    data, running = data.transformed(model.treatment, layer.values), (None, None)
-    if settings.is_field:
-        running = options.threads, options.progress  # type: ignore[assignment]
-    return fit_observations(data, model, method, numerics, *running), selection
+        data = data.transformed(model.treatment, layer.values)
+        return _fit(data, model, method, numerics, settings), None
+    gaps, is_open = layer.gaps.design, options.trend is None
+    is_needed = not settings.has_drivers or gaps.n > 0 or settings.in_windows
+    found = select(
+        data, layer.values, gaps, is_open, numerics, options.treatment, typical, method, is_needed
+    )
+    if options.std and found.validation and (doubt := doubt_of(found.validation)):
+        warn(doubt)
+    return fitted_as_chosen(data, layer.values, found, settings), found
 
 
 def _with_level_of_whole(fit: Fit, overall: Fit, crop: Grid, may_follow: bool) -> Fit:
@@ -107,42 +156,53 @@ def _with_level_of_whole(fit: Fit, overall: Fit, crop: Grid, may_follow: bool) -
     return fit.treated(treatment.replace(spread=round(float(treatment.spread * level), 3)))
 
 
-def _lost_terms(fit: Fit, sample: Sample, thinned: Layer) -> int:
-    """How many of the last regressors thinning spoils: it can alias a cycle, or miss a road."""
+def _is_spoilt(fit: Fit, sample: Sample, thinned: Layer) -> bool:
+    """Whether thinning spoils the trend: it can alias a cycle, break a lag, or miss a road."""
     data, (crop,) = fit.observations, sample.crop
-    count = 2 * len(data.waves) if crop.covariates is None else len(crop.covariates)
-    if not count or thinned.covariates is None:
-        return 0
-    own = moments_of(data.regressors(data.source, data.covariates)[-count:])
+    if data.effects and data.effects.need_times:
+        return True
+    if data.waves:
+        own, rest = (
+            regressors_on(k.grid, "constant", data.waves)[:, k.seen] for k in (crop, thinned)
+        )
+        if not represents(moments_of(rest), moments_of(own)):
+            return True
+    if crop.covariates is None or thinned.covariates is None:
+        return False
+    own = moments_of(crop.covariates[:, crop.seen])
     whole = own if sample.moments is None else sample.moments
-    if represents(moments_of(thinned.covariates[-count:, thinned.seen]), whole):
-        return 0
+    if represents(moments_of(thinned.covariates[:, thinned.seen]), whole):
+        return False
     if not represents(own, whole):
         raise too_local()
-    return count
+    return True
 
 
-def _on_thinned(fit: Fit, sample: Sample, thinned: Layer) -> tuple[Fit, Array]:
-    """The crop's model on the thinned copy, and the trend's coefficients, lost ones included."""
-    data, treatment = fit.observations, fit.model.treatment
-    kind, rows = data.trend.kind, thinned.covariates
-    if rows is None:  # its own spacing would resolve other harmonics
-        rows = regressors_on(thinned.grid, kind, data.waves)
-    thinned = dataclasses.replace(thinned, covariates=rows)
-    if rows is None or not (lost := _lost_terms(fit, sample, thinned)):
-        overall = Estimates.of(fit).with_data(thinned.observations(kind, treatment))
-        return overall, overall.coefficients
-    known = fit.coefficients[-lost:]
-    rest = dataclasses.replace(thinned, covariates=rows[:-lost] if len(rows) > lost else None)
-    own = rest.observations("constant", treatment)
-    own = own.with_values(own.values() - known @ rows[-lost:, thinned.seen])
-    overall = Estimates.of(fit).with_data(own)
-    return overall, np.append(overall.coefficients, known)
+def _on_thinned(
+    fit: Fit, form: str | None, sample: Sample, thinned: Layer
+) -> tuple[Fit, KnownTrend]:
+    """The crop's model on the thinned copy, and the trend. What that spoils stays the crop's."""
+    data, treatment, estimates = fit.observations, fit.model.treatment, Estimates.of(fit)
+    kind = data.trend.kind
+    if not _is_spoilt(fit, sample, thinned):
+        own = thinned.observations(kind, treatment, NO_EFFECTS if form else None, data.waves)
+        if form:
+            own = with_effects(own, form, treatment, fit.system(own.design), True)
+        return (overall := estimates.with_data(own)), KnownTrend.of(overall)
+    trend, is_sloped = KnownTrend.of(fit), "linear" in terms_of(kind)
+    rest = dataclasses.replace(thinned, covariates=None)
+    own = rest.observations("linear" if is_sloped else "constant", treatment)
+    overall = estimates.with_data(own.with_values(own.values() - trend.on(thinned)[thinned.seen]))
+    coefficients, (level, *slopes) = trend.coefficients.copy(), overall.coefficients
+    end = len(coefficients) - 2 * len(data.waves)
+    coefficients[0] += level
+    coefficients[end - len(slopes) : end] += slopes
+    return overall, dataclasses.replace(trend, coefficients=coefficients)
 
 
 def fitted_to_sample(
     sample: Sample, survey: Survey, settings: Settings, typical: Array | None = None
-) -> tuple[Fit, Selection | None, tuple[Fit, Array] | None]:
+) -> tuple[Fit, Selection | None, tuple[Fit, KnownTrend] | None]:
     """The fit to the crop; and what `_on_thinned` gives, if there is a thinned copy with data."""
     (crop,) = sample.crop
     if not sample.thinned_parts:
@@ -158,11 +218,12 @@ def fitted_to_sample(
     fit.notes.append(f"The model was fitted to a crop of the {survey.count:,} observed values.")
     if np.count_nonzero(thinned.seen) < FEWEST_TO_COMPARE + len(data.trend.coefficients):
         return fit, selection, None
-    overall, coefficients = _on_thinned(fit, sample, thinned)
+    form = selection.chosen.effects if selection and data.effects else None
+    overall, trend = _on_thinned(fit, form, sample, thinned)
     if fit.free:
         may_follow = selection is not None and settings.options.local is None
         fit = _with_level_of_whole(fit, overall, crop.grid, may_follow)
-    return fit, selection, (overall.treated(fit.model.treatment), coefficients)
+    return fit, selection, (overall.treated(fit.model.treatment), trend)
 
 
 def _planned(given: Sample | Sequence[Reading], survey: Survey, settings: Settings) -> LayerPlan:
@@ -181,18 +242,20 @@ def _planned(given: Sample | Sequence[Reading], survey: Survey, settings: Settin
         survey = with_limits(survey, settings, model.known("stretch"), None)
     if sample.crop[0].is_mapped:
         warn_if_far(data.design, sample.crop[0].targets.design, model)
+    warn_if_extrapolated(data, sample.crop[0].gaps, model)
     estimates = Estimates.of(fit)
     if settings.in_windows:
         if model.treatment.local and not sample.thinned_parts:
             local = estimate_local_variance(data, fit.system())
             estimates = dataclasses.replace(estimates, local=local)
-        overall, coefficients = of_thinned or (fit, fit.coefficients)
-        trend = KnownTrend(data.trend.kind, data.waves, coefficients)
+        overall, trend = of_thinned or (fit, KnownTrend.of(fit))
         if settings.looks_far and (of_thinned or not sample.thinned_parts):
             assert isinstance(settings.sites, Grid)
             (thinned,) = sample.thinned(settings.sites)
             far = FarField.of(overall, model.treatment.forward(thinned.values) - trend.on(thinned))
     plan = LayerPlan(survey, model.brief(), estimates, None, trend, far)
+    if settings.has_drivers:
+        return dataclasses.replace(plan, selection=selection)
     return dataclasses.replace(plan, fit=fit, selection=selection) if settings.is_field else plan
 
 

@@ -13,7 +13,7 @@ from fieldfit.errors import InputError
 from fieldfit.estimators import Method
 from fieldfit.fitting.estimation import named_method
 from fieldfit.inputs.spelling.calendars import duration_in_days, is_duration
-from fieldfit.inputs.values.covariates import Given
+from fieldfit.inputs.values.covariates import Given, kind_of
 from fieldfit.inputs.values.outliers import MODES
 from fieldfit.inputs.values.trend import check_kind
 from fieldfit.models import Matern, Model
@@ -130,7 +130,7 @@ class FillOptions:
         """Of the trend, unless validation chooses another."""
         if isinstance(self.trend, str | None):
             return self.trend or "constant"
-        return "covariates"
+        return kind_of(self.trend)
 
     def without_arrays(self) -> "FillOptions":
         """What has a value at each site travels with the values."""

@@ -43,11 +43,14 @@ def _reaches(model: Model, grid: Grid, noise: float) -> tuple[float, float]:
     spacing = grid.spacing / model.axis_factors(grid.dimension)
     step = max(spacing) * model.known("ratio")
     distances = step * np.geomspace(1, 1e6, 400)
-    correlation = model.correlation(distances)
+    correlation = model.envelope(distances)
     cells = distances**grid.dimension / math.prod(spacing) / model.known("ratio")
     resolved = model.known("variance") * (1 - correlation) * cells >= model.known("nugget") + noise
     smoothing = distances[np.argmax(resolved | (correlation < 0.3))]
     screening = (_SCREENING_CELLS + _CELLS_PER_NU * model.smoothness) * step
+    for term in model.terms if not model.is_simple else ():  # one is the others' noise
+        if not term.is_simple or term is not min(model.terms, key=lambda k: k.known("range")):
+            smoothing = max(smoothing, term.known("range") / 2)
     return (
         screening + _SMOOTHING_LENGTHS * smoothing,
         distances[np.argmax(correlation < 1e-3)] or step,
@@ -62,9 +65,12 @@ def _known_noise(layer: Layer, model: Model) -> float:
 
 
 def window_for(
-    read: Callable[[Box], Layer], tiling: Tiling, tile: int, grid: Grid, model: Model
+    read: Callable[[Box], Layer], tiling: Tiling, tile: int, grid: Grid, model: Model, memory: float
 ) -> Window:
-    """A tile in a gap needs the gap's rim, for several times its depth in it."""
+    """A tile in a gap needs the gap's rim, for several times its depth in it.
+
+    `memory` is the longest lag of the trend's covariates.
+    """
     own, scale = tiling.filled(tile), model.axis_factors(grid.dimension) / grid.spacing
     overlap = _reaches(model, grid, 0.0)[0]
     while True:
@@ -75,7 +81,11 @@ def window_for(
         depths = distance_to_data(data, layer.grid, model.known("stretch"))[inside]
         depth = depths[layer.gaps.design.mask[inside]].max(initial=0) if data.n else overlap
         base, farthest = _reaches(model, grid, _known_noise(layer, model))
-        needed = base + min(_GAP_DEPTHS * float(depth) * model.known("ratio"), farthest)
+        needed = (
+            base
+            + _SMOOTHING_LENGTHS * memory
+            + min(_GAP_DEPTHS * float(depth) * model.known("ratio"), farthest)
+        )
         is_whole, is_capped = (
             layer.grid.shape == grid.shape,
             box != tiling.grown(own, cells.tolist()),

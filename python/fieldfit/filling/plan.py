@@ -10,6 +10,7 @@ import numpy as np
 from fieldfit.borrowing.groups import times_and_quantities
 from fieldfit.errors import InputError
 from fieldfit.filling.bits import Bits
+from fieldfit.filling.drivers import plan_drivers, with_drivers
 from fieldfit.filling.job import Job, Settings
 from fieldfit.filling.layer_plan import LayerPlan, plan_layer
 from fieldfit.filling.reader import Reader, Reading
@@ -39,7 +40,8 @@ class Plan:
     layers: list[Any]
     """A `LayerPlan` for each."""
     groups: list[Any]
-    """A `GroupPlan` for each that borrows in windows, and otherwise `None`."""
+    """A `GroupPlan` for each that borrows in windows, a `DriverPlan` for each table of series, and
+    otherwise `None`."""
     reader: Reader
     """For the units."""
 
@@ -161,14 +163,15 @@ def make_plan(job: Job, runner: Runner) -> Plan:
         reader = runner.reader(job, after=surveys)
     if job.is_shared:
         settings = _shared(job, runner, reader, surveys)
-    if job.may_borrow:
+    borrows = job.may_borrow and not job.settings.has_drivers
+    if borrows:
         settings = _borrowing(job, runner, reader, surveys, settings)
-    if job.is_shared or job.may_borrow:
+    if job.is_shared or borrows:
         reader = runner.reader(job, after=settings)
     sample = functools.partial(_sample, job, runner, reader, surveys=surveys)
 
     groups: list[Any] = [None] * len(job.groups)
-    if job.may_borrow and in_windows:
+    if borrows and in_windows:
         tasks: Any = (
             (sample(one.layers), [surveys[k] for k in one.layers], one, settings)
             for one in job.groups
@@ -177,13 +180,20 @@ def make_plan(job: Job, runner: Runner) -> Plan:
 
     def task(layer: int) -> tuple[Any, ...]:
         survey, borrowed = surveys[layer], None
-        if job.may_borrow:
+        if borrows:
             group = groups[job.places[layer][0]]
             borrowed = runner.call(borrowed_status, layer, survey, settings, group)
         own = runner.call(Settings.with_bounds, settings, job.bounds[layer])
         return [] if isinstance(borrowed, str) else sample([layer]), survey, own, borrowed
 
     layers = runner.map("Fitting", plan_layer, map(task, range(reader.count)), reader.count)
+    if job.settings.has_drivers:
+        tasks = (
+            (sample(one.layers), [layers[k] for k in one.layers], one, job.names, settings)
+            for one in job.groups
+        )
+        groups = runner.map("Choosing drivers", plan_drivers, tasks, len(groups))
+        settings = runner.call(with_drivers, settings, groups)
     if in_windows and job.is_lazy:  # the plan is kept, and its tiles may be computed much later
         blocks = _block_readings(job, runner.reader(job, after=layers))
         found = runner.call(_together, [runner.call(_checksum, one) for one in blocks])

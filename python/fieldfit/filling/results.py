@@ -14,12 +14,13 @@ from fieldfit._support.extras import require
 from fieldfit._support.memory import reserve
 from fieldfit.filling.filled import DeferredFill, Filled
 from fieldfit.filling.job import Job
+from fieldfit.filling.layer_fill import UnitFill
 from fieldfit.filling.orientation import Orientation
 from fieldfit.filling.run import Key, Product, Run, product_of, warn_of_failures
 from fieldfit.filling.runner import LazyRunner, Runner
 from fieldfit.filling.samples import on_data_scale
 from fieldfit.filling.tiling import sides_of
-from fieldfit.filling.unit import Unit, UnitFill
+from fieldfit.filling.unit import Unit
 from fieldfit.inputs.source import Layout
 from fieldfit.prediction.distributions import Distribution
 from fieldfit.prediction.targets import named_as_errors
@@ -101,12 +102,13 @@ def fill_in_memory(job: Job, executor: Any = None) -> Filled:
     run = Run.planned(job, Runner(job, executor))
     ended = dict(run.fills(_whole, run.units))
     results = InMemory(job, [ended[key] for key in run.units])
-    statuses, fits = [one.status for one in results.layers], {}
+    statuses, fits, driven = [one.status for one in results.layers], {}, {}
     if not job.settings.is_field:
         warn_of_failures(dict(enumerate(statuses)), job.names)
-        indices = np.ndindex(job.reader.stack.layers.shape)
-        fits = {k: one.fit for k, one in zip(indices, results.layers, strict=True) if one.fit}
-    return results.filled(run, statuses, fits)
+        layers = dict(zip(np.ndindex(job.reader.stack.layers.shape), results.layers, strict=True))
+        fits = {k: one.fit for k, one in layers.items() if one.fit}
+        driven = {k: one.driven for k, one in layers.items() if one.driven}
+    return dataclasses.replace(results.filled(run, statuses, fits), driven=driven)
 
 
 def _reported(names: Sequence[str | None], unit: Unit, filled: UnitFill) -> UnitFill:

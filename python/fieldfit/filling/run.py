@@ -11,12 +11,13 @@ from fieldfit._support.checks import Array
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.filling.job import Job
+from fieldfit.filling.layer_fill import LayerFill, UnitFill
 from fieldfit.filling.layer_plan import NOT_FILLED, LayerPlan
 from fieldfit.filling.plan import Plan, make_plan
 from fieldfit.filling.runner import Runner
 from fieldfit.filling.samples import Drawn, draw_unit
 from fieldfit.filling.tiling import Tiling
-from fieldfit.filling.unit import LayerFill, Unit, UnitFill, fill_unit
+from fieldfit.filling.unit import Unit, fill_unit
 from fieldfit.prediction.distributions import Distribution
 
 Product: TypeAlias = str | Callable[[Distribution], Array]

@@ -10,8 +10,9 @@ import numpy as np
 
 from fieldfit._support.checks import Array, Mask
 from fieldfit._support.memory import reserve
+from fieldfit.filling.layer_fill import LayerFill, UnitFill
 from fieldfit.filling.tiling import Box, overlap, within
-from fieldfit.filling.unit import LayerFill, Unit, UnitFill, fill_unit
+from fieldfit.filling.unit import Unit, fill_unit
 from fieldfit.inputs.field import Labels
 from fieldfit.inputs.values.observations import assemble
 from fieldfit.prediction.kriging import Kriging
@@ -30,7 +31,9 @@ def on_data_scale(layers: Sequence[LayerFill], fields: Sequence[Array | None], c
     for place, (layer, own) in enumerate(zip(layers, fields, strict=True)):
         found[:, place] = layer.mean
         if own is not None:
-            found[:, place, layer.gaps] = layer.distribution.treatment.inverse(own[:, layer.gaps])
+            law = layer.distribution
+            moved = own[:, layer.gaps] + (law.location - law.centre)[layer.gaps]
+            found[:, place, layer.gaps] = law.treatment.inverse(moved)
     return found
 
 

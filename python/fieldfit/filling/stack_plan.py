@@ -24,6 +24,7 @@ from fieldfit.filling.reader import Reading
 from fieldfit.filling.sample import Sample, loaded, moments_of, represents, too_local
 from fieldfit.filling.survey import Survey
 from fieldfit.fitting.result import Fit
+from fieldfit.inputs.values.trend import has_covariates
 from fieldfit.models import Model
 from fieldfit.models.treatment import TreatmentOptions
 from fieldfit.prediction.targets import warn_if_far
@@ -94,10 +95,13 @@ def share_model(
     )
 
 
-def _regressors(layer: Layer, shared: list[Array | None]) -> Array:
+def _regressors(layer: Layer, shared: list[Array]) -> Array:
     """Rows over the support. To lend, a layer is kriged even where it lacks its covariates."""
-    parts = shared if layer.covariates is None else [layer.covariates, layer.targets.covariates]
-    own, there = (np.asarray(one).reshape(len(parts[0]), -1) for one in parts)  # type: ignore[arg-type]
+    given = layer.covariates, layer.targets.covariates
+    parts = [
+        k if own is None else np.concatenate([own, k]) for own, k in zip(given, shared, strict=True)
+    ]
+    own, there = (one.reshape(len(one), -1) for one in parts)
     rows = np.hstack([own, there]) if layer.is_mapped else np.where(layer.seen.ravel(), own, there)
     known = ~np.isnan(rows)
     means = np.where(known, rows, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
@@ -123,11 +127,11 @@ def cube_of(
 
     wanted = np.array([one.gaps.design.mask.ravel() for one in layers]) & usable[:, None]
     regressors = None
-    if kind == "covariates":
+    shared = [regressors_on(one, kind, settings.waves) for one in (sites, targets)]
+    if has_covariates(kind):
         model = next((one for one in layers if one.covariates is not None), first)
-        regressors = [_regressors(model if one.failure else one, []) for one in layers]
-    elif kind not in ("zero", "constant"):
-        shared = [regressors_on(one, kind, settings.waves) for one in (sites, targets)]
+        regressors = [_regressors(model if one.failure else one, shared) for one in layers]
+    elif len(shared[0]):
         regressors = [_regressors(first, shared)] * len(layers)
     return Cube(
         sites,

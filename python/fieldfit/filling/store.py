@@ -11,10 +11,11 @@ import numpy as np
 
 from fieldfit._support.checks import Array
 from fieldfit.errors import WriteError
+from fieldfit.filling.layer_fill import UnitFill
 from fieldfit.filling.orientation import Orientation
 from fieldfit.filling.run import Key, Product, Run, product_of
 from fieldfit.filling.tiling import Box
-from fieldfit.filling.unit import Unit, UnitFill
+from fieldfit.filling.unit import Unit
 
 
 @dataclass(frozen=True)

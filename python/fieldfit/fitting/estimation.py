@@ -79,6 +79,11 @@ def named_method(method: str | Method, model: Model | None) -> Method:
         what = "method, unless it is an object like CgemEv(...),"
         method = METHODS[one_of(what, method, ["auto", *METHODS])]
     if model and model.free:
+        if not (model.is_simple or method.takes_sums):
+            raise InputError(
+                f'method="{method.name}" estimates one Matérn or spherical term; for a sum or a '
+                'cycle use method="ml"'
+            )
         method.check(model)
     return method
 
@@ -96,7 +101,8 @@ def choose_methods(method: str | Method, model: Model, design: Design, solver: s
         return [named_method(method, model)]
     if not model.free:
         return [Fixed()]
-    likelihood = Vecchia() if choose_solver(design, solver).approximate else MaximumLikelihood()
+    is_approximate = choose_solver(design, solver, model=model).approximate
+    likelihood = Vecchia() if is_approximate else MaximumLikelihood()
     return [CgemEv(), likelihood] if CgemEv.can_estimate(model) else [likelihood]
 
 

@@ -8,7 +8,7 @@ from fieldfit.errors import InputError
 from fieldfit.estimators import Method
 from fieldfit.fitting.estimation import Options, estimate, probe_seed
 from fieldfit.fitting.result import Fit
-from fieldfit.fitting.reuse import check_units, taking_the_models_trend
+from fieldfit.fitting.reuse import for_coordinates, taking_the_models_trend
 from fieldfit.inputs import Observations, as_field
 from fieldfit.inputs.reading import source_of
 from fieldfit.inputs.tables.roles import Choices
@@ -102,7 +102,7 @@ def fit(
             field, resolved_trend(trend, source), noise, outliers
         )
     model = check_model(Matern() if model is None else model, None)
-    check_units(model, field.labels.length_units)
+    model = for_coordinates(model, field.labels)
     model = for_values(model, TreatmentOptions(local, transform, bounds), field.values)
     observations = observations.transformed(model.treatment, field.values)
     options = Options(solver, neighbours, probe_seed(seed))

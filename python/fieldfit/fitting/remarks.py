@@ -32,14 +32,16 @@ def remarks(problem: Problem, outcome: Outcome) -> list[str]:
             "predictions stay near the trend."
         )
     for name in outcome.at_bounds:
-        if note := model.PARAMETERS[name].at_bound(model):
+        if note := model.PARAMETERS[name].at_bound(model.owner(name)):
             notes.append(note)
+        elif model.owner(name) is not model:  # the other terms make up for it
+            notes.append(f"The {name} ended at a bound of the search, {model.known(name):.4g}.")
         else:
             doubts.append(
                 f"The {name} ended at a bound of the search, {model.known(name):.4g}: "
                 "the data do not determine it."
             )
-    if problem.model.range is None and model.correlation(design.diameter) > 0.05:
+    if problem.model.range is None and model.envelope(design.diameter) > 0.05:
         notes.append(
             f"The correlation reaches across the whole domain ({design.diameter:.4g} wide), so the "
             "domain cannot determine the range or the variance, only the microergodic parameter."

@@ -2,11 +2,15 @@
 
 import html
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fieldfit._support.text import table
+from fieldfit.inputs.spelling.names import listed
 from fieldfit.models import Model
+from fieldfit.prediction.parts import CovariateEffect
 
+_MOST_NAMED = 8
 _HEADER = ["", "estimate", "std. error", "95% interval", "units"]
 _WHAT_IS_KNOWN = (
     "The microergodic parameter, variance / range^(2 nu), and the nugget are what the data "
@@ -27,6 +31,20 @@ def parameter_units(model: Model, value: str | None, length: str | None) -> dict
     }
 
 
+def effect_words(effects: Sequence[CovariateEffect]) -> list[str]:
+    """Which of the shrunk covariates mattered, and how."""
+    if not effects or effects[0].forms is None:
+        return []
+    used = sorted((one for one in effects if one.size), key=lambda one: -one.size)
+    named = [f"{k.name} {k.size:.3g} ({', '.join(k.forms or ())})" for k in used[:_MOST_NAMED]]
+    named += [f"and {len(used) - _MOST_NAMED} with less"] * (len(used) > _MOST_NAMED)
+    idle = [one.name for one in effects if not one.size]
+    words = f"The covariates' effects have these standard deviations: {'; '.join(named)}."
+    return [
+        " ".join([words] * bool(used) + [f"No effect was found of {listed(idle)}."] * bool(idle))
+    ]
+
+
 @dataclass(frozen=True)
 class Report:
     title: str
@@ -38,8 +56,9 @@ class Report:
 
     def _rows(self) -> list[list[str]]:
         model, rows = self.model, []
-        shown = [name for name in model.parameters if model.PARAMETERS[name].matters(model)]
-        for name in dict.fromkeys([*shown, *self.stderr, "microergodic"]):
+        shown = [k for k in model.by_name if model.PARAMETERS[k].matters(model.owner(k))]
+        estimated = [name for name in self.stderr if name in model.by_name]
+        for name in dict.fromkeys([*shown, *estimated, *["microergodic"] * model.is_simple]):
             errors = ["fixed", ""]
             if self.stderr.get(name):
                 low, high = self.intervals[name]
@@ -48,9 +67,9 @@ class Report:
         return rows
 
     def _paragraphs(self) -> list[str]:
-        distance = f"{self.model.practical_range:.4g} {self.units['range']}".rstrip()
+        distance = f"{self.model.practical_range:.4g} {self.units.get('range', self.units.get('period'))}".rstrip()
         reach = f"The correlation falls to 0.05 at a distance of {distance}."
-        return [f"{reach} {_WHAT_IS_KNOWN}", *self.notes]
+        return [f"{reach} {_WHAT_IS_KNOWN}" if self.model.is_simple else reach, *self.notes]
 
     def as_text(self) -> str:
         rows = self._rows()

@@ -19,16 +19,25 @@ from fieldfit.estimators.profile import PROFILED, profile_interval
 from fieldfit.estimators.uncertainty import wald_interval
 from fieldfit.fitting.bootstrap import Bootstrap, bootstrap, percentile_intervals
 from fieldfit.fitting.estimation import Recipe, least_nugget
-from fieldfit.fitting.report import Report, parameter_units
+from fieldfit.fitting.report import Report, effect_words, parameter_units
 from fieldfit.inputs import Observations
 from fieldfit.inputs.reading import locate
+from fieldfit.inputs.values.effects import Effects
+from fieldfit.inputs.values.trend import trend_words
 from fieldfit.models import Model, Treatment
 from fieldfit.prediction.distributions import Distribution, Prediction, view_of
 from fieldfit.prediction.folds import make_folds
 from fieldfit.prediction.kriging import Kriging, trend_coefficients
 from fieldfit.prediction.local import LocalVariance, local_variance
+from fieldfit.prediction.parts import CovariateEffect, covariate_effects, field_parts
 from fieldfit.prediction.scores import Validation
-from fieldfit.prediction.targets import Targets, find_targets, warn_if_far, wrapped
+from fieldfit.prediction.targets import (
+    Targets,
+    find_targets,
+    warn_if_extrapolated,
+    warn_if_far,
+    wrapped,
+)
 from fieldfit.prediction.validation import Folds
 from fieldfit.sites import Design, Sites
 from fieldfit.solvers import Solver, System
@@ -56,10 +65,11 @@ class Estimates:
     notes: list[str]
     local: LocalVariance | None = None
     """Of the whole field, for data that are only a window of it."""
+    effects: Effects | None = None
 
     @classmethod
     def of(cls, fit: "Fit") -> "Estimates":
-        return cls(fit.model, fit.recipe, fit._outcome, fit.notes)  # noqa: SLF001
+        return cls(fit.model, fit.recipe, fit._outcome, fit.notes, None, fit.observations.effects)  # noqa: SLF001
 
     def with_data(self, observations: Observations) -> "Fit":
         """They are on the model's scale. Nothing is estimated again."""
@@ -204,6 +214,9 @@ class Fit:
         with self.running():
             problem = self.recipe.problem(self.observations, self.system().solver)
             problem = dataclasses.replace(problem, least_nugget=least_nugget(problem))
+            if not self.model.is_simple:
+                warn("a sum or a cycle has no profile intervals, so these are Wald's")
+                return {}
             names = [name for name in PROFILED if name in self.free]
             return {name: profile_interval(problem, self.model, name, z) for name in names}
 
@@ -254,6 +267,26 @@ class Fit:
         with self.running():
             return trend_coefficients(self.observations, self.system())
 
+    @cached_property
+    def _effects(self) -> list[CovariateEffect]:
+        with self.running():
+            return covariate_effects(self.observations, self.system())
+
+    @property
+    def importance(self) -> dict[str, float]:
+        """By covariate, the standard deviation of its effect on the model's scale, largest first."""
+        return {one.name: one.size for one in sorted(self._effects, key=lambda one: -one.size)}
+
+    def parts(self) -> dict[str, Any]:
+        """The kriged field at the data's own sites, as parts that add up to it on the model's scale.
+
+        They are "trend", for the level and any slope; "cycles", fixed and drifting, if it has any;
+        each covariate's effect about its mean, by its name; and "rest".
+        """
+        with self.running():
+            found = field_parts(self.observations, self.system())
+        return {name: self.observations.labels.wrap(one) for name, one in found.items()}
+
     def _kriging(self, targets: Targets) -> Kriging:
         return Kriging(self.observations, self.system(), targets.design, targets.covariates)
 
@@ -301,12 +334,16 @@ class Fit:
                 samples = mean + (samples - mean) * treatment.widening(
                     self._local(kriging, targets.design)
                 )
+        if treatment.piled and not treatment.is_gaussian:
+            law = self.law(targets, True, noise)
+            samples += (law.location - law.centre)[targets.design.mask]
         return targets.design.spread(treatment.inverse(samples))
 
     def _targets(self, at: Any, covariates: Any) -> Targets:
         targets = find_targets(self.observations, at, covariates)
         if at is not None:
             warn_if_far(self.observations.design, targets.design, self.model)
+        warn_if_extrapolated(self.observations, targets, self.model)
         return targets
 
     def predict(
@@ -386,7 +423,7 @@ class Fit:
         how = f"by {self.method}" if self.free else "held fixed"
         title = (
             f"{type(self.model).__name__} model{name} {how}: {self.n:,} values, "
-            f"{data.trend.kind} trend, {self.diagnostics['solver']} solver"
+            f"{trend_words(data.trend.kind)} trend, {self.diagnostics['solver']} solver"
         )
         return Report(
             title,
@@ -394,7 +431,7 @@ class Fit:
             self.stderr,
             self.confint(method=one_of("intervals", intervals, ("wald", "profile"))),
             self.units,
-            [*self.model.treatment.words(), *self.notes],
+            [*self.model.treatment.words(), *effect_words(self._effects), *self.notes],
         )
 
     def summary(self, intervals: str = "wald") -> str:

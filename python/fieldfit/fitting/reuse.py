@@ -6,7 +6,10 @@ from typing import Any, ParamSpec, TypeVar
 
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
+from fieldfit.inputs.field import Labels
+from fieldfit.inputs.spelling.calendars import is_duration
 from fieldfit.inputs.spelling.units import length_factor, symbol
+from fieldfit.inputs.values.trend import duration_on, without_covariates
 from fieldfit.models import Model
 
 Arguments = ParamSpec("Arguments")
@@ -17,13 +20,13 @@ def trend_with(model: Any, trend: Any) -> Any:
     """The trend that was asked for, or else the model's own. `None` if neither has one."""
     if trend is not None or not isinstance(model, Model):
         return trend
-    if model.trend != "covariates":
+    if model.trend is None or without_covariates(model.trend) == model.trend:
         return model.trend
     warn(
         "the model was fitted with covariates, and none are given here. It describes only what "
         "they left unexplained, so its error bars may be too narrow; give them again"
     )
-    return "constant"
+    return without_covariates(model.trend)
 
 
 def taking_the_models_trend(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -44,14 +47,28 @@ def _unit(text: str) -> str | None:
     return symbol(text.partition(" since ")[0].strip())
 
 
-def check_units(model: Model, length_units: str | None) -> None:
+def for_coordinates(model: Model, labels: Labels) -> Model:
+    """With any durations as numbers in the coordinates' unit, which must be that of its range."""
+
+    def in_numbers(term: Model) -> Model:
+        durations = {k: one for k, one in term.parameters.items() if is_duration(one)}
+        numbers = {k: duration_on(f"a cycle's {k}", one, labels) for k, one in durations.items()}
+        return term.replace(**numbers) if numbers else term
+
+    model = model.with_terms(in_numbers)
+    _check_units(model, labels.length_units)
+    return model
+
+
+def _check_units(model: Model, length_units: str | None) -> None:
     """Refuse coordinates in another unit than the model's range."""
     if model.range is None or not (model.length_units and length_units):
         return
     own, theirs = _unit(model.length_units), _unit(length_units)
     if own != theirs:
         factor = length_factor(own, theirs)
-        advice = "convert the range" if factor == 1 else f"give range={model.range * factor:.6g}"
+        is_plain = factor != 1 and model.is_simple
+        advice = "convert the range" if not is_plain else f"give range={model.range * factor:.6g}"
         raise InputError(
             f"the model's range is in {own}, and these coordinates in {theirs}; {advice}, "
             "or fit the model again"

@@ -1,9 +1,10 @@
 """What the covariance families share, and what a family must say about each of its parameters."""
 
 import dataclasses
+import importlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self, TypeAlias
 
@@ -19,6 +20,14 @@ from fieldfit.sites import Design
 
 Metric: TypeAlias = tuple[float, float, float, float, float]
 """A map of lags: its block on the first two coordinates, by rows, and its factor on the rest."""
+Shape: TypeAlias = tuple[_core.Correlation, Metric]
+
+
+def distances_of(distance: ArrayLike) -> Array:
+    distances = real_array("distance", distance)
+    if not (distances >= 0).all():
+        raise InputError("a distance must be a number, and at least 0")
+    return distances
 
 
 def evaluate(curve: _core.Correlation, scaled: Array) -> Array:
@@ -51,8 +60,8 @@ class Search:
     template: "Model"
     design: Design
     """The sites, squeezed so that the search's first model is as long on the third axis."""
-    stretch: float
-    """Of that model."""
+    reference: "Model"
+    """That model."""
     scale: float
     """That model's variogram at the sites' spacing."""
     least_nugget: float = 0.0
@@ -61,7 +70,7 @@ class Search:
     def variogram(self, model: "Model") -> float:
         """At the spacing, as a share of the variance. The lag is never so short as to round."""
         lag = self.design.spacing * math.sqrt(model.known("ratio")) + 1e-3 * model.known("range")
-        return 1 - float(model.correlation(lag))
+        return 1 - float(model.envelope(lag))
 
 
 class Parameter(ABC):
@@ -78,8 +87,6 @@ class Parameter(ABC):
     """Whether it decides which sites are near each other."""
     logarithmic: ClassVar[bool] = True
     """Whether its errors are in proportion to its value."""
-    longest_step: ClassVar[float] = 1.0
-    """Of its coordinate. The quadratic model of a likelihood is not trusted beyond a factor e."""
 
     def check(self, value: Any) -> float:
         return positive(self.name, value)
@@ -95,6 +102,10 @@ class Parameter(ABC):
     @abstractmethod
     def bounds(self, search: Search) -> tuple[float, float]:
         """Of its coordinate."""
+
+    def reach(self, search: Search) -> float:
+        """The longest step of its coordinate: a quadratic model is trusted for a factor e."""
+        return 1.0
 
     def coordinate(self, model: "Model", search: Search) -> float:
         return math.log(model.known(self.name))
@@ -146,12 +157,17 @@ class Model(ABC):
     trend: str | None
     length_units: str | None
 
-    def __post_init__(self) -> None:
+    on_sphere: bool = False
+
+    def _check_carried(self) -> None:
         for name in ("trend", "length_units"):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"a model's {name} must be text, not {getattr(self, name)!r}")
         if not isinstance(self.treatment, Treatment):
             raise InputError(f"treatment must be a Treatment(...), not {self.treatment!r}")
+
+    def __post_init__(self) -> None:
+        self._check_carried()
         for name, value in self.parameters.items():
             if value is not None:
                 object.__setattr__(self, name, self.PARAMETERS[name].check(value))
@@ -161,9 +177,46 @@ class Model(ABC):
     def smoothness(self) -> float:
         """The Matérn `nu` with this behaviour at short distances."""
 
-    @abstractmethod
     def curve(self) -> _core.Correlation:
-        """The correlation as the core evaluates it."""
+        """The correlation as the core evaluates it, if the model `is_simple`."""
+        raise InputError(f"this needs a model of one Matérn or spherical term, not {self.brief()}")
+
+    def shapes(self) -> list[tuple[Shape, float]]:
+        """The correlations that make up its signal, with their variances."""
+        return [((self.curve(), self.metric()), self.known("variance"))]
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether it is one term whose correlation only falls with the distance."""
+        return True
+
+    @property
+    def order(self) -> int:
+        """Of the Markov process that has this covariance on a line, or 0 if none has."""
+        return 0
+
+    @property
+    def terms(self) -> tuple["Model", ...]:
+        """The models that were added to make this one, or else itself alone."""
+        return (self,)
+
+    @property
+    def leading(self) -> "Model":
+        """The term that answers for the range and the smoothness."""
+        return self
+
+    def with_terms(self, change: Callable[["Model"], "Model"]) -> "Model":
+        return change(self)
+
+    def owner(self, name: str) -> "Model":
+        """The term that a parameter belongs to."""
+        return self
+
+    def __add__(self, other: "Model") -> "Model":
+        if not isinstance(other, Model):
+            return NotImplemented
+        found: Model = importlib.import_module("fieldfit.models.sums").Sum((self, other))
+        return found
 
     @property
     def parameters(self) -> dict[str, float | None]:
@@ -175,15 +228,30 @@ class Model(ABC):
         }
 
     @property
+    def by_name(self) -> dict[str, float | None]:
+        """The same, but of a sum those of every term."""
+        return self.parameters
+
+    @property
+    def constants(self) -> dict[str, Any]:
+        """What else defines it, and is never estimated."""
+        return {}
+
+    @property
     def free(self) -> tuple[str, ...]:
         """The names of the parameters to estimate."""
-        return tuple(name for name, value in self.parameters.items() if value is None)
+        return tuple(name for name, value in self.by_name.items() if value is None)
 
     def known(self, name: str) -> float:
         """The value of a parameter, or an `InputError` if it is still free."""
         value: float | None = getattr(self, name)
         if value is None:
             raise InputError(f"this needs the {name}, which is None (to be estimated) in {self}")
+        if not isinstance(value, float | int):
+            raise InputError(
+                f"the {name} {value!r} is a duration, which needs data with dates; give a number "
+                "in the coordinate's unit"
+            )
         return value
 
     def replace(self, **changes: Any) -> Self:
@@ -202,15 +270,13 @@ class Model(ABC):
     def treated(self, treatment: Treatment) -> Self:
         return dataclasses.replace(self, treatment=treatment)
 
+    def _carried_words(self) -> list[str]:
+        usual = {"treatment": [PLAIN], "trend": [None, "constant"], "length_units": [None, ""]}
+        return [f"{k}={getattr(self, k)!r}" for k in usual if getattr(self, k) not in usual[k]]
+
     def __repr__(self) -> str:
-        shown: dict[str, Any] = self.parameters
-        if self.treatment != PLAIN:
-            shown["treatment"] = self.treatment
-        if self.trend not in (None, "constant"):
-            shown["trend"] = self.trend
-        if self.length_units:
-            shown["length_units"] = self.length_units
-        return f"{type(self).__name__}({', '.join(f'{k}={one!r}' for k, one in shown.items())})"
+        own = [f"{name}={one!r}" for name, one in (self.parameters | self.constants).items()]
+        return f"{type(self).__name__}({', '.join(own + self._carried_words())})"
 
     @property
     def microergodic(self) -> float:
@@ -226,9 +292,9 @@ class Model(ABC):
     @property
     def practical_range(self) -> float:
         """The distance, along the long axis, at which the correlation falls to 0.05."""
-        unit = self.replace(range=1)
-        root = scipy.optimize.brentq(lambda x: unit.correlation(x) - 0.05, 0, 100, xtol=1e-14)
-        return float(root) * self.known("range")
+        unit = max(term.known("range") for term in self.terms)
+        root = scipy.optimize.brentq(lambda x: self.envelope(x * unit) - 0.05, 0, 100, xtol=1e-14)
+        return float(root) * unit
 
     def correlation(self, distance: ArrayLike) -> Any:
         """The correlation at `distance`: a float, or an array of its shape.
@@ -238,10 +304,16 @@ class Model(ABC):
         distance
             Along the long axis, in the units of the coordinates.
         """
-        distances = real_array("distance", distance)
-        if not (distances >= 0).all():
-            raise InputError("a distance must be a number, and at least 0")
-        return evaluate(self.curve(), np.minimum(distances / self.known("range"), 1e9))[()]
+        scaled = np.minimum(distances_of(distance) / self.known("range"), 1e9)
+        return evaluate(self.curve(), scaled)[()]
+
+    def envelope(self, distance: ArrayLike) -> Any:
+        """A bound on the correlation that only falls with the distance."""
+        return self.correlation(distance)
+
+    def correlation_at(self, lags: Array) -> Any:
+        """At each row of `lags`."""
+        return self.correlation(self.scaled_length(lags) * self.known("range"))
 
     @property
     def isotropic(self) -> bool:
@@ -255,6 +327,9 @@ class Model(ABC):
             return along, 0, 0, along, upwards
         across, angle = along * self.known("ratio"), math.radians(self.known("angle"))
         cos, sin = math.cos(angle), math.sin(angle)
+        if self.on_sphere:  # the third axis runs through the poles
+            east, north = (along, across) if cos**2 > sin**2 else (across, along)
+            return east, 0, 0, east, north
         return along * cos, along * sin, -across * sin, across * cos, upwards
 
     def scaled_length(self, lags: Array) -> Array:
@@ -271,16 +346,15 @@ class Model(ABC):
     def brief(self) -> str:
         """Like `repr`, to four digits and without what has no effect."""
         values = (
-            f"{name}={'None' if value is None else f'{value:.4g}'}"
+            f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value!r}"
             for name, value in self.parameters.items()
             if self.PARAMETERS[name].matters(self)
         )
-        scale = (
-            ""
-            if self.treatment.power is None
-            else f" after the transform {self.treatment.transform}"
-        )
-        return f"{type(self).__name__}({', '.join(values)}){scale}"
+        return f"{type(self).__name__}({', '.join(values)}){self._scale_words()}"
+
+    def _scale_words(self) -> str:
+        is_plain = self.treatment.power is None
+        return "" if is_plain else f" after the transform {self.treatment.transform}"
 
 
 def metric_matrix(metric: Metric, dimension: int) -> Array:

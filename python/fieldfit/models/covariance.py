@@ -1,13 +1,11 @@
 """Covariances and their derivatives, in the form that the core evaluates."""
 
+import math
 from dataclasses import dataclass
-from typing import TypeAlias
 
 from fieldfit import _core
-from fieldfit.models.base import Model
+from fieldfit.models.base import Model, Shape
 from fieldfit.models.tapers import Taper
-
-_Shape: TypeAlias = tuple[_core.Correlation, tuple[float, float, float, float, float]]
 
 
 @dataclass(frozen=True)
@@ -17,13 +15,13 @@ class Covariance:
     Weights may be negative, so the derivative of a covariance, called a change, is one too.
     """
 
-    terms: tuple[tuple[_Shape, float], ...] = ()
+    terms: tuple[tuple[Shape, float], ...] = ()
     nugget: float = 0.0
     noise_weight: float = 0.0
 
     @classmethod
     def signal(cls, model: Model) -> "Covariance":
-        return cls((((model.curve(), model.metric()), model.known("variance")),))
+        return cls(tuple(model.shapes()))
 
     @classmethod
     def of(cls, model: Model) -> "Covariance":
@@ -32,11 +30,12 @@ class Covariance:
     @classmethod
     def change(cls, after: Model, before: Model, step: float) -> "Covariance":
         """The difference quotient of two models' covariances."""
-        weights: dict[_Shape, float] = {}
+        weights: dict[Shape, list[float]] = {}
         for model, sign in ((after, 1), (before, -1)):
-            ((shape, variance),) = cls.signal(model).terms
-            weights[shape] = weights.get(shape, 0) + sign * variance
-        terms = tuple((shape, weight / step) for shape, weight in weights.items() if weight)
+            for shape, variance in model.shapes():
+                weights.setdefault(shape, []).append(sign * variance)
+        weights_of = {shape: math.fsum(parts) for shape, parts in weights.items()}
+        terms = tuple((shape, weight / step) for shape, weight in weights_of.items() if weight)
         return cls(terms, (after.known("nugget") - before.known("nugget")) / step)
 
     def compiled(self, taper: Taper | None = None) -> _core.Covariance:

@@ -10,6 +10,7 @@ from fieldfit._support.checks import Array
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.models.base import Model
+from fieldfit.models.cycle import Cycle
 from fieldfit.models.parameters import ALL, COMMON
 from fieldfit.models.treatment import PLAIN, Treatment, TreatmentOptions
 from fieldfit.sites import Points, Sites
@@ -35,6 +36,7 @@ class Matern(Model):
     ratio, angle
         Anisotropy in the first two coordinates. The range across the long axis is `range/ratio`.
         That axis points along `(cos(angle), sin(angle))`, in degrees, in the coordinates' order.
+        Over the globe the angle is 0, for east-west, or 90, for north-south.
     stretch
         The range along a third coordinate, such as depth or time, is `range * stretch`, in that
         coordinate's own unit.
@@ -44,6 +46,8 @@ class Matern(Model):
         The trend that the model was fitted with, which `fit` and `fill` use unless given another.
     length_units
         The unit of the range. Data whose coordinates are in another are refused.
+    on_sphere
+        Whether the sites lie over the globe. It is set from the sites.
 
     Examples
     --------
@@ -64,10 +68,15 @@ class Matern(Model):
     treatment: Treatment = field(default=PLAIN, kw_only=True)
     trend: str | None = field(default=None, kw_only=True, compare=False)
     length_units: str | None = field(default=None, kw_only=True, compare=False)
+    on_sphere: bool = field(default=False, kw_only=True, compare=False)
 
     @property
     def smoothness(self) -> float:
         return self.known("nu")
+
+    @property
+    def order(self) -> int:
+        return round(self.smoothness + 0.5) if self.nu in (0.5, 1.5, 2.5) else 0
 
     def curve(self) -> _core.Correlation:
         return _matern_curve(self.smoothness)
@@ -81,7 +90,7 @@ class Spherical(Model):
 
     Parameters
     ----------
-    variance, nugget, ratio, angle, stretch, treatment, trend, length_units
+    variance, nugget, ratio, angle, stretch, treatment, trend, length_units, on_sphere
         As in `Matern`.
     range
         The distance from which the correlation is 0.
@@ -98,6 +107,7 @@ class Spherical(Model):
     treatment: Treatment = field(default=PLAIN, kw_only=True)
     trend: str | None = field(default=None, kw_only=True, compare=False)
     length_units: str | None = field(default=None, kw_only=True, compare=False)
+    on_sphere: bool = field(default=False, kw_only=True, compare=False)
 
     @property
     def smoothness(self) -> float:
@@ -110,13 +120,24 @@ class Spherical(Model):
 FAMILIES: dict[str, type[Matern] | type[Spherical]] = {"matern": Matern, "spherical": Spherical}
 
 
-def _check_geometry(model: Model, sites: Sites | int) -> None:
-    dimension = sites if isinstance(sites, int) else sites.dimension
-    if not model.isotropic and isinstance(sites, Points) and sites.on_sphere:
+def _on_sphere(model: Model) -> Model:
+    if model.stretch != 1:
         raise InputError(
-            "anisotropy needs planar sites, and these span too much of the globe for a plane; "
-            "project them, or use ratio=1 and stretch=1"
+            "a stretch needs planar sites, and these span too much of the globe for a plane; "
+            "project them, or use stretch=1"
         )
+    can_turn = model.ratio is None and model.angle is None
+    if model.ratio != 1 and not can_turn and (model.angle is None or model.angle % 90):
+        raise InputError(
+            "over the globe, anisotropy runs east-west (angle=0) or north-south (angle=90). Give "
+            "one of these, or leave both the ratio and the angle free, or project the sites"
+        )
+    return model if model.on_sphere else model.replace(on_sphere=True)
+
+
+def _check_geometry(model: Model, dimension: int) -> None:
+    if isinstance(model, Cycle) and dimension != 1:
+        raise InputError(f"a Cycle needs a series, not sites with {dimension} coordinates")
     if model.ratio != 1 and dimension not in (2, 3):
         raise InputError(
             f"anisotropy needs sites with 2 or 3 coordinates, not {dimension}; use ratio=1"
@@ -131,20 +152,31 @@ def _check_geometry(model: Model, sites: Sites | int) -> None:
 
 def is_stretched(model: object) -> bool:
     """Whether it gives a third coordinate a range of its own."""
-    return isinstance(model, Model) and model.stretch != 1
+    return isinstance(model, Model) and any(term.stretch != 1 for term in model.terms)
+
+
+def _checked_term(term: Model, sites: Sites | int | None) -> Model:
+    if sites is not None:
+        _check_geometry(term, sites if isinstance(sites, int) else sites.dimension)
+    if isinstance(sites, Points) and sites.on_sphere:
+        term = _on_sphere(term)
+    elif term.on_sphere and sites is not None:
+        term = term.replace(on_sphere=False)
+    if term.ratio == 1 and term.angle is None:
+        term = term.replace(angle=0)  # it has no effect, so nothing could estimate it
+    return term
 
 
 def check_model(model: object, sites: Sites | int | None, *, complete: bool = False) -> Model:
     """`model`, if it is one that can describe these sites, or sites with so many coordinates."""
     if not isinstance(model, Model):
-        raise InputError(f"model must be a Matern(...) or a Spherical(...), not {model!r}")
-    if sites is not None:
-        _check_geometry(model, sites)
-    if model.ratio == 1 and model.angle is None:
-        model = model.replace(angle=0)  # it has no effect, so nothing could estimate it
-    if complete and model.free:
-        raise InputError(f"this needs a complete model; give a value for {', '.join(model.free)}")
-    return model
+        raise InputError(
+            f"model must be a Matern(...), a Spherical(...), a Cycle(...) or a sum, not {model!r}"
+        )
+    checked = model.with_terms(lambda term: _checked_term(term, sites))
+    if complete and checked.free:
+        raise InputError(f"this needs a complete model; give a value for {', '.join(checked.free)}")
+    return checked
 
 
 def with_options(model: Model, options: TreatmentOptions) -> Model:

@@ -9,12 +9,14 @@ import numpy as np
 from fieldfit._support.checks import Array, number
 from fieldfit.errors import InputError
 from fieldfit.models.base import Evidence, Model, Parameter, Search, log_interval
-from fieldfit.sites import Design
+from fieldfit.sites import Design, Grid
 
 NU_LIMITS = (0.05, 50.0)
 MAX_RATIO = 100.0
+"""By which a search may multiply the anisotropy that it starts from."""
+_ELONGATED = 30.0  # an aspect of the sites, from which the axes may well be in other scales
 # A range this far below the spacing is white noise, and this far beyond the domain it is endless.
-_SHORTEST, _LONGEST = 50, 1000
+_SHORTEST, LONGEST = 50, 1000
 
 
 class Smoothness(Parameter):
@@ -41,6 +43,47 @@ def _polar(search: Search) -> bool:
     return search.template.ratio is None and search.template.angle is None
 
 
+def _distortion(x: float, y: float) -> Array:
+    """The map of lags, of determinant 1, that has these polar coordinates."""
+    size = math.hypot(x, y)
+    shear = math.sinh(size / 2) / size if size else 0.0
+    return math.cosh(size / 2) * np.eye(2) - shear * np.array([[x, y], [y, -x]])
+
+
+def _own_polar(model: Model) -> tuple[float, float]:
+    size, turn = math.log(model.known("ratio")), 2 * math.radians(model.known("angle"))
+    return size * math.cos(turn), size * math.sin(turn)
+
+
+def _reframed(x: float, y: float, search: Search, direction: int) -> tuple[float, float]:
+    """Polar coordinates from (1) or to (-1) those on a plane where the search's start is round.
+
+    At a ratio of thousands, the least turn would otherwise change the model beyond recognition.
+    """
+    if search.reference.known("ratio") < _ELONGATED or search.template.on_sphere:
+        return x, y
+    frame = _distortion(*(direction * one for one in _own_polar(search.reference)))
+    _, lengths, axes = np.linalg.svd(_distortion(x, y) @ frame)
+    size, turn = 2 * math.log(lengths[0]), 2 * math.atan2(axes[1, 1], axes[1, 0])
+    return size * math.cos(turn), size * math.sin(turn)
+
+
+def _polar_of(x: Mapping[str, float], search: Search) -> tuple[float, float]:
+    return _reframed(x["ratio"], x.get("angle", 0.0), search, 1)  # on a sphere it cannot turn
+
+
+def _elongation(design: Design) -> tuple[float, float]:
+    """The sites' extent along their longest direction over that across it, and that direction."""
+    if isinstance(design.sites, Grid):
+        moments = np.diag((np.multiply(design.sites.shape, design.sites.spacing)[:2]) ** 2)
+    else:
+        moments = np.cov(design.coords[:, :2].T)
+    (across, along), axes = np.linalg.eigh(moments)
+    if not across > 1e-14 * along:
+        return 1.0, 0.0
+    return math.sqrt(along / across), math.degrees(math.atan2(axes[1, 1], axes[0, 1])) % 180
+
+
 class Ratio(Parameter):
     name = "ratio"
     meaning = "of anisotropy (default: 1)"
@@ -54,17 +97,25 @@ class Ratio(Parameter):
 
     def starts(self, model: Model, evidence: Evidence) -> list[float]:
         least = 1.1  # at 1 the angle has no slope
-        return [max(evidence.near.known("ratio"), least) if evidence.near else least]
+        if evidence.near:
+            return [max(evidence.near.known("ratio"), least)]
+        aspect = 1.0 if model.on_sphere else _elongation(evidence.design)[0]
+        count = 1 if aspect < _ELONGATED else 2 + math.ceil(math.log(aspect, 4))
+        return [float(one) for one in np.geomspace(least, 4 * aspect, count)]
 
     def bounds(self, search: Search) -> tuple[float, float]:
-        return -math.log(MAX_RATIO) if _polar(search) else 0, math.log(MAX_RATIO)
+        if _polar(search):
+            return -math.log(MAX_RATIO), math.log(MAX_RATIO)
+        start = search.reference.known("ratio")
+        return 0, math.log(MAX_RATIO * (start if start > _ELONGATED else 1))
 
     def coordinate(self, model: Model, search: Search) -> float:
-        turn = math.cos(2 * math.radians(model.known("angle"))) if _polar(search) else 1
-        return math.log(model.known("ratio")) * turn
+        if _polar(search):
+            return _reframed(*_own_polar(model), search, -1)[0]
+        return math.log(model.known("ratio"))
 
     def value(self, x: Mapping[str, float], model: Model, search: Search) -> float:
-        return math.exp(math.hypot(x["ratio"], x["angle"]) if _polar(search) else x["ratio"])
+        return math.exp(math.hypot(*_polar_of(x, search)) if _polar(search) else x["ratio"])
 
     def interval(self, value: float, margin: float) -> tuple[float, float]:
         low, high = log_interval(value, margin)
@@ -89,19 +140,24 @@ class Angle(Parameter):
         return model.ratio != 1
 
     def starts(self, model: Model, evidence: Evidence) -> list[float]:
-        return [evidence.near.known("angle") if evidence.near else 30.0]  # on no lattice's axis
+        if evidence.near or model.on_sphere:
+            return [evidence.near.known("angle") if evidence.near else 0.0]
+        if model.known("ratio") > 2 and (found := _elongation(evidence.design))[0] > _ELONGATED:
+            return [found[1]]
+        return [30.0]  # on no lattice's axis
 
     def bounds(self, search: Search) -> tuple[float, float]:
         limit = math.log(MAX_RATIO) if _polar(search) else math.inf
         return -limit, limit
 
     def coordinate(self, model: Model, search: Search) -> float:
-        angle = math.radians(model.known("angle"))
-        return math.log(model.known("ratio")) * math.sin(2 * angle) if _polar(search) else angle
+        if _polar(search):
+            return _reframed(*_own_polar(model), search, -1)[1]
+        return math.radians(model.known("angle"))
 
     def value(self, x: Mapping[str, float], model: Model, search: Search) -> float:
         return math.degrees(
-            math.atan2(x["angle"], x["ratio"]) / 2 if _polar(search) else x["angle"]
+            math.atan2(*_polar_of(x, search)[::-1]) / 2 if _polar(search) else x["angle"]
         )
 
     def tidy(self, value: float) -> float:
@@ -142,8 +198,9 @@ class Stretch(Parameter):
         return [float(one) for one in np.geomspace(low, high, count)]
 
     def bounds(self, search: Search) -> tuple[float, float]:
-        low, high = (search.stretch * one for one in self._resolved(search.design))
-        return math.log(low / _LONGEST), math.log(high * _LONGEST)
+        stretch = search.reference.known("stretch")
+        low, high = (stretch * one for one in self._resolved(search.design))
+        return math.log(low / LONGEST), math.log(high * LONGEST)
 
 
 class Range(Parameter):
@@ -159,7 +216,7 @@ class Range(Parameter):
         return [math.exp(min(evidence.log_range(model), math.log(longest)))]
 
     def bounds(self, search: Search) -> tuple[float, float]:
-        longest = min(search.design.diameter * _LONGEST, search.longest_range)
+        longest = min(search.design.diameter * LONGEST, search.longest_range)
         return math.log(min(search.design.spacing, longest) / _SHORTEST), math.log(longest)
 
     def coordinate(self, model: Model, search: Search) -> float:
@@ -204,7 +261,6 @@ class Nugget(Parameter):
     units = "squared"
     shapes = False
     logarithmic = False
-    longest_step = math.inf
 
     def check(self, value: Any) -> float:
         return number(self.name, value, 0)
@@ -214,6 +270,9 @@ class Nugget(Parameter):
 
     def bounds(self, search: Search) -> tuple[float, float]:
         return search.least_nugget / search.scale, 1e9
+
+    def reach(self, search: Search) -> float:
+        return math.inf
 
     def lowest_after(self, x: float) -> float:
         """Strong noise is not to vanish in one step, which would land far from any maximum."""

@@ -42,7 +42,7 @@ def checked_bounds(bounds: Any) -> tuple[float | None, float | None]:
     return low, high
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Treatment:
     """Part of a model, as its `.treatment`. The model's parameters are on the transformed scale.
 
@@ -57,6 +57,11 @@ class Treatment:
         The exponent of the local variance in error bars: 0 leaves it out, and 1 follows it fully.
     spread
         The factor on the field's standard deviations that validation asked for.
+    periods
+        Cycles, such as the day, over which the local variance may rise and fall.
+    piled
+        Whether the data pile up on their bounds. The field is then moved so that cutting it off
+        there leaves its mean as it was.
     """
 
     power: float | None = None
@@ -64,6 +69,8 @@ class Treatment:
     bounds: tuple[float | None, float | None] = (None, None)
     local: float = 0.0
     spread: float = 1.0
+    periods: tuple[float, ...] = ()
+    piled: bool = False
 
     def __post_init__(self) -> None:
         checked = {
@@ -72,7 +79,12 @@ class Treatment:
             "bounds": checked_bounds(self.bounds),
             "local": number("local", self.local, 0, 1),
             "spread": positive("spread", self.spread),
+            "periods": tuple(
+                positive("each period", one) for one in np.ravel(self.periods).tolist()
+            ),
         }
+        if not isinstance(self.piled, bool):
+            raise InputError(f"piled must be True or False, not {self.piled!r}")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -152,6 +164,13 @@ class Treatment:
             else self.spread * variance ** (self.local / 2)
         )
 
+    def __repr__(self) -> str:
+        return f"Treatment({', '.join(f'{k}={one!r}' for k, one in self.stated().items())})"
+
+    def stated(self) -> dict[str, Any]:
+        """Its fields, without the periods and the piles if it has none."""
+        return {k: one for k, one in vars(self).items() if one or k not in ("periods", "piled")}
+
     def words(self) -> list[str]:
         """What is not as usual."""
         found = []
@@ -164,7 +183,8 @@ class Treatment:
         for side, bound in zip(("below", "above"), self.bounds, strict=True):
             found += [] if bound is None else [f"No prediction lies {side} {bound:g}."]
         if self.local:
-            found.append("Error bars follow the local roughness.")
+            cycles = ", and its cycles" if self.periods else ""
+            found.append(f"Error bars follow the local roughness{cycles}.")
         if round(self.spread, 2) != 1:
             fault = "narrow" if self.spread > 1 else "wide"
             found.append(

@@ -9,6 +9,7 @@ import numpy as np
 
 from fieldfit._support.checks import Array, Indices
 from fieldfit.models.treatment import Treatment
+from fieldfit.prediction.distributions import uncensored
 from fieldfit.prediction.scores import Z95, Validation
 from fieldfit.prediction.validation import HeldOut
 
@@ -42,9 +43,8 @@ def _blocks(places: Array) -> Indices:
 
 def _spread(held: HeldOut, treatment: Treatment, blocks: Indices, doubt: float) -> float:
     """The factor with which 95% intervals hold 95%, or 1 within `doubt` standard errors of that."""
-    z = (held.truth - held.centre) / np.maximum(
-        held.spread * treatment.widening(held.local), 1e-150
-    )
+    spread = np.maximum(held.spread * treatment.widening(held.local), 1e-150)
+    z = (held.truth - uncensored(held.centre, spread, treatment)) / spread
     low, high = held.on_limits(treatment)
     z = abs(np.where(low, np.minimum(z, 0), np.where(high, np.maximum(z, 0), z)))
     left_out = np.log([max(np.quantile(z[blocks != k], 0.95), 1e-9) / Z95 for k in range(_BLOCKS)])

@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from fieldfit.models.treatment import PLAIN, Treatment
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _REACH = 7.0  # standard deviations, beyond which lies 1e-12
+_LEAST_MEAN = 0.01  # in standard deviations from a limit, which leaves 2.6% of the chance off it
 _BATCH = 4096  # predictions whose nodes stay in the cache
 
 
@@ -37,6 +39,33 @@ def _moments(centre: Array, spread: Array, treatment: Treatment) -> tuple[Array,
     return mean, np.sqrt((weights * (values - mean[:, None]) ** 2).sum(axis=1))
 
 
+def _excess(z: Array) -> Array:
+    """The mean of max(z + a standard normal variable, 0)."""
+    return np.asarray(z * scipy.special.ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
+
+
+def uncensored(mean: Array, spread: Array, treatment: Treatment) -> Array:
+    """The centre of the Gaussian variable that has this mean once it is cut off at the limits.
+
+    Kriging of values that pile up on a limit is unbiased as it is, so the cut must add nothing.
+    """
+    low, high = treatment.forward(np.array(treatment.limits))
+    near = (spread > 0) & (np.minimum(mean - low, high - mean) < _REACH * spread)
+    if not (treatment.piled and near.any()):
+        return mean
+    deviation, found = spread[near], mean.copy()
+    width = np.minimum((high - low) / deviation, 4 * _REACH)
+    is_upper = high - mean[near] < mean[near] - low
+    wanted = np.where(is_upper, high - mean[near], mean[near] - low) / deviation
+    wanted = np.maximum(wanted, _LEAST_MEAN * np.minimum(width, 1))
+    z = np.minimum(wanted, 0.0) - 3
+    for _ in range(12):  # the logarithm is concave, so Newton's steps rise to the root
+        own = _excess(z) - _excess(z - width)
+        z -= np.log(own / wanted) * own / (scipy.special.ndtr(z) - scipy.special.ndtr(z - width))
+    found[near] = np.where(is_upper, high - z * deviation, low + z * deviation)
+    return found
+
+
 @dataclass(frozen=True, eq=False)
 class Distribution:
     """Of some predictions, as plain arrays with NaN where there is none."""
@@ -48,11 +77,18 @@ class Distribution:
     local: Array | None = None
     """The local variance that went into `spread`."""
 
+    @cached_property
+    def location(self) -> Array:
+        """The centre of what is cut off at the limits."""
+        if self.spread is None or not self.treatment.piled:
+            return self.centre
+        return uncensored(self.centre, self.spread, self.treatment)
+
     def moments(self) -> tuple[Array, Array | None]:
         """The mean and the standard deviation on the data's scale."""
         if self.treatment.is_gaussian or self.spread is None:
             return self.treatment.inverse(self.centre), self.spread
-        centre, spread = self.centre.ravel(), self.spread.ravel()
+        centre, spread = self.location.ravel(), self.spread.ravel()
         mean, std, open_ = self.treatment.inverse(centre), spread.copy(), spread > 0
         if self.treatment.power is None:  # far from the bounds it is Gaussian
             low, high = self.treatment.limits
@@ -70,7 +106,7 @@ class Distribution:
     def at(self, z: Array | float) -> Array:
         """The values that lie so many standard deviations from the field's mean."""
         assert self.spread is not None
-        return np.asarray(self.treatment.inverse(self.centre + z * self.spread))
+        return np.asarray(self.treatment.inverse(self.location + z * self.spread))
 
     def local_variance(self) -> Array:
         return np.where(np.isnan(self.centre), np.nan, 1.0 if self.local is None else self.local)

@@ -1,28 +1,69 @@
 """Universal kriging, and conditional simulation by kriging the errors of unconditional fields."""
 
+import dataclasses
 from functools import cached_property
 
 import numpy as np
 
-from fieldfit._support.algebra import inner, mix
+from fieldfit._support.algebra import dot, inner, mix
 from fieldfit._support.checks import Array
 from fieldfit._support.memory import reserve
 from fieldfit._support.progress import steps
 from fieldfit.inputs import Observations
+from fieldfit.inputs.values.effects import Effects
 from fieldfit.prediction.distributions import Prediction as Prediction  # released from this module
 from fieldfit.sites import Design
 from fieldfit.solvers import System
 from fieldfit.solvers.sampling import Sampler
-from fieldfit.solvers.terms import Kriged, gls_contrast
+from fieldfit.solvers.terms import Kriged
 
 _BATCH_VALUES = 3 * 2**22  # of samples that are drawn and kriged together
 
 
+def _posterior(observations: Observations, gram: Array) -> tuple[Array, Array]:
+    """From the Gram matrix of the trend's rows and then some vectors: the precision of the changes
+    to the coefficients, and those changes for each vector. The shrunk rows come last.
+    """
+    effects = observations.effects
+    known = effects.coefficients if effects else np.empty(0)
+    size = len(observations.trend.coefficients) + len(known)
+    precision, right = gram[:size, :size].copy(), gram[:size, size:].copy()
+    shrunk = np.arange(size - len(known), size)
+    precision[shrunk, shrunk] += 1
+    right[shrunk] -= known[:, None]
+    return precision, np.linalg.solve(precision, right)
+
+
+def fitted_trend(observations: Observations, system: System) -> tuple[Array, Effects | None]:
+    """By generalised least squares: the intercept and a slope for each regressor; and any effects."""
+    trend, effects, size = observations.trend, observations.effects, len(observations.basis())
+    rows = np.vstack([observations.basis(), observations.shrunk, observations.residuals])
+    changes = _posterior(observations, inner(rows, system.solve(rows, 1e-5)))[1][:, 0]
+    if effects:
+        effects = dataclasses.replace(effects, coefficients=effects.coefficients + changes[size:])
+    return trend.in_regressors(trend.coefficients + changes[:size]), effects
+
+
 def trend_coefficients(observations: Observations, system: System) -> Array:
-    """By generalised least squares: the intercept, then a slope for each regressor."""
-    trend, vectors = observations.trend, observations.vectors()
-    contrast = gls_contrast(inner(vectors, system.solve(vectors, 1e-5)))
-    return trend.in_regressors(trend.coefficients - contrast[1:])
+    """The intercept, then a slope for each covariate and each other regressor.
+
+    A covariate that acts through effects gets the slope of the best straight line through them.
+    """
+    plain, effects = fitted_trend(observations, system)
+    if effects is None:
+        return plain
+    assert observations.covariates is not None
+    rows = observations.covariates[:, observations.source.mask][:, observations.order]
+    level, slopes = plain[0], np.zeros(len(rows))
+    for k in np.unique(effects.owners):
+        own = effects.owners == k
+        part, centred = (
+            mix(effects.coefficients[own], observations.shrunk[own]),
+            rows[k] - rows[k].mean(),
+        )
+        slopes[k] = dot(part, centred) / dot(centred, centred)
+        level += part.mean() - slopes[k] * rows[k].mean()
+    return np.concatenate([[level], slopes, plain[1:]])
 
 
 class Kriging:
@@ -32,7 +73,9 @@ class Kriging:
         self, observations: Observations, system: System, targets: Design, covariates: Array | None
     ) -> None:
         self.observations, self.system = observations, system
-        self._terms = len(observations.trend.coefficients)
+        shrunk = observations.effects.coefficients if observations.effects else []
+        self._coefficients = np.append(observations.trend.coefficients, shrunk)
+        self._terms = len(self._coefficients)
         size = targets.n * (120 + 32 * self._terms)
         reserve(size, f"predicting at {targets.n:,} sites", "Predict in parts")
         self._given = targets, covariates
@@ -43,11 +86,18 @@ class Kriging:
     @cached_property
     def target_basis(self) -> Array:
         """Made after the solve, which needs the memory."""
-        return self.observations.trend.basis(self.observations.regressors(*self._given))
+        data = self.observations
+        basis = data.trend.basis(data.regressors(*self._given))
+        if data.effects is None:
+            return basis
+        return np.vstack([basis, data.features_at(data.effects, *self._given)])
+
+    def _rows(self, vectors: Array) -> Array:
+        return np.vstack([self.observations.basis(), self.observations.shrunk, vectors])
 
     @cached_property
     def trend(self) -> Array:
-        return mix(self.observations.trend.coefficients, self.target_basis)
+        return mix(self._coefficients, self.target_basis)
 
     def _as_given(self, values: Array) -> Array:
         """Points on a lattice are worked on in its order; this undoes that."""
@@ -56,28 +106,38 @@ class Kriging:
         return values
 
     def krige(
-        self, vectors: Array, variance: bool, tolerance: float = 1e-7
+        self,
+        vectors: Array,
+        variance: bool,
+        tolerance: float = 1e-7,
+        rng: np.random.Generator | None = None,
     ) -> tuple[Array, Array | None]:
-        """Any rows of values at the observed sites, each with a trend of its own."""
-        rows = np.vstack([self.observations.basis(), vectors])
-        return self._with_trend(self.system.krige(rows, self.targets, variance, tolerance))
+        """Any rows of values at the observed sites, each with a trend of its own.
+
+        With `rng`, each also gets its own draw from the prior of any shrunk coefficients.
+        """
+        kriged = self.system.krige(self._rows(vectors), self.targets, variance, tolerance)
+        if rng and (count := len(self.observations.shrunk)):
+            size = self._terms
+            kriged.gram[size - count : size, size:] += rng.standard_normal((count, len(vectors)))
+        return self._with_trend(kriged)
 
     def _with_trend(self, kriged: Kriged) -> tuple[Array, Array | None]:
         """From simple kriging of the trend's basis, and then of the vectors."""
         size = self._terms
         means = self._as_given(kriged.means)
         unexplained = self.target_basis - means[:size]  # the part of the trend that kriging misses
-        precision = kriged.gram[:size, :size]
-        estimates = mix(np.linalg.solve(precision, kriged.gram[:size, size:]).T, unexplained)
+        precision, changes = _posterior(self.observations, kriged.gram)
+        estimates = mix(changes.T, unexplained)
         estimates += means[size:]
         if kriged.variances is None:
             return estimates, None
-        of_trend = np.einsum("it,ij,jt->t", unexplained, np.linalg.inv(precision), unexplained)
+        of_trend = np.einsum("it,it->t", unexplained, mix(np.linalg.inv(precision), unexplained))
         return estimates, self._as_given(kriged.variances) + of_trend
 
     def roughly(self, vectors: Array, budget: int) -> tuple[Array, Array]:
         """The same with variances and no solve, from a summary of the data in `budget` values."""
-        rows, system = np.vstack([self.observations.basis(), vectors]), self.system
+        rows, system = self._rows(vectors), self.system
         if system.solver.name == "dense":
             kriged = system.krige(rows, self.targets, True)
         else:
@@ -102,6 +162,7 @@ class Kriging:
             model.replace(nugget=0),
             joint,
             solver.taper,
+            solver.name if solver.name == "kalman" else "auto",
             exact=not solver.approximate,
             to_condition=True,
         )
@@ -118,7 +179,7 @@ class Kriging:
                 own = samples[start : start + batch]
                 np.add(self.trend, self._as_given(fields[:, wanted]), out=own)
                 del fields
-                own += self.krige(missed, False, tolerance)[0]
+                own += self.krige(missed, False, tolerance, rng)[0]
                 advance()
         if self.targets.sites is design.sites and not np.any(
             noise

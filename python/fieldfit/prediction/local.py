@@ -7,12 +7,14 @@ data. A level counts only if it predicts squares that it has not seen.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
 
 from fieldfit._support.checks import Array, Indices
 from fieldfit.inputs import Observations
+from fieldfit.prediction.rhythm import Rhythm
 from fieldfit.sites import Design, Grid
 from fieldfit.solvers import System
 from fieldfit.solvers.terms import gls_contrast
@@ -59,9 +61,16 @@ def _likelihood(squares: Array, variances: Array) -> Array:
 
 
 class LocalVariance:
-    """From squared innovations at places that lie about `spacing` apart."""
+    """From squared innovations at places that lie about `spacing` apart.
 
-    def __init__(self, places: Array, squares: Array, spacing: float) -> None:
+    In a series it is first given a rhythm, over any of these `periods` that the squares show.
+    """
+
+    def __init__(
+        self, places: Array, squares: Array, spacing: float, periods: Sequence[float] = ()
+    ) -> None:
+        self._rhythm = Rhythm.of(places[:, 0], squares, spacing, periods)
+        squares = squares / self._rhythm.at(places[:, 0])
         self._origin, extent = places.min(axis=0), np.ptp(places, axis=0)
         self._cell = _CELL * spacing
         while np.prod(extent // self._cell + 1) > min(
@@ -100,7 +109,9 @@ class LocalVariance:
         cells, shape = (places - self._origin) / self._cell - 0.5, np.array(self._logarithms.shape)
         inside = np.clip(cells, 0, shape - 1)
         found = scipy.ndimage.map_coordinates(self._logarithms, inside.T, order=1, mode="nearest")
-        return self._faded(found, ((cells - inside) ** 2).sum(axis=1))
+        return self._faded(found, ((cells - inside) ** 2).sum(axis=1)) * self._rhythm.at(
+            places[:, 0]
+        )
 
     def on(self, grid: Grid) -> Array:
         """The same at every cell, one axis at a time."""
@@ -114,7 +125,9 @@ class LocalVariance:
                 np.minimum(below + 1, size - 1), axis
             )
             outside.append((cells - inside) ** 2)
-        return self._faded(found, sum(np.ix_(*outside), np.zeros(())))
+        return self._faded(found, sum(np.ix_(*outside), np.zeros(()))) * self._rhythm.at(
+            grid.axes[0]
+        )
 
     def _faded(self, logarithms: Array, squared_distances: Array) -> Array:
         kept = np.exp(-squared_distances / (2 + max(self._logarithms.shape) / 8) ** 2)
@@ -123,7 +136,8 @@ class LocalVariance:
 
 def estimate_local_variance(data: Observations, system: System) -> LocalVariance:
     own = data.design.squeezed(system.model.known("stretch"))
-    return LocalVariance(own.coords, innovations(data, system) ** 2, own.spacing)
+    periods = system.model.treatment.periods if own.dimension == 1 else ()
+    return LocalVariance(own.coords, innovations(data, system) ** 2, own.spacing, periods)
 
 
 def local_variance(

@@ -77,6 +77,21 @@ def warn_if_far(data: Design, targets: Design, model: Model | None) -> None:
         )
 
 
+def warn_if_extrapolated(data: Observations, targets: Targets, model: Model) -> None:
+    """Under a transform, a plain slope that runs far past the data can make the map explode."""
+    if model.treatment.power is None or data.effects or targets.covariates is None:
+        return
+    assert data.covariates is not None
+    own, wanted = data.covariates[:, data.source.mask], targets.covariates[:, targets.design.mask]
+    low, high = own.min(axis=1, keepdims=True), own.max(axis=1, keepdims=True)
+    if count := np.count_nonzero((abs(2 * wanted - low - high) > 1.5 * (high - low)).any(axis=0)):
+        warn(
+            f"at {count:,} targets a covariate lies far outside its range at the data, and under "
+            "the transform its straight line may explode there. Transform the covariate too, or "
+            "let fill choose the model"
+        )
+
+
 def named_as_errors(deviation: Any) -> Any:
     if hasattr(deviation, "data_vars"):
         return deviation.assign({name: named_as_errors(one) for name, one in deviation.items()})

@@ -118,7 +118,8 @@ class BaseFolds(ABC):
                 coords := own.coords, balanced_tree=False, compact_nodes=False
             )
             distances, nearest = tree.query(places, list(range(1, min(_NEAREST, own.n) + 1)))
-            local = LocalVariance(coords, squares, own.spacing).at(places)
+            periods = system.model.treatment.periods if own.dimension == 1 else ()
+            local = LocalVariance(coords, squares, own.spacing, periods).at(places)
             parts.append((local, np.sqrt(squares[nearest].mean(axis=1)), distances[:, 0]))
         local, roughness, distance = map(np.concatenate, zip(*parts, strict=True))
         return dataclasses.replace(held, local=local, roughness=roughness, distance=distance)

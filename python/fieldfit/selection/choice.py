@@ -4,7 +4,9 @@ Likelihood is decided at the shortest lags, and gaps are often tens of cells wid
 with the best likelihood can fill worst. Candidates are judged on the task itself instead.
 """
 
+import contextlib
 import dataclasses
+import functools
 import math
 import textwrap
 from collections.abc import Callable, Sequence
@@ -14,25 +16,32 @@ from fieldfit._support.checks import Array
 from fieldfit._support.notices import holding
 from fieldfit._support.progress import steps
 from fieldfit._support.text import table
+from fieldfit._support.threads import one_blas_thread
+from fieldfit.errors import ConvergenceError
 from fieldfit.estimators import MaximumLikelihood, Method, Vecchia
 from fieldfit.estimators.likelihood import QuickVecchia
 from fieldfit.fitting.estimation import Options, can_estimate
+from fieldfit.fitting.shrinkage import CURVED, SHRUNK
 from fieldfit.inputs import Observations
-from fieldfit.models import Model
+from fieldfit.inputs.values.effects import NO_EFFECTS
+from fieldfit.inputs.values.trend import COVARIATES, has_covariates, joined, terms_of
+from fieldfit.models import Matern, Model
 from fieldfit.models.treatment import PLAIN, Treatment, TreatmentOptions
 from fieldfit.prediction.folds import SCHEMES
 from fieldfit.prediction.scores import Validation
 from fieldfit.selection.comparison import MARGIN, Candidate, Comparison
-from fieldfit.selection.cycles import possible_cycles
+from fieldfit.selection.cycles import Whitened, calendar_periods, unnamed_cycle
 from fieldfit.selection.scales import possible_scales
+from fieldfit.selection.series_choice import SeriesComparison
 from fieldfit.selection.validation import challenged
 from fieldfit.sites import Design, Grid, Points
-from fieldfit.solvers import choose_solver
+from fieldfit.solvers import KalmanSolver, choose_solver
 
 _CLEAR_LOSS = 1.03  # where a smoother model loses by this much, a still smoother one loses too
 # Near ties with nu = 1/4 are common, and fall either way with the folds. They go to the exponential
 # model, which carries the data's level farther into a gap.
 _ROUGHER = 0.025
+_DISTRUST = 0.05  # by which hidden values must favour the simpler model of a series, to overrule
 FEWEST_TO_COMPARE = 30  # values, below which cross-validation is mostly chance
 _MOST_FOR_EXACT = 2**16  # sites. On more, no fill could show what the exact likelihood adds
 
@@ -55,6 +64,8 @@ class Selection:
     """The scores of each transform that was tried, on the data's scale."""
     validation: Validation | None = None
     """Of the chosen candidate with its treatment, likewise."""
+    solver: str | None = None
+    """For the final fit, if it needs a certain one."""
 
     def summary(self) -> str:
         best = self.scores.get(self.chosen)
@@ -69,6 +80,12 @@ class Selection:
             f"Chose {self.chosen}. It best predicted {best.n:,} observed values hidden {how}; a "
             "candidate had to lower the CRPS by a margin to replace a simpler one."
         )
+        if self.chosen.model:
+            why = (
+                f"Chose {self.chosen}. Its terms were added one by one, each where it clearly "
+                f"raised the likelihood, and it was checked on {best.n:,} observed values hidden "
+                f"{how}."
+            )
         parts = [textwrap.fill(why, 88), table(rows)]
         if self.scales:
             rows = [
@@ -88,26 +105,27 @@ class Selection:
         return "\n\n".join(parts)
 
 
-def _with_term(kind: str, term: str) -> str:
-    return term if kind == "constant" else f"{kind}+{term}"
-
-
 def climb(
     crps: Callable[[Candidate], float],
     planar: bool,
     trend: str | None,
     stretched: bool = False,
     cycles: Sequence[str] = (),
+    first: Candidate | None = None,
 ) -> Candidate:
-    """From the exponential model, try each cycle, anisotropy, other smoothnesses and a slope."""
+    """From the exponential model, try curved effects of any covariates, each cycle, anisotropy,
+    other smoothnesses and a slope.
+    """
 
     def better(best: Candidate, rivals: list[Candidate], margin: float = MARGIN) -> Candidate:
         return challenged(crps, best, rivals, margin)
 
     def with_term(best: Candidate, term: str) -> list[Candidate]:
-        return [dataclasses.replace(best, trend=_with_term(best.trend, term))]
+        return [dataclasses.replace(best, trend=joined([*terms_of(best.trend), term]))]
 
-    best = Candidate(trend=trend or "constant", stretched=stretched)
+    best = first or Candidate(trend=trend or "constant", stretched=stretched)
+    if best.effects:
+        best = better(best, [dataclasses.replace(best, effects=CURVED)])
     for cycle in cycles:
         best = better(best, with_term(best, cycle))
     if planar:
@@ -126,6 +144,40 @@ def _has_third_axis(design: Design) -> bool:
     return bool(design.along(slice(0, 2)).diameter and design.along(slice(2, 3)).diameter)
 
 
+def may_have_terms(method: str | Method, solver: str) -> bool:
+    """Whether a series' model may be a sum, when these were asked for."""
+    return method in ("auto", "ml") and solver in ("auto", "kalman")
+
+
+def _cycles(data: Observations) -> list[str]:
+    """That a series may have."""
+    system = KalmanSolver(data.design).at(Matern(0.5, 1, 20 * data.design.spacing, 0.01))
+    known = calendar_periods(data)
+    return [*known, *filter(None, [unnamed_cycle(Whitened(data, system), [*known.values()])])]
+
+
+def of_series(
+    comparison: SeriesComparison, scales: list[Treatment], local: bool | None, n: int
+) -> Selection:
+    first = functools.cache(comparison.first)
+    with steps("Choosing a model", 3) as advance, holding(), one_blas_thread:
+        scale, by_scale = comparison.best_scale(scales, first, local)
+        keys = [first(scale)]
+        advance()
+        keys.append(comparison.last(keys[0]))
+        advance()
+        best = challenged(comparison.validation.score, keys[1], keys[:1], _DISTRUST)
+        treatment, validation = comparison.treated(best, local)
+    held = {key[1]: comparison.validation.held_out(key) for key in keys}
+    scores = {k: one if isinstance(one, str) else one.scored() for k, one in held.items()}
+    # In standard errors: on a long series, about 1% of each parameter.
+    method = MaximumLikelihood(tolerance=10 * max(0.5, math.sqrt(n) / 150))
+    found = comparison.structures[best]
+    return Selection(
+        best[1], scores, method, found.model, treatment, by_scale, validation, "kalman"
+    )
+
+
 def select(
     data: Observations,
     values: Array,
@@ -135,24 +187,36 @@ def select(
     wanted: TreatmentOptions | None,
     typical: Array | None = None,
     named: str | Method = "auto",
+    is_needed: bool = True,
 ) -> Selection:
     """Compare candidates on the observed cells alone. `targets` are what will be predicted.
 
-    Without `wanted`, no treatment is chosen. It must suit `typical` values, by default these.
-    Only candidates that the `named` method can estimate are tried.
+    Without `wanted`, the model has one term, the covariates stay plain, and no treatment is chosen.
+    A treatment must suit `typical` values, by default these. Only candidates that the `named`
+    method can estimate are tried. Unless a choice `is_needed`, the first is taken.
     """
     design, stretched = data.design, _has_third_axis(data.design)
     method = Vecchia() if choose_solver(design, options.solver).approximate else MaximumLikelihood()
-    if isinstance(design.sites, Grid) and design.n > _MOST_FOR_EXACT:
+    if isinstance(design.sites, Grid) and design.n > _MOST_FOR_EXACT and options.solver != "kalman":
         method = QuickVecchia()
-    scales = (
-        possible_scales(values if typical is None else typical, wanted, design.noise is not None)
-        if wanted
-        else [PLAIN]
-    )
-    first = Candidate(trend=data.trend.kind, stretched=stretched)
-    if data.n < FEWEST_TO_COMPARE + len(data.trend.coefficients):
-        return Selection(first, {}, method, treatment=scales[0])
+    is_series, scales, local = design.dimension == 1, [PLAIN], wanted.local if wanted else None
+    if wanted:
+        own = values if typical is None else typical
+        scales = possible_scales(own, wanted, design.noise is not None, is_series)
+    effects = SHRUNK if wanted and has_covariates(data.trend.kind) else None
+    on_sphere = isinstance(design.sites, Points) and design.sites.on_sphere
+    first = Candidate(0.5, False, data.trend.kind, stretched, effects, on_sphere)
+    shrunk = data.with_effects(NO_EFFECTS) if effects else data
+    if data.n < FEWEST_TO_COMPARE + len(shrunk.trend.coefficients):
+        return Selection(dataclasses.replace(first, effects=None), {}, method, treatment=scales[0])
+    if not is_needed:
+        plain, quick = dataclasses.replace(first, effects=None), MaximumLikelihood(tolerance=10)
+        return Selection(plain, {}, quick, treatment=scales[0], solver="kalman")
+    data, is_open = shrunk, choose_trend or (is_series and data.trend.kind == COVARIATES)
+    if is_series and wanted and may_have_terms(named, options.solver):
+        with contextlib.suppress(ConvergenceError):  # then one term may still do
+            series = SeriesComparison(data, values, targets, is_open, options)
+            return of_series(series, scales, local, data.n)
     comparison = Comparison(
         data, values, targets, Vecchia() if design.dimension <= 3 else method, options
     )
@@ -165,17 +229,20 @@ def select(
             advance()
         return comparison.validation.score((scale, candidate))
 
-    planar = (design.dimension == 2 or stretched) and (
+    planar = (design.dimension == 2 or stretched or on_sphere) and (
         not isinstance(design.sites, Grid) or min(design.sites.shape[:2]) > 1
     )
-    planar = planar and can_estimate(named, Candidate(anisotropic=True).template)
-    cycles = possible_cycles(data) if choose_trend else []
+    planar = planar and can_estimate(named, dataclasses.replace(first, anisotropic=True).template)
+    cycles = _cycles(data) if is_open and is_series else []
+    count = 4 + planar + choose_trend + len(cycles) + bool(effects)
     # The final fit gives any warnings that matter.
-    with steps("Choosing a model", 4 + planar + choose_trend + len(cycles)) as advance, holding():
-        scale, by_scale = comparison.best_scale(scales, first, wanted.local if wanted else None)
-        chosen = climb(crps, planar, None if choose_trend else first.trend, stretched, cycles)
+    with steps("Choosing a model", count) as advance, holding():
+        scale, by_scale = comparison.best_scale(scales, lambda one: (one, first), local)
+        chosen = climb(
+            crps, planar, None if choose_trend else first.trend, stretched, cycles, first
+        )
         treatment, validation = (
-            comparison.treated(scale, chosen, wanted.local) if wanted else (scale, None)
+            comparison.treated((scale, chosen), local) if wanted else (scale, None)
         )
     fit = comparison.fits.get((scale, chosen))
     return Selection(

@@ -1,8 +1,11 @@
 """Candidate models, fitted to one part of the data and scored on the same hidden values."""
 
+import contextlib
 import dataclasses
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,8 +16,10 @@ from fieldfit.estimators.likelihood import QuickVecchia
 from fieldfit.fitting.estimation import Options
 from fieldfit.fitting.fits import fit_observations
 from fieldfit.fitting.result import Fit
+from fieldfit.fitting.shrinkage import with_effects
 from fieldfit.inputs import Observations
-from fieldfit.models import Matern, Model, Treatment
+from fieldfit.inputs.values.trend import trend_words
+from fieldfit.models import Cycle, Matern, Model, Treatment
 from fieldfit.prediction.calibration import calibrated
 from fieldfit.prediction.folds import make_folds
 from fieldfit.prediction.ranking import Ranking
@@ -32,26 +37,45 @@ _WORSE_MEAN = 1.15  # the most that a transform may raise the RMSE
 _MOST_CELLS, _MOST_POINTS = 250_000, 20_000  # more would rank the candidates no better
 
 
+def _term_words(term: Model) -> str:
+    if not isinstance(term, Cycle):
+        return f"nu {term.smoothness:g}"
+    return "oscillation" if term.period is None else f"drifting cycle of {term.period:.4g}"
+
+
 @dataclass(frozen=True)
 class Candidate:
     nu: float = 0.5
     anisotropic: bool = False
     trend: str = "constant"
     stretched: bool = False
+    effects: str | None = None
+    """The form of the trend's covariates, unless they are plain."""
+    on_sphere: bool = False
+    model: Model | None = None
+    """Of a series, where it may have several terms."""
 
     @property
     def template(self) -> Model:
-        model = Matern(self.nu, stretch=None if self.stretched else 1.0)
+        if self.model:
+            return self.model
+        model = Matern(self.nu, stretch=None if self.stretched else 1.0, on_sphere=self.on_sphere)
         return model.replace(ratio=None, angle=None) if self.anisotropic else model
 
     def __str__(self) -> str:
+        trend = f"{trend_words(self.trend, self.effects)} trend"
+        if self.model:
+            return f"{' + '.join(map(_term_words, self.model.terms))}, {trend}"
         shape = "anisotropic" if self.anisotropic else "isotropic"
         if self.stretched:
             shape += ", stretched"
-        return f"nu {self.nu:g}, {shape}, {self.trend} trend"
+        return f"nu {self.nu:g}, {shape}, {trend}"
 
 
-def _manageable(
+Key: TypeAlias = tuple[Treatment, Candidate]
+
+
+def manageable(
     data: Observations, values: Array, gaps: Mask | None
 ) -> tuple[Observations, Array, Mask | None]:
     """Of a large lattice, the window with most of both data and gaps; of many points, a patch."""
@@ -71,28 +95,72 @@ def _manageable(
     return data.cropped(window), values[window], None if gaps is None else gaps[window]
 
 
-class Comparison:
-    """Candidates on one part of the data, with the same values hidden for all."""
+class BaseComparison(ABC):
+    """Candidates, each on some scale, with the same values hidden for all."""
+
+    def __init__(self) -> None:
+        self.validation = CrossValidation(self._predict, lambda held: held.scored().crps)
+
+    @abstractmethod
+    def _predict(self, key: Key) -> Iterator[HeldOut]: ...
+
+    @abstractmethod
+    def _folds(self, key: Key) -> BaseFolds:
+        """Of a candidate that has made its predictions."""
+
+    def periods(self, key: Key) -> tuple[float, ...]:
+        """Over which its error bars may rise and fall."""
+        return ()
+
+    def treated(self, key: Key, local: bool | None) -> tuple[Treatment, Validation | None]:
+        """Its scale with the error bars that suit it, and its scores then, on the data's scale."""
+        if isinstance(held := self.validation.held_out(key), str):
+            return key[0], None
+        try:
+            held = self._folds(key).with_surroundings(held)
+            treatment = calibrated(held, key[0], local)
+            treatment = treatment.replace(periods=self.periods(key) if treatment.local else ())
+            return treatment, held.scored(treatment)
+        except FieldfitError:
+            return key[0], None
+
+    def best_scale(
+        self, scales: list[Treatment], key_on: Callable[[Treatment], Key], local: bool | None
+    ) -> tuple[Treatment, dict[Treatment, Validation]]:
+        """A strong transform can sharpen the intervals and yet ruin the mean."""
+        scores = {}
+        for scale in scales if len(scales) > 1 else ():
+            with contextlib.suppress(FieldfitError):
+                if found := self.treated(key_on(scale), local)[1]:
+                    scores[scale] = found
+        best = next(iter(scores), scales[0])
+        for scale, one in scores.items():
+            keeps_mean = one.rmse <= _WORSE_MEAN * min(other.rmse for other in scores.values())
+            best = scale if keeps_mean and one.crps < scores[best].crps * (1 - MARGIN) else best
+        return best, scores
+
+
+class Comparison(BaseComparison):
+    """Models of one term, on one part of the data."""
 
     def __init__(
         self, data: Observations, values: Array, targets: Design, quick: Method, options: Options
     ) -> None:
+        super().__init__()
         own = targets.sites is data.source.sites
-        self.data, self.values, self._gaps = _manageable(
-            data, values, targets.mask if own else None
-        )
+        self.data, self.values, self._gaps = manageable(data, values, targets.mask if own else None)
         self._targets = targets if self.data is data else None
         self._quick, self._options, self._masks = quick, options, ("", list[Mask]())
         self._is_rough = self.data.n > FEW_SITES and self.data.design.dimension <= 3
         self._ranking: Ranking | None = None
         if self._is_rough:
             self._quick = QuickVecchia(FEW_NEIGHBOURS, 0.5)
-        self._data: dict[tuple[Treatment, str], Observations] = {}
-        self.fits: dict[tuple[Treatment, Candidate], Fit] = {}
-        self.validation = CrossValidation(self._predict, lambda held: held.scored().crps)
+        self._data: dict[tuple[Treatment, str, str | None], Observations] = {}
+        self.fits: dict[Key, Fit] = {}
 
-    def _folds(self, fit: Fit) -> BaseFolds:
+    def _folds(self, key: Key) -> BaseFolds:
         """Made after the first fit, whose stretch says which sites are near."""
+        fit = self.fits[key]
         if not self._masks[1]:
             gaps = np.zeros_like(self.data.source.mask) if self._gaps is None else self._gaps
             count, rng = 3 if gaps.any() else 5, np.random.default_rng(self._options.seed)
@@ -104,10 +172,22 @@ class Comparison:
             return self._ranking.folds(fit.observations, fit.model)
         return Folds(fit.observations, fit.system, *self._masks)
 
-    def _observed(self, scale: Treatment, trend: str) -> Observations:
-        if (scale, trend) not in self._data:
-            self._data[scale, trend] = self.data.with_trend(trend).transformed(scale, self.values)
-        return self._data[scale, trend]
+    def _observed(self, scale: Treatment, candidate: Candidate) -> Observations:
+        """The effects of covariates are learnt once, under the latest model on that scale."""
+        key = scale, candidate.trend, candidate.effects
+        if key not in self._data:
+            data = self.data.with_trend(candidate.trend).transformed(scale, self.values)
+            if form := candidate.effects:
+                known = [fit for (on, _), fit in self.fits.items() if on == scale]
+                for _ in range(1 if known else 2):
+                    fit = known[-1] if known else self._fit(data, scale, candidate)
+                    data = with_effects(data, form, scale, fit.system())
+            self._data[key] = data
+        return self._data[key]
+
+    def _fit(self, data: Observations, scale: Treatment, candidate: Candidate) -> Fit:
+        start = dataclasses.replace(self._options, near=self._start(scale, candidate))
+        return fit_observations(data, candidate.template, self._quick, start)
 
     def _start(self, scale: Treatment, candidate: Candidate) -> Model | None:
         like = {
@@ -124,34 +204,6 @@ class Comparison:
             else None
         )
 
-    def _predict(self, key: tuple[Treatment, Candidate]) -> Iterator[HeldOut]:
-        scale, candidate = key
-        data = self._observed(scale, candidate.trend)
-        start = dataclasses.replace(self._options, near=self._start(scale, candidate))
-        self.fits[key] = fit_observations(data, candidate.template, self._quick, start)
-        return self._folds(self.fits[key]).predictions()
-
-    def treated(
-        self, scale: Treatment, candidate: Candidate, local: bool | None
-    ) -> tuple[Treatment, Validation | None]:
-        """With the error bars that suit it, and its scores then, on the data's scale."""
-        if isinstance(held := self.validation.held_out((scale, candidate)), str):
-            return scale, None
-        try:
-            held = self._folds(self.fits[scale, candidate]).with_surroundings(held)
-            treatment = calibrated(held, scale, local)
-            return treatment, held.scored(treatment)
-        except FieldfitError:
-            return scale, None
-
-    def best_scale(
-        self, scales: list[Treatment], candidate: Candidate, local: bool | None
-    ) -> tuple[Treatment, dict[Treatment, Validation]]:
-        """A strong transform can sharpen the intervals and yet ruin the mean."""
-        tried = {one: self.treated(one, candidate, local)[1] for one in scales if len(scales) > 1}
-        scores = {one: found for one, found in tried.items() if found}
-        best = next(iter(scores), scales[0])
-        for scale, one in scores.items():
-            keeps_mean = one.rmse <= _WORSE_MEAN * min(other.rmse for other in scores.values())
-            best = scale if keeps_mean and one.crps < scores[best].crps * (1 - MARGIN) else best
-        return best, scores
+    def _predict(self, key: Key) -> Iterator[HeldOut]:
+        self.fits[key] = self._fit(self._observed(*key), *key)
+        return self._folds(key).predictions()

@@ -1,53 +1,181 @@
-"""The cycles that a series may have."""
+"""The fixed cycles and the spectral lines of a series, as terms of its trend."""
 
 import contextlib
+import math
+from collections.abc import Sequence
 
 import numpy as np
-import scipy
 
+from fieldfit._support.algebra import dot, inner, mix
+from fieldfit._support.checks import Array
 from fieldfit.errors import InputError
 from fieldfit.inputs import Observations
-from fieldfit.inputs.values.trend import CYCLES, frequencies, period_of
-from fieldfit.sites import Grid
+from fieldfit.inputs.values.trend import CYCLES, frequencies, period_of, regressors_at
+from fieldfit.selection.spectrum import Periodogram
+from fieldfit.solvers import System
 
 _FEWEST_TURNS = 2  # with fewer, a cycle cannot be told from a wander
 _FEWEST_UNNAMED_TURNS = 5
 _CLEAR_PEAK = 30  # times the periodogram around it; chance gives about the log of its length
+_MOST_LINES, _LINES_AT_ONCE = 24, 6
+_VALUES_PER_LINE = 20
+_PADDING = 4
+_NEGLIGIBLE = 0.003
+_SAME = 0.25  # of a turn over the whole series, by which two frequencies may differ and be one
 
 
-def _strongest_period(data: Observations) -> float | None:
-    """In a regular series without dates, where the periodogram has a clear peak."""
-    grid = data.design.sites
-    if not isinstance(grid, Grid) or data.n < 20 * _FEWEST_UNNAMED_TURNS:
-        return None
-    steps = np.nan_to_num(np.diff(data.design.spread(data.residuals)))  # these are nearly white
-    size = len(steps)
-    power = abs(scipy.fft.rfft(steps)) ** 2
-    blocks = np.array_split(power, max(1, len(power) // 50))
-    around = np.repeat([np.median(block) for block in blocks], [len(block) for block in blocks])
-    peaks = np.flatnonzero(power > _CLEAR_PEAK * around)
-    peaks = peaks[(peaks >= _FEWEST_UNNAMED_TURNS) & (peaks < size / 2.5)]
-    if not len(peaks):
-        return None
-    # In the series itself, whose steps would favour the harmonics.
-    peak = peaks[np.argmax(power[peaks] / np.sin(np.pi * peaks / size) ** 2)]
-    fine = abs(scipy.signal.zoom_fft(steps, [peak - 1, peak + 1], 401, fs=size, endpoint=True))
-    period = size / (peak - 1 + fine.argmax() / 200)
-    is_whole = (
-        abs(size / round(period) - size / period) < 0.1
-    )  # it drifts by under a tenth of a turn
-    return float((round(period) if is_whole else period) * grid.spacing[0])
-
-
-def possible_cycles(data: Observations) -> list[str]:
-    """As terms of a trend, shortest first. Validation decides which are real."""
-    if data.design.dimension != 1:
-        return []
-    found, is_dated = [], False
+def calendar_periods(data: Observations) -> dict[str, float]:
+    """Those of the day, the week and the year that the series spans twice, and resolves."""
+    found = {}
     for term in CYCLES:
         with contextlib.suppress(InputError):
-            period, is_dated = period_of(term, data.labels), True
+            period = period_of(term, data.labels)
             enough = data.n > 8 * len(frequencies(term, data.design, data.labels))
-            found += [term] * (enough and data.design.diameter >= _FEWEST_TURNS * period)
-    unnamed = None if is_dated else _strongest_period(data)
-    return found if unnamed is None else [f"period {unnamed:.7g}"]
+            if enough and data.design.diameter >= _FEWEST_TURNS * period:
+                found[term] = period
+    return found
+
+
+class Whitened:
+    """A series and its trend after whitening, when generalised least squares is a projection.
+
+    A term is of no use if its variance is a negligible share of the `stake`.
+    """
+
+    def __init__(self, data: Observations, system: System, stake: float = 0.0) -> None:
+        self._least = _NEGLIGIBLE * stake
+        self.data, self._system, self._times = data, system, data.design.coords[:, 0]
+        rows = system.whiten(data.vectors())
+        self.basis: Array = rows[:0]
+        self.residual: Array = rows[0]
+        self.add(rows[1:])
+
+    def _new(self, rows: Array) -> Array:
+        """An orthonormal basis for what they add."""
+        sizes = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+        rows = (rows - mix(inner(rows, self.basis), self.basis)) / sizes[:, None]
+        values, vectors = np.linalg.eigh(inner(rows, rows))
+        return mix((vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])).T, rows)
+
+    def add(self, rows: Array) -> None:
+        new = self._new(rows)
+        self.residual = self.residual - mix(inner(new, self.residual[None])[:, 0], new)
+        self.basis = np.vstack([self.basis, new])
+
+    def gain(self, rows: Array) -> tuple[float, int]:
+        """Twice what these whitened rows add to the log-likelihood, and their number."""
+        along = inner(self._new(rows), self.residual[None])[:, 0]
+        share = min(dot(along, along) / max(dot(self.residual, self.residual), 1e-300), 1 - 1e-12)
+        return -(self.data.n - len(self.basis) - len(along)) * math.log1p(-share), len(along)
+
+    def matters(self, rows: Array) -> bool:
+        """Of whitened sines and cosines."""
+        rows = rows - mix(inner(rows, self.basis), self.basis)
+        gram, right = inner(rows, rows), inner(rows, self.residual[None])[:, 0]
+        amplitudes = np.linalg.lstsq(gram, right, 1e-9)[0]
+        return dot(amplitudes, amplitudes) / 2 > self._least
+
+    def of_term(self, term: str) -> Array:
+        design = self.data.design
+        waves = frequencies(term, design, self.data.labels)
+        return self._system.whiten(regressors_at(term, waves, design))
+
+    def of_waves(self, waves: Sequence[float]) -> Array:
+        return self._system.whiten(regressors_at("constant", tuple(waves), self.data.design))
+
+    def refined(self, waves: Sequence[float]) -> list[float]:
+        """By steps of Gauss and Newton in all the frequencies at once."""
+        found, count, span = np.array(waves), len(waves), self.data.design.diameter
+        times = 2 * np.pi * (self._times - self._times.mean()) / span
+        for _ in range(4):
+            rows = regressors_at("constant", tuple(found), self.data.design)
+            white = self._system.whiten(np.vstack([rows, times * rows]))
+            white -= mix(inner(white, self.basis), self.basis)
+            gram, right = inner(white, white), inner(white, self.residual[None])[:, 0]
+            own = slice(2 * count)
+            sine, cosine = np.linalg.lstsq(gram[own, own], right[own], 1e-10)[0].reshape(2, -1)
+            slopes = np.zeros((3 * count, 4 * count))
+            slopes[own, own] = np.eye(2 * count)
+            slopes[2 * count :, 2 * count :] = np.hstack([np.diag(-cosine), np.diag(sine)])
+            step = np.linalg.lstsq(slopes @ gram @ slopes.T, slopes @ right, 1e-12)[0][2 * count :]
+            found += np.clip(step, -0.3, 0.3) / span
+            if abs(step).max() < 0.01:
+                break
+        return [float(one) for one in found]
+
+    def periodogram(self, padding: int = _PADDING) -> Periodogram:
+        scale = math.sqrt(max(dot(self.residual, self.residual), 1e-300) / self.data.n)
+        return Periodogram.of(self.data.design, self.residual / scale, padding)
+
+
+def _period(frequency: float, data: Observations, periods: Sequence[float]) -> float:
+    """That of a cycle's harmonic, or a whole number of steps, if it is within rounding of one."""
+    design = data.design
+    known = [max(1, round(frequency * one)) / one for one in periods]
+    if frequency * design.diameter > 1 / (frequency * design.spacing):  # else one is always near
+        known.append(1 / (max(1, round(1 / frequency / design.spacing)) * design.spacing))
+    near = [one for one in known if abs(one - frequency) * design.diameter < _SAME / 5]
+    return 1 / (near[0] if near else frequency)
+
+
+def unnamed_cycle(white: Whitened, known: Sequence[float]) -> str | None:
+    """The longest period at which the periodogram has a clear peak, among its highest few.
+
+    It is no harmonic of a `known` period.
+    """
+    data = white.data
+    if data.n < _VALUES_PER_LINE * _FEWEST_UNNAMED_TURNS:
+        return None
+    found = white.periodogram()
+    if len(found.power) < 3:
+        return None
+    heights = found.power / np.maximum(found.level(), 1e-12)
+    heights[found.frequencies * data.design.diameter < _FEWEST_UNNAMED_TURNS] = 0
+    span, tops = data.design.diameter, map(found.top, found.peaks(heights, _CLEAR_PEAK, 4))
+    peaks = [k for k in tops if all(abs(k - round(k * one) / one) * span > 1 for one in known)]
+    if not peaks:
+        return None
+    # Whitening favours the harmonics, so the highest peak may be a multiple of another.
+    divisors = [k for k in peaks if abs(peaks[0] - round(peaks[0] / k) * k) * span < peaks[0] / k]
+    (frequency,) = white.refined([min(k for k in divisors if peaks[0] < 6.5 * k)])
+    return f"period {_period(frequency, data, ()):.9g}"
+
+
+def useful_terms(white: Whitened, terms: Sequence[str]) -> list[str]:
+    """Those that Hannan and Quinn's criterion keeps, each given those before it."""
+    found = []
+    for term in terms:
+        gain, count = white.gain(rows := white.of_term(term))
+        if count and gain > 2 * count + 2 * math.log(math.log(white.data.n)) * math.sqrt(count):
+            if term == "linear" or white.matters(rows):
+                white.add(rows)
+                found.append(term)
+    return found
+
+
+def spectral_lines(white: Whitened) -> list[str]:
+    """Peaks of the whitened periodogram, the highest first, while each gains 2 log n."""
+    data, least = white.data, 4 * math.log(white.data.n)
+    most, before = min(_MOST_LINES, data.n // _VALUES_PER_LINE), (white.basis, white.residual)
+    waves: list[float] = []
+    while len(waves) < most and len((found := white.periodogram()).power) > 2:
+        heights, count = found.power / np.maximum(found.level(), 1), len(waves)
+        peaks = found.peaks(heights, 0.4 * least, _LINES_AT_ONCE)
+        for place in peaks:
+            frequency, known = found.top(place), np.array([*data.waves, *waves, np.inf])
+            is_new = abs(known - frequency).min() * data.design.diameter > 2 * _SAME
+            if not is_new or len(waves) == most or heights[place] < heights[peaks[0]] / 4:
+                continue  # a low one may be only an echo that the gaps make of the highest
+            rows = white.of_waves([frequency])
+            if white.gain(rows)[0] * heights[place] / found.power[place] > least and white.matters(
+                rows
+            ):
+                white.add(rows)
+                waves.append(frequency)
+        if len(waves) == count:
+            break
+        white.basis, white.residual = before
+        waves = white.refined(waves)
+        white.add(white.of_waves(waves))
+    longest = 1 / (2 * data.design.spacing)
+    return [f"line {_period(one, data, data.periods):.9g}" for one in waves if 0 < one < longest]

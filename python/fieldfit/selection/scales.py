@@ -6,28 +6,37 @@ from fieldfit._support.algebra import is_skewed
 from fieldfit._support.checks import Array
 from fieldfit.models.treatment import PLAIN, Treatment, TreatmentOptions
 
-_PILE, _FEWEST_IN_A_PILE = 0.01, 3  # of the values, exactly at zero
+_PILE, _FEWEST_IN_A_PILE = 0.01, 3  # of the values, exactly at a bound
+_WIDE = 2.0
 _POWERS = (0.5, 0.25, 0.0)
 
 
+def _is_piled(values: Array, level: float) -> bool:
+    return bool(np.count_nonzero(values == level) >= max(_FEWEST_IN_A_PILE, _PILE * len(values)))
+
+
 def possible_scales(
-    values: Array, options: TreatmentOptions, has_noise: bool = False
+    values: Array, options: TreatmentOptions, has_noise: bool = False, is_series: bool = False
 ) -> list[Treatment]:
     """The mildest first. Gaps are NaN."""
     values, first = values[~np.isnan(values)], options.over(PLAIN)
-    if not values.size:
-        return [first]
-    if values.min() < 0 or values.min() == values.max():
-        return [first.suited_to(values)]
-    is_piled = np.count_nonzero(values == 0) >= max(_FEWEST_IN_A_PILE, _PILE * len(values))
-    # A power does little to values that are all far from zero.
-    has_tail = is_skewed(values) and values.min() < np.median(values[values > 0]) / 2
-    if options.bounds is None and (is_piled or has_tail):
-        first = first.replace(bounds=(0, None))
-    # Known noise is on the data's scale, and the logarithm of many zeros is all in its shift.
-    powers = (
-        _POWERS[: 2 if is_piled else 3]
-        if has_tail and options.transform is None and not has_noise
-        else ()
-    )
+    if not values.size or values.min() == values.max():
+        return [first.suited_to(values) if values.size else first]
+    least, most, powers = values.min(), values.max(), tuple[float, ...]()
+    if least >= 0:
+        is_piled = _is_piled(values, 0)
+        is_share = most == 1 and (
+            np.isin(values, (0, 1)).all() or (is_piled and _is_piled(values, 1))
+        )
+        # A power does little to values that are all far from zero.
+        has_tail = not is_share and is_skewed(values) and least < np.median(values[values > 0]) / 2
+        if options.bounds is None and (is_piled or has_tail or is_share):
+            first = first.replace(bounds=(0, 1 if is_share else None))
+        if has_tail:  # the logarithm of many zeros is all in its shift
+            powers = _POWERS[: 2 if is_piled else 3]
+        elif is_series and not is_share and most > _WIDE * least:  # its cycles may grow with it
+            powers = (0.0 if least > 0 else 0.5,)
+    first = first.replace(piled=any(k is not None and _is_piled(values, k) for k in first.bounds))
+    # Known noise is on the data's scale.
+    powers = powers if options.transform is None and not has_noise else ()
     return [one.suited_to(values) for one in (first, *(first.replace(power=p) for p in powers))]

@@ -261,7 +261,8 @@ class System(ABC):
 
         A volume has more near sites than a plane, and a smooth field screens the far ones less.
         """
-        volume, smoothness = self.design.dimension == 3, self.model.smoothness
+        volume = self.design.dimension == 3
+        smoothness = max(term.smoothness for term in self.model.terms)
         least = max(8 * self.solver.neighbours, 384 if volume else 256)
         return least * (1 + (volume and smoothness > 1) + (smoothness > 2))
 

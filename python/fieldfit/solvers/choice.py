@@ -2,9 +2,11 @@
 
 from fieldfit._support.checks import one_of, whole
 from fieldfit.errors import InputError
+from fieldfit.models import Model
 from fieldfit.sites import Design, Grid
 from fieldfit.solvers.base import NEIGHBOURS, Solver
 from fieldfit.solvers.dense import DenseSolver
+from fieldfit.solvers.kalman import KalmanSolver, has_states
 from fieldfit.solvers.lattice import LatticeSolver
 from fieldfit.solvers.sparse import SparseSolver
 
@@ -14,20 +16,34 @@ DENSE_POINTS = 2500
 DENSE_POINTS_IF_EXACT = 10_000
 
 _SOLVERS: dict[str, type[Solver]] = {
-    solver.name: solver for solver in (DenseSolver, LatticeSolver, SparseSolver)
+    solver.name: solver for solver in (DenseSolver, KalmanSolver, LatticeSolver, SparseSolver)
 }
 SOLVER_NAMES = ("auto", *_SOLVERS)
 
 
 def choose_solver(
-    design: Design, name: str = "auto", neighbours: int | None = None, *, exact: bool = False
+    design: Design,
+    name: str = "auto",
+    neighbours: int | None = None,
+    *,
+    exact: bool = False,
+    model: Model | None = None,
 ) -> Solver:
-    """The named solver, or the one for these sites. `exact` stretches the dense one's reach."""
+    """The named solver, or the one for these sites. `exact` stretches the dense one's reach.
+
+    Kalman's filter is taken for a `model` with a cycle or several terms, and wherever the exact
+    answer would otherwise be out of reach.
+    """
     on_grid = isinstance(design.sites, Grid)
     if one_of("solver", name, SOLVER_NAMES) == "auto":
         limit = DENSE_CELLS if on_grid else DENSE_POINTS_IF_EXACT if exact else DENSE_POINTS
         small = design.n <= limit or design.dimension > 3
         name = "dense" if small else "lattice" if on_grid else "sparse"
+        if model and has_states(design, model):
+            is_needed = not model.is_simple or (exact and name == "sparse")
+            name = "kalman" if is_needed else name
+    if name == "kalman" and design.dimension != 1:
+        raise InputError(f"the kalman solver needs a series, not {design.dimension} coordinates")
     if name == "lattice" and not on_grid:
         raise InputError("the lattice solver needs a Grid, or points that lie on one")
     if name == "sparse" and design.dimension > 3:

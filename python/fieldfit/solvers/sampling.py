@@ -21,6 +21,7 @@ from fieldfit.sites import Design, Grid, Sites, check_sites
 from fieldfit.solvers.base import FEW_SITES, NEIGHBOURS, Solver, System
 from fieldfit.solvers.choice import DENSE_POINTS, choose_solver
 from fieldfit.solvers.dense import DenseSystem
+from fieldfit.solvers.kalman import KalmanSystem
 from fieldfit.solvers.lattice import LatticeSystem, reserve_lattice
 from fieldfit.solvers.sparse import SparseSystem
 
@@ -43,9 +44,9 @@ def _by_embedding(
 
     A rough field is quick by Lanczos, so only a smooth one is worth much padding.
     """
-    smooth = signal.smoothness > 2
-    distances = signal.known("range") * np.geomspace(0.5, 200, 60)
-    reach = distances[np.argmax(signal.correlation(distances) < (1e-14 if smooth else 1e-3))]
+    smooth = min(term.smoothness for term in signal.terms) > 2
+    distances = max(term.known("range") for term in signal.terms) * np.geomspace(0.5, 200, 60)
+    reach = distances[np.argmax(signal.envelope(distances) < (1e-14 if smooth else 1e-3))]
     cells = 2 * reach * signal.axis_factors(grid.dimension) / grid.spacing
     least = [2 * size - 1 for size in grid.shape]
     lengths = [
@@ -115,6 +116,7 @@ class Sampler:
             solver,
             SIMULATION_NEIGHBOURS if neighbours is None else neighbours,
             exact=exact,
+            model=None if taper else model,
         )
         chosen.taper = taper
         if chosen.iterative and neighbours is None:
@@ -152,9 +154,10 @@ class Sampler:
         """The system itself, or the one with `NOISE_FLOOR` of noise where rounding would rule."""
         signal, solver = system.model, system.solver
         least = NOISE_FLOOR if solver.iterative else 1e-12
-        assert isinstance(system, LatticeSystem | SparseSystem)
+        assert isinstance(system, LatticeSystem | SparseSystem | KalmanSystem)
         with contextlib.suppress(ConvergenceError):
-            if system.factor.totals.least_pivot > least:
+            totals = system.factor if isinstance(system, KalmanSystem) else system.factor.totals
+            if totals.least_pivot > least:
                 return system
         floor = NOISE_FLOOR * signal.known("variance")
         if self.nugget < floor:
@@ -212,7 +215,9 @@ def simulate(
     """
     sites = check_sites(sites)
     model = check_model(model, sites)
-    model = check_model(model.replace(nugget=model.nugget or 0), sites, complete=True)
+    model = check_model(
+        model.with_terms(lambda term: term.replace(nugget=term.nugget or 0)), sites, complete=True
+    )
     if model.treatment.power is not None:
         warn(
             "these fields are on the model's scale, "

@@ -74,7 +74,7 @@ class FactoringSolver(Solver):
     def factor_near(self, model: Model, changes: list[Covariance]) -> _core.Whitener:
         """The model's factor, or the last one if its parameters are nearly the same."""
         if self.latest and self.latest[1] == changes:
-            last, names = self.latest[0], model.parameters
+            last, names = self.latest[0], model.by_name
             if all(
                 math.isclose(last.known(name), model.known(name), rel_tol=self.same_factor)
                 for name in names
@@ -100,7 +100,7 @@ class SparseSolver(FactoringSolver):
         return _core.Pattern(self.layout, self._metric, neighbours)
 
     def orient(self, model: Model) -> bool:
-        wanted = model.replace(range=1).metric()
+        wanted = model.leading.replace(range=1).metric()
         old, new = (metric_matrix(one, self.design.dimension) for one in (self._metric, wanted))
         if "pattern" in vars(self) and np.linalg.cond(new @ np.linalg.inv(old)) < _SAME_NEIGHBOURS:
             return False

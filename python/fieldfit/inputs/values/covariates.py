@@ -17,8 +17,7 @@ from fieldfit.inputs.matching import content, is_raster, on_sites
 from fieldfit.inputs.source import Source
 from fieldfit.inputs.spelling.names import listed
 from fieldfit.inputs.values.naming import NAMED
-from fieldfit.inputs.values.trend import frequencies, has_terms, regressors_at
-from fieldfit.sites import Design
+from fieldfit.inputs.values.trend import COVARIATES, has_covariates, has_terms, joined, terms_of
 
 _MOST_CLASSES = 200  # a column with more is one of names, not of classes
 
@@ -33,14 +32,21 @@ class Given:
 
 @dataclass(frozen=True)
 class Terms:
-    """A slope or cycles among the covariates. Like a raster, they have a value at any site."""
+    """A slope or cycles in a list of covariates."""
 
     kind: str
-    waves: tuple[float, ...] = ()
 
 
-def _is_everywhere(values: Any) -> bool:
-    return isinstance(values, Terms) or is_raster(values)
+def kind_of(covariates: Any) -> str:
+    """Of the trend that they make, with any terms among them."""
+    given = [one.values for one in separate(covariates)]
+    terms = [k for one in given if isinstance(one, Terms) for k in terms_of(one.kind)]
+    has_own = not (given and all(isinstance(one, Terms) for one in given))
+    return joined([COVARIATES] * has_own + terms)
+
+
+def _own(covariates: Any, source: Source | None = None) -> list[Given]:
+    return [one for one in separate(covariates, source) if not isinstance(one.values, Terms)]
 
 
 def warn_of_lacking(count: int, used: int, names: list[str], where: str = "") -> None:
@@ -104,7 +110,10 @@ def separate(covariates: Any, source: Source | None = None) -> list[Given]:
 
 def resolved_trend(trend: Any, source: Source | None) -> Any:
     """A kind of trend as it is, and covariates one by one."""
-    return trend if trend is None or isinstance(trend, str) else separate(trend, source)
+    if trend is None or isinstance(trend, str):
+        return trend
+    given = separate(trend, source)
+    return given if has_covariates(kind := kind_of(given)) else kind
 
 
 def _has_classes(values: Any) -> bool:
@@ -180,12 +189,14 @@ class Covariate:
     classes: tuple[str, ...] | None
     """Those that the data have. Each but the first gets a column."""
     raster: Any
-    """If it came as one, or as `Terms`, it can be sampled anywhere."""
+    """If it came as one, it can be sampled anywhere."""
+
+    @property
+    def size(self) -> int:
+        """Its number of rows."""
+        return max(1, len(self.classes or ()) - 1)
 
     def rows(self, given: Given, field: Field) -> Array:
-        if isinstance(terms := self.raster, Terms):
-            rows = regressors_at(terms.kind, terms.waves, Design.whole(field.sites))
-            return rows.reshape(-1, *field.sites.shape)
         if self.classes is None:
             if _has_classes(given.values):
                 raise InputError(
@@ -214,7 +225,7 @@ def read_covariates(
     covariates: Any, field: Field, observed: Mask
 ) -> tuple[tuple[Covariate, ...], Array]:
     """Their descriptions, and their columns of the trend as rows on the sites."""
-    described, given = [], _split(separate(covariates), field)
+    described, given = [], _split(_own(covariates), field)
     if not given:
         raise InputError('there are no covariates; use trend="constant"')
     for one in given:
@@ -225,11 +236,9 @@ def read_covariates(
             if len(seen) > min(_MOST_CLASSES, observed.sum() / 2):
                 raise InputError(f"{_called(one)} has {len(seen):,} classes, too many for the data")
             classes = tuple(sorted(names[code] for code in seen))
-        anywhere = one.values if _is_everywhere(one.values) else None
-        if isinstance(anywhere, Terms):
-            waves = frequencies(anywhere.kind, Design.whole(field.sites), field.labels)
-            anywhere = Terms(anywhere.kind, waves)
-        described.append(Covariate(one.name, classes, anywhere))
+        described.append(
+            Covariate(one.name, classes, one.values if is_raster(one.values) else None)
+        )
     rows = [covariate.rows(one, field) for covariate, one in zip(described, given, strict=True)]
     return tuple(described), np.concatenate(rows)
 
@@ -270,8 +279,8 @@ def at_targets(trend: Any, covariates: Any, source: Source | None) -> list[Given
     if trend is None or isinstance(trend, str):
         return None
     return [
-        _found_again(one.name, one.values if _is_everywhere(one.values) else None, source)
-        for one in separate(trend)
+        _found_again(one.name, one.values if is_raster(one.values) else None, source)
+        for one in _own(trend)
     ]
 
 
@@ -285,10 +294,7 @@ def covariates_at(
         given = [_found_again(one.name, one.raster, source) for one in described]
     else:
         by_name = isinstance(covariates, Mapping) or hasattr(covariates, "columns")
-        own = tuple(one for one in described if not isinstance(one.raster, Terms))
-        offered = [k for k in separate(covariates, source) if not isinstance(k.values, Terms)]
-        paired = iter(_paired(own, _split(offered, target), by_name))
-        given = [next(paired) if one in own else Given(one.name, one.raster) for one in described]
+        given = _paired(described, _split(_own(covariates, source), target), by_name)
     return np.concatenate(
         [one.rows(values, target) for one, values in zip(described, given, strict=True)]
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,23 @@ from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.errors import InputError
 from fieldfit.inputs.field import Field, Labels
 from fieldfit.inputs.matching import on_sites
-from fieldfit.inputs.values.covariates import Covariate, read_covariates, warn_of_lacking
+from fieldfit.inputs.values.covariates import Covariate, kind_of, read_covariates, warn_of_lacking
+from fieldfit.inputs.values.effects import Effects
 from fieldfit.inputs.values.extremes import check_extremes, extremes_of, refuse_infinity
 from fieldfit.inputs.values.naming import name_values
-from fieldfit.inputs.values.trend import Trend, check_kind, frequencies, regressors_at
+from fieldfit.inputs.values.trend import (
+    Trend,
+    check_kind,
+    frequencies,
+    is_line,
+    period_of,
+    periodic_terms,
+    regressors_at,
+)
 from fieldfit.models import Treatment
 from fieldfit.sites import Design, Grid, Points
+
+_MOST_KEPT = 2**23  # numbers of a basis with cycles, whose sines are slow to make again
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +49,10 @@ class Observations:
     """What those came from."""
     waves: tuple[float, ...] = ()
     """The frequencies of the trend's cycles."""
+    effects: Effects | None = None
+    """With these, the covariates act through them and are no regressors of `trend`. The residuals
+    then lack what their coefficients explain."""
+    _basis: Array | None = dataclasses.field(default=None, init=False, repr=False)
 
     @property
     def n(self) -> int:
@@ -47,12 +63,50 @@ class Observations:
         """The sites and their labels, without the values."""
         return Field.empty(self.source.sites, self.labels)
 
+    @property
+    def periods(self) -> list[float]:
+        """Of the trend's cycles, without its lines."""
+        terms = periodic_terms(self.trend.kind)
+        return [period_of(one, self.labels) for one in terms if not is_line(one)]
+
     def regressors(self, at: Design, covariates: Array | None) -> Array:
         """The trend's regressors at some sites, given any covariates in the shape of those."""
-        return _regressors(self.trend.kind, self.waves, at, covariates)
+        return _regressors(self.trend.kind, self.waves, at, None if self.effects else covariates)
+
+    def features_at(self, effects: Effects, at: Design, covariates: Array | None) -> Array:
+        """Likewise those of some effects. Their lags reach back into the data's own covariates."""
+        if not effects.parts:
+            return np.empty((0, at.n))
+        assert covariates is not None and self.covariates is not None
+        if not effects.need_times:
+            return effects.features(covariates[:, at.mask])
+        times, wanted = at.sites.coords[:, 0], np.flatnonzero(at.mask)
+        if at.sites is not self.source.sites:
+            times = np.append(times, self.source.sites.coords[:, 0])
+            covariates = np.hstack([covariates, self.covariates])
+        return effects.features(covariates, times)[:, wanted]
+
+    def features(self, effects: Effects) -> Array:
+        """The same per site of the design."""
+        return self.features_at(effects, self.source, self.covariates)[:, self.order]
+
+    @cached_property
+    def shrunk(self) -> Array:
+        """The features of its own effects."""
+        return self.features(self.effects) if self.effects else np.empty((0, self.n))
+
+    @property
+    def explained(self) -> Array | float:
+        """By those."""
+        return mix(self.effects.coefficients, self.shrunk) if self.effects else 0.0
 
     def basis(self) -> Array:
-        return self.trend.basis(self.regressors(self.source, self.covariates)[:, self.order])
+        if self._basis is not None:
+            return self._basis
+        basis = self.trend.basis(self.regressors(self.source, self.covariates)[:, self.order])
+        if self.waves and basis.size <= _MOST_KEPT:
+            vars(self)["_basis"] = basis
+        return basis
 
     def vectors(self) -> Array:
         """The residuals and then the trend's basis, as rows."""
@@ -66,11 +120,15 @@ class Observations:
 
     def with_values(self, values: Array) -> "Observations":
         """The same sites and kind of trend, with other values per site of the design."""
-        y = values.copy()
+        y = values - self.explained
         regressors = self.regressors(self.source, self.covariates)[:, self.order]
-        return dataclasses.replace(
-            self, trend=Trend.remove(self.trend.kind, regressors, y), residuals=y
-        )
+        trend = Trend.remove(self.trend.kind, regressors, y, len(self.waves))
+        return dataclasses.replace(self, trend=trend, residuals=y)
+
+    def with_effects(self, effects: Effects | None) -> "Observations":
+        if effects is self.effects:
+            return self
+        return dataclasses.replace(self, effects=effects).with_values(self.values())
 
     def transformed(self, treatment: Treatment, exact: Array) -> "Observations":
         """On the model's scale.
@@ -89,7 +147,7 @@ class Observations:
         return dataclasses.replace(result, design=design, source=source)
 
     def values(self) -> Array:
-        return self.residuals + mix(self.trend.coefficients, self.basis())
+        return self.residuals + mix(self.trend.coefficients, self.basis()) + self.explained
 
     def with_trend(self, kind: str) -> "Observations":
         return self if kind == self.trend.kind else self._rebuilt(self.source, (), kind)
@@ -116,25 +174,37 @@ class Observations:
             )
         covariates = None if self.covariates is None else self.covariates[(slice(None), *window)]
         y = self.spread(self.values())[window][source.mask]
-        rebuilt = assemble(source, y, kind, self.labels, covariates)
+        waves = self.waves if kind == self.trend.kind else None
+        rebuilt = assemble(source, y, kind, self.labels, covariates, self.effects, waves)
         return dataclasses.replace(rebuilt, described=self.described)
 
 
 def _regressors(kind: str, waves: tuple[float, ...], at: Design, covariates: Array | None) -> Array:
-    return regressors_at(kind, waves, at) if covariates is None else covariates[:, at.mask]
+    rows = regressors_at(kind, waves, at)
+    return rows if covariates is None else np.vstack([covariates[:, at.mask], rows])
 
 
 def assemble(
-    source: Design, y: Array, kind: str, labels: Labels, covariates: Array | None
+    source: Design,
+    y: Array,
+    kind: str,
+    labels: Labels,
+    covariates: Array | None,
+    effects: Effects | None = None,
+    waves: tuple[float, ...] | None = None,
 ) -> Observations:
-    waves = frequencies(kind, source, labels)
-    regressors = _regressors(kind, waves, source, covariates)
-    if (missing := np.isnan(regressors).any(axis=0)).any():
+    """`y` is overwritten."""
+    waves = frequencies(kind, source, labels) if waves is None else waves
+    if covariates is not None and (missing := np.isnan(covariates).any(axis=0) & source.mask).any():
         raise InputError(f"the covariates are missing at {missing.sum():,} of the observed sites")
-    trend = Trend.remove(kind, regressors, y)
     found = source.on_lattice() if source.n > 1 else None
     design, order = found or (source, slice(None))
-    return Observations(design, y[order], trend, source, order, labels, covariates, (), waves)
+    unfitted = Trend(kind, *np.empty((3, 0)))
+    data = Observations(design, y, unfitted, source, order, labels, covariates, (), waves, effects)
+    if effects:
+        y -= mix(effects.coefficients, data.features_at(effects, source, covariates))
+    trend = Trend.remove(kind, data.regressors(source, covariates), y, len(waves))
+    return dataclasses.replace(data, residuals=y[order], trend=trend)
 
 
 def checked_noise(noise: Array, observed: Mask) -> Array:
@@ -166,7 +236,7 @@ def observe(field: Field, trend: Any = "constant", noise: Any = None) -> Observa
         warn_of_lacking(int(lacking.sum()), int(rest.sum()), names)
         source = Design(field.sites, rest, None if noise is None else noise[rest[mask]])
         y = field.values[rest]
-    observations = assemble(source, y, "covariates", field.labels, rows)
+    observations = assemble(source, y, kind_of(trend), field.labels, rows)
     return dataclasses.replace(observations, described=described)
 
 

@@ -1,6 +1,7 @@
-"""The mean of the field: zero, constant, linear in the coordinates or in covariates, or cycles."""
+"""The mean of the field: zero, or a level with any of covariates, a slope, cycles and lines."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,51 +12,105 @@ from fieldfit._support.checks import Array, positive
 from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.placement import Placement
 from fieldfit.inputs.field import Labels
+from fieldfit.inputs.spelling.calendars import duration_in_days
 from fieldfit.sites import Design
 
 KINDS = ("zero", "constant", "linear")
+COVARIATES = "covariates"
 CYCLES = {"daily": 1.0, "weekly": 7.0, "yearly": 365.2425}
 """Their periods, in days."""
 # Enough for the shape of a day or a year. A week needs more, for the days of its weekend.
 _HARMONICS = {"daily": 4, "weekly": 21, "yearly": 4}
-_FEWEST_STEPS = 2.2  # in the period of a harmonic; at 2 its sine is zero at every site
+FEWEST_STEPS = 2.2
+"""In the period of a harmonic. At 2 its sine is zero at every site."""
+
+
+def terms_of(kind: str) -> list[str]:
+    """What "+" joins, unless it is an exponent's sign."""
+    return [] if kind == "constant" else [one.strip() for one in re.split(r"\+(?!\d)", kind)]
+
+
+def joined(terms: Iterable[str]) -> str:
+    return "+".join(dict.fromkeys(terms)) or "constant"
+
+
+def has_covariates(kind: str | None) -> bool:
+    return kind is not None and COVARIATES in terms_of(kind)
+
+
+def without_covariates(kind: str) -> str:
+    return joined(one for one in terms_of(kind) if one != COVARIATES)
 
 
 def has_terms(kind: Any) -> bool:
-    """Whether it joins terms by "+": "linear", a cycle's name, or "period 24"."""
-    term = rf"(linear|{'|'.join(CYCLES)}|period [\d.]+(e[-+]\d+)?)"
-    return isinstance(kind, str) and bool(re.fullmatch(rf"{term}(\+{term})*", kind))
+    """Whether it joins terms by "+": "linear", a cycle's name, "period 24" or "line 12.42h"."""
+    term = rf"linear|{'|'.join(CYCLES)}|(period|line) [\d.]+(e[-+]?\d+)? ?[A-Za-z]*"
+    terms = terms_of(kind) if isinstance(kind, str) else []
+    return bool(terms) and all(re.fullmatch(term, one) for one in terms)
 
 
 def check_kind(kind: Any) -> str:
     if not isinstance(kind, str) or not (kind in KINDS or has_terms(kind)):
         raise InputError(
             f"trend must be {', '.join(map(repr, KINDS))}, covariates, or for a series cycles such "
-            f"as 'daily', 'linear+yearly' or 'period 24', not {kind!r}"
+            f"as 'daily', 'linear+yearly', 'period 24' or 'line 12.42h', not {kind!r}"
         )
     return kind
 
 
-def period_of(term: str, labels: Labels) -> float:
-    """Of a cycle, in the model's units."""
-    if term not in CYCLES:
-        return positive("a cycle's period", float(term.partition(" ")[2]))
+def _in_units(name: str, days: float, labels: Labels) -> float:
     axis = labels.frame.axis if isinstance(labels, Placement) else None
     if axis is None:
-        raise InputError(f"a {term} cycle needs dates; give its period, as in 'period 24'")
-    return axis.from_days(f"a {term} cycle", CYCLES[term])
+        raise InputError(f"{name} needs dates; give a number of steps, as in 'period 24'")
+    return axis.from_days(name, days)
+
+
+def duration_on(name: str, duration: Any, labels: Labels) -> float:
+    """In the model's units."""
+    return positive(
+        name, _in_units(f"{name} {duration!r}", duration_in_days(name, duration), labels)
+    )
+
+
+def period_of(term: str, labels: Labels) -> float:
+    """Of a cycle or a line, in the model's units."""
+    if term in CYCLES:
+        return _in_units(f"a {term} cycle", CYCLES[term], labels)
+    text = term.partition(" ")[2]
+    try:
+        period = float(text)
+    except ValueError:
+        return duration_on("the period", text, labels)
+    return positive("a cycle's period", period)
+
+
+def periodic_terms(kind: str) -> list[str]:
+    return [one for one in terms_of(kind) if one not in (*KINDS, COVARIATES)]
+
+
+def is_line(term: str) -> bool:
+    return term.startswith("line ")
+
+
+def trend_words(kind: str, form: str | None = None) -> str:
+    """With its lines counted, and its covariates' form."""
+    lines = sum(map(is_line, terms := terms_of(kind)))
+    named = [f"{form} {k}" if form and k == COVARIATES else k for k in terms if not is_line(k)]
+    return joined([*named, f"{lines} lines"] if lines > 1 else [*named, *filter(is_line, terms)])
 
 
 def frequencies(kind: str, design: Design, labels: Labels) -> tuple[float, ...]:
-    """Of the harmonics of a trend's cycles that these sites can resolve."""
+    """Of a trend's lines, and of the harmonics of its cycles that these sites can resolve."""
     found: dict[float, float] = {}
-    for term in (one for one in kind.split("+") if one not in (*KINDS, "covariates")):
+    for term in periodic_terms(kind):
         if design.dimension != 1:
             raise InputError(
                 f"a trend with a cycle needs a series, not {design.dimension} coordinates"
             )
         period = period_of(term, labels)
-        count = min(_HARMONICS.get(term, 4), int(period / design.spacing / _FEWEST_STEPS))
+        count = min(_HARMONICS.get(term, 4), int(period / design.spacing / FEWEST_STEPS))
+        if is_line(term):
+            count = int(period >= 2 * design.spacing * (1 - 1e-6))
         if not count:
             raise InputError(f"the series has too few values in each {term} cycle to show it")
         found |= {round(k / period * design.spacing, 9): k / period for k in range(1, count + 1)}
@@ -64,7 +119,7 @@ def frequencies(kind: str, design: Design, labels: Labels) -> tuple[float, ...]:
 
 def regressors_at(kind: str, waves: tuple[float, ...], at: Design) -> Array:
     """As rows: the coordinates if the trend is linear, and a sine and a cosine for each wave."""
-    rows = at.coords.T if "linear" in kind.split("+") else np.empty((0, at.n))
+    rows = at.coords.T if "linear" in terms_of(kind) else np.empty((0, at.n))
     if not waves:
         return rows
     phases = 2 * np.pi * (np.outer(waves, at.coords[:, 0]) % 1)
@@ -85,12 +140,14 @@ class Trend:
     coefficients: Array
 
     @classmethod
-    def remove(cls, kind: str, regressors: Array, y: Array) -> "Trend":
-        """Fit by ordinary least squares, and leave the residuals in `y`."""
+    def remove(cls, kind: str, regressors: Array, y: Array, waves: int = 0) -> "Trend":
+        """Fit by ordinary least squares, and leave the residuals in `y`. Any waves come last."""
         centre = regressors.mean(axis=1)
         centred = regressors - centre[:, None]
         spread = np.sqrt(np.einsum("in,in->i", centred, centred) / len(y))
         spread[spread <= 1e-13 * abs(centre)] = np.inf
+        if count := 2 * waves:  # at two steps a turn, a sine may be rounding alone
+            spread[-count:][spread[-count:] < 1e-5] = np.inf
         centred /= spread[:, None]
         values, vectors = np.linalg.eigh(inner(centred, centred) / len(y))
         kept = values > 1e-12

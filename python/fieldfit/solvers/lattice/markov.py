@@ -1,13 +1,11 @@
 """A series of a half-integer Matérn model, which Kalman's filter solves without iterations."""
 
-import math
-
 import numpy as np
 
 from fieldfit import _core
 from fieldfit._support.algebra import dot
 from fieldfit._support.checks import Array
-from fieldfit.models import Matern, Model
+from fieldfit.models import Model
 from fieldfit.sites import Grid
 from fieldfit.solvers.base import FEW_SITES, Solver, long_axes
 from fieldfit.solvers.lattice.system import LatticeSystem
@@ -19,12 +17,7 @@ def is_markov(solver: Solver, model: Model) -> bool:
     design = solver.design
     is_line = max(design.mask.shape) == design.mask.size
     is_plain = is_line and design.noise is None and solver.taper is None
-    return (
-        is_plain
-        and design.n > FEW_SITES
-        and isinstance(model, Matern)
-        and model.nu in (0.5, 1.5, 2.5)
-    )
+    return is_plain and design.n > FEW_SITES and model.is_simple and bool(model.order)
 
 
 class MarkovSystem(LatticeSystem):
@@ -35,7 +28,7 @@ class MarkovSystem(LatticeSystem):
         step = float(model.scaled_length(np.diag(grid.spacing))[long_axes(grid)[0]])
         solved, trace, squared_trace, pivot = _core.markov_solve(
             self.solver.layout,
-            math.ceil(model.smoothness),
+            model.order,
             step,
             model.known("variance"),
             model.known("nugget"),

@@ -54,6 +54,8 @@ def patch_sides(model: Model, design: Design, slack: float = 0.0) -> Array | Non
     """
     if design.n <= FEW_SITES or design.noise is not None or not model.known("nugget"):
         return None
+    if not model.is_simple:
+        return None
     assert isinstance(design.sites, Grid)
     contrast, finest = spectral_contrast(model, design.sites)
     # Up to this frequency the factor of single cells needs about ten iterations, or more.

@@ -29,7 +29,8 @@ def _power(system: System) -> float:
 def _budget(system: System, budget: int | None) -> tuple[int, float]:
     """A rough field on a plane screens so well that half the usual observations suffice."""
     if budget is None:
-        is_easy = system.model.smoothness <= 0.5 and system.design.dimension < 3
+        model = system.model
+        is_easy = model.is_simple and model.smoothness <= 0.5 and system.design.dimension < 3
         budget = system.kriging_budget() // (1 + is_easy)
     return budget, _AMONG_DATA ** min(_power(system), 2)
 
@@ -60,7 +61,7 @@ def _alike(system: System) -> Mask:
     """The cells that lie too far from any gap or edge to feel it."""
     design, grid = system.design, system.design.sites
     assert isinstance(grid, Grid)
-    if design.noise is not None:
+    if design.noise is not None or not system.model.is_simple:
         return np.zeros(grid.shape, bool)
     sizes, finest = np.ones(grid.dimension, int), spectral_contrast(system.model, grid)[1]
     reach = np.minimum(_EDGE_CELLS + _EDGE_RADIANS / finest, max(grid.shape))

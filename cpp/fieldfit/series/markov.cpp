@@ -1,8 +1,9 @@
-#include "fieldfit/lattice/markov.hpp"
+#include "fieldfit/series/markov.hpp"
 
 #include <cmath>
 
 #include "fieldfit/runtime/errors.hpp"
+#include "fieldfit/series/states.hpp"
 
 namespace fieldfit {
 namespace {
@@ -25,17 +26,6 @@ struct Jet {
     return {r, -slope * r, (slope * slope - second * r) * r};
   }
 };
-
-double factorial(int n) { return n ? n * factorial(n - 1) : 1; }
-
-// The integral of s^n exp(-2s) from 0 to `end`, by a sum with no cancellation.
-double moment(int n, double end) {
-  const double x = 2 * end, whole = factorial(n) / std::ldexp(1, n + 1);
-  if (x > 60) return whole;
-  double sum = 0, term = std::exp(-x) * std::pow(x, n + 1) / factorial(n + 1);
-  for (int k = n + 2; term > 1e-18 * sum; term *= x / k++) sum += term;
-  return whole * sum;
-}
 
 template <int Order>
 class Filter {
@@ -120,13 +110,11 @@ class Filter {
   // Zero cells stand for the way from infinitely far.
   Move transition(Index cells) const {
     const double length = cells ? std::min(cells * model_.step, 800.0) : 800.0;
-    const double scale =
-        model_.variance * factorial(kLast) * factorial(kLast) / moment(2 * kLast, 800);
+    const ChainMatrix noise = chain_noise(Order, length);
     Move move;
     for (int i = 0; i < Order; ++i) {
-      move.decay[i] = std::exp(-length) * std::pow(length, i) / factorial(i);
-      for (int j = 0; j < Order; ++j)
-        move.noise[i][j] = scale * moment(i + j, length) / (factorial(i) * factorial(j));
+      move.decay[i] = i ? move.decay[i - 1] * length / i : std::exp(-length);
+      for (int j = 0; j < Order; ++j) move.noise[i][j] = model_.variance * noise[i][j];
     }
     return move;
   }

@@ -1,6 +1,5 @@
-// In one dimension, a Matérn field with nu = order - 1/2 is the last of `order` states that each
-// relax towards the one before. So Kalman's filter solves with its covariance exactly, in one pass
-// each way.
+// Kalman's filter for one Matérn term on a regular line. It carries two derivatives in the nugget,
+// which give CGEM-EV its traces in the same pass as its solve.
 #pragma once
 
 #include "fieldfit/geometry/layout.hpp"

@@ -1,0 +1,196 @@
+"""How far each effect of the covariates is shrunk: as the marginal likelihood asks (MacKay 1992)."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy
+
+from fieldfit._support.algebra import is_skewed
+from fieldfit._support.checks import Array, Indices
+from fieldfit.inputs import Observations
+from fieldfit.inputs.values.effects import NO_EFFECTS, Effect, Effects, Scaling, lagged
+from fieldfit.models import Treatment
+from fieldfit.solvers import System
+
+SHRUNK, CURVED = "shrunk", "curved"
+"""The forms of a trend's covariates: slopes alone, or all the effects that the sites allow."""
+_MOST_CURVED = 12  # covariates; of more, those with the clearest slopes
+_MOST_LAGGED = 6
+_KNOTS = (0, 0.07, 0.2, 0.4, 0.6, 0.8, 0.93, 1)  # quantiles
+_LAGS = (1.5, 5, 16, 50, 160)  # in steps
+_DRIFTS = 4  # half turns over the series, up to which a slope may change
+_FEWEST_PER_FEATURE = 5  # values
+_BEYOND = 0.25  # of a covariate's range: how far past it a slope goes on under a transform
+_LEAST_GAIN = 1.0  # of log-likelihood, which chance gives a useless effect about once in twenty
+
+
+def _scaling(values: Array, treatment: Treatment) -> Scaling:
+    """Under a transform, a straight line in a skewed covariate would explode at its peaks."""
+    scale, limits = None, (-np.inf, np.inf)
+    is_graded = len(np.unique(values)) > 2
+    if treatment.power is not None and is_graded and values.min() >= 0 and is_skewed(values):
+        scale = Treatment(treatment.power).suited_to(values)
+        values = scale.forward(values)
+    centre, spread = float(values.mean()), float(values.std())
+    if spread <= 1e-13 * abs(centre):
+        return Scaling(centre, np.inf)
+    if treatment.power is not None:
+        low, high = (np.array([values.min(), values.max()]) - centre) / spread
+        limits = float(low - _BEYOND * (high - low)), float(high + _BEYOND * (high - low))
+    return Scaling(centre, spread, scale, limits)
+
+
+def _knots(values: Array) -> tuple[float, ...]:
+    knots = np.unique(np.quantile(values, _KNOTS, method="nearest"))
+    return tuple(knots.tolist()) if len(knots) > 2 else ()
+
+
+def _in_time(data: Observations, row: int, values: Array) -> Iterator[Effect]:
+    design = data.source
+    step, times = design.spacing, design.coords[:, 0]
+    lags = tuple(step * k for k in _LAGS if 10 * step * k < design.diameter)
+    yield Effect("lags", (row,), (-step, *lags))
+    order = np.argsort(times, kind="stable")
+    for lag in lags[1:3]:
+        if knots := _knots(lagged(times[order], values[order], lag)):
+            yield Effect("lags", (row,), (lag,), knots)
+    if data.periods:
+        shortest = min(data.periods)
+        waves = tuple(k / shortest for k in (1, 2, 3) if shortest / k > 2.2 * step)
+        yield Effect("cycle", (row,), waves=waves)
+    drifts = tuple(k / 2 / design.diameter for k in range(1, _DRIFTS + 1))
+    yield Effect("drift", (row,), waves=drifts)
+
+
+def _possible(data: Observations, slopes: Effects, ranked: Sequence[int]) -> list[Effect]:
+    """Beyond the slopes, for the rows in this order, as many as the data can bear."""
+    assert data.covariates is not None
+    found, room = [], data.n / _FEWEST_PER_FEATURE
+    for rank, row in enumerate(ranked[:_MOST_CURVED]):
+        values = slopes.scalings[row](data.covariates[row][data.source.mask])
+        own = [Effect("curve", (row,), knots=knots)] if (knots := _knots(values)) else []
+        if data.design.dimension == 1 and rank < _MOST_LAGGED and data.design.diameter:
+            own += _in_time(data, row, values)
+        for one in own:
+            if (room := room - one.size) >= 0:
+                found.append(one)
+    return found
+
+
+def _gram(data: Observations, effects: Effects, system: System) -> Array:
+    """Of the values and the features, less what the trend's other terms explain."""
+    basis = data.basis()
+    whole, size = (
+        system.gram(np.vstack([basis, data.residuals, data.features(effects)])),
+        len(basis),
+    )
+    return np.asarray(
+        whole[size:, size:]
+        - whole[size:, :size] @ np.linalg.solve(whole[:size, :size], whole[:size, size:])
+    )
+
+
+class _Evidence:
+    """Of a regression whose groups of features each have a prior variance of their own."""
+
+    def __init__(self, gram: Array, groups: Indices, freedom: int) -> None:
+        self._gram, self._groups, self._freedom = gram, groups, freedom
+        sizes = np.bincount(groups, np.maximum(gram.diagonal()[1:], 0))
+        self._unit = 1 / np.maximum(sizes, 1e-12 * sizes.max() + 1e-300)
+        self.variances: Array = 0.3 * freedom * self._unit
+        """As multiples of the residual's scale."""
+        self._update()
+
+    def _update(self) -> None:
+        gram, root = self._gram, np.sqrt(self.variances[self._groups])
+        self.used = used = np.flatnonzero(root)
+        precision = gram[1:, 1:][np.ix_(used, used)] * np.outer(root[used], root[used])
+        self.covariance = np.linalg.inv(precision + np.eye(len(used)))
+        along = gram[1:, 0][used] * root[used]
+        self.mean = self.covariance @ along
+        self.scale = max(gram[0, 0] - along @ self.mean, 1e-12 * gram[0, 0]) / self._freedom
+
+    def maximise(self) -> None:
+        for _ in range(30):
+            groups, count = self._groups[self.used], len(self.variances)
+            known = np.bincount(groups, 1 - self.covariance.diagonal(), count)
+            factors = (
+                np.bincount(groups, self.mean**2, count) / self.scale / np.maximum(known, 1e-9)
+            )
+            self.variances = np.minimum(self.variances * factors, 1e9 * self._unit)
+            self.variances[known < 1e-3] = 0
+            self._update()
+            if (known * abs(np.log(factors + 1e-300)) < 0.02).all():
+                break
+
+    def gains(self) -> Array:
+        """The log-likelihood that each group adds to the others."""
+        found = np.zeros(len(self.variances))
+        for group in np.flatnonzero(self.variances):
+            own = np.flatnonzero(self._groups[self.used] == group)
+            block, mean = self.covariance[np.ix_(own, own)], self.mean[own]
+            fit = mean @ scipy.linalg.solve(block, mean, assume_a="sym") / self.scale
+            found[group] = (fit + np.linalg.slogdet(block)[1]) / 2
+        return found
+
+    def prune(self, least: Array) -> None:
+        """Drop groups that gain too little, the weaker half at a time: they may share a cause."""
+        while True:
+            self.maximise()
+            gains = self.gains()
+            weak = np.flatnonzero((self.variances > 0) & (gains < least))
+            if not len(weak):
+                return
+            self.variances[weak[np.argsort(gains[weak])[: math.ceil(len(weak) / 2)]]] = 0
+            self._update()
+
+
+def _learnt(data: Observations, effects: Effects, system: System) -> Effects:
+    """With the priors and the coefficients that suit the data, and without what adds nothing."""
+    parts = effects.parts
+    centres = data.features(effects).mean(axis=1)
+    effects = dataclasses.replace(effects, centres=centres)
+    groups = np.repeat(np.arange(len(parts)), [one.size for one in parts])
+    found = _Evidence(_gram(data, effects, system), groups, data.n - len(data.trend.coefficients))
+    found.prune(np.array([_LEAST_GAIN * (1 + (one.name != "slope")) for one in parts]))
+    used, spread = found.used, math.sqrt(found.scale)
+    kept = tuple(one for one, variance in zip(parts, found.variances, strict=True) if variance)
+    priors = spread * np.sqrt(found.variances[groups[used]])
+    return Effects(effects.scalings, kept, centres[used], priors, found.mean / spread)
+
+
+def _clearest(data: Observations, slopes: Effects, system: System) -> list[int]:
+    """The rows that vary, by what each adds to those before it."""
+    gram, left, found = _gram(data, slopes, system), list(slopes.parts[0].rows), []
+    places, floor = dict(zip(left, range(1, len(gram)), strict=True)), 1e-6 * gram.diagonal()
+    while left and len(found) < _MOST_CURVED:
+        at = [places[row] for row in left]
+        pivots = np.maximum(gram.diagonal()[at], floor[at] + 1e-300)
+        best = int(np.argmax(gram[0, at] ** 2 / pivots))
+        gram = gram - np.outer(gram[at[best]], gram[at[best]]) / pivots[best]
+        found.append(left.pop(best))
+    return found
+
+
+def with_effects(
+    data: Observations, form: str, treatment: Treatment, system: System, steady: bool = False
+) -> Observations:
+    """With the covariates in this form, for a residual like the system's. `data` are on its scale.
+
+    Effects that are `steady` do not drift, so they hold beyond these data too.
+    """
+    assert data.covariates is not None
+    data = data.with_effects(NO_EFFECTS)
+    scalings = tuple(_scaling(row[data.source.mask], treatment) for row in data.covariates)
+    rows = tuple(k for k, one in enumerate(scalings) if one.spread < np.inf)
+    if not rows:
+        return data
+    slopes = Effects(scalings, (Effect("slope", rows),))
+    system = system.solver.approximation.at(system.model) if system.solver.iterative else system
+    ranked = _clearest(data, slopes, system)
+    own = [Effect("slope", (row,)) for row in ranked] if len(rows) > 1 else []
+    own += _possible(data, slopes, ranked) if form == CURVED else []
+    own = [one for one in own if not (steady and one.name == "drift")]
+    return data.with_effects(_learnt(data, Effects(scalings, (*slopes.parts, *own)), system))

@@ -1,0 +1,132 @@
+"""Shrunk effects of covariates: slopes, smooth curves, and in a series lags and cycles.
+
+Each effect is a few features of a covariate, whose coefficients have a Gaussian prior.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from fieldfit._support.checks import Array
+from fieldfit.models import Treatment
+
+
+def lagged(times: Array, values: Array, lag: float) -> Array:
+    """The mean of the past with weights that fall by e over `lag`; if negative, the later value.
+
+    The times rise.
+    """
+    if lag <= 0:
+        return np.interp(times - lag, times, values) if lag else values
+    kept = np.exp(-np.diff(times, prepend=-np.inf) / lag)
+    given = (1 - kept) * values
+    given[0] = values[: 1 + np.searchsorted(times, times[0] + lag)].mean()  # for the unknown past
+    bands = np.array([np.ones(len(times)), -np.roll(kept, -1)])
+    return np.asarray(scipy.linalg.lapack.dtbtrs(bands, given[:, None], uplo="L")[0][:, 0])
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """From a covariate's own values to standard ones."""
+
+    centre: float
+    spread: float
+    scale: Treatment | None = None
+    """The data's transform, if the covariate takes it too."""
+    limits: tuple[float, float] = (-np.inf, np.inf)
+    """Of the standard values."""
+
+    def __call__(self, values: Array) -> Array:
+        values = self.scale.forward(values) if self.scale else values
+        return np.clip((values - self.centre) / self.spread, *self.limits)
+
+
+@dataclass(frozen=True)
+class Effect:
+    """Features of some rows of the covariates, which share one prior."""
+
+    name: str
+    """"slope", "curve", "lags", "cycle" or "drift"."""
+    rows: tuple[int, ...]
+    lags: tuple[float, ...] = (0.0,)
+    knots: tuple[float, ...] = ()
+    """Of a curve, with its two ends, beyond which it is flat."""
+    waves: tuple[float, ...] = ()
+    """Frequencies with which the slope changes."""
+
+    @property
+    def size(self) -> int:
+        bends, phases = max(1, len(self.knots) - 2), max(1, 2 * len(self.waves))
+        return len(self.rows) * len(self.lags) * bends * phases
+
+    def features(self, standard: Array, times: Array) -> Iterator[Array]:
+        for row in self.rows:
+            for lag in self.lags:
+                found = lagged(times, standard[row], lag)[None]
+                if self.knots:  # rounded corners, each as wide as the space between the knots
+                    knots = np.array(self.knots)[:, None]
+                    inside = np.clip(found, knots[0], knots[-1])
+                    found = np.hypot(inside - knots[1:-1], np.diff(knots, axis=0)[:-1] / 3)
+                if self.waves:
+                    phases = 2 * np.pi * (np.outer(self.waves, times) % 1)
+                    found = np.vstack([np.sin(phases), np.cos(phases)])[:, None] * found
+                yield found.reshape(-1, found.shape[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """The part of a trend that its covariates make, when they are shrunk."""
+
+    scalings: tuple[Scaling, ...]
+    """For each row of the covariates."""
+    parts: tuple[Effect, ...]
+    centres: Any = 0.0
+    priors: Any = 1.0
+    """For each feature, its mean and its coefficient's standard deviation before the data."""
+    coefficients: Array = dataclasses.field(default_factory=lambda: np.empty(0))
+    """In units of the priors."""
+
+    @property
+    def owners(self) -> Any:
+        """For each feature, its row of the covariates."""
+        each = (np.repeat(one.rows, one.size // len(one.rows)) for one in self.parts)
+        return np.concatenate([np.empty(0, np.intp), *each])
+
+    @property
+    def memory(self) -> float:
+        """The longest lag."""
+        return max((abs(lag) for one in self.parts for lag in one.lags), default=0.0)
+
+    @property
+    def need_times(self) -> bool:
+        return any(one.waves or any(one.lags) for one in self.parts)
+
+    def features(self, covariates: Array, times: Array | None = None) -> Array:
+        """As rows, whose coefficients are standard normal before the data.
+
+        With `times`, the covariates are bridged by straight lines wherever they are missing.
+        """
+        standard = np.array([one(row) for one, row in zip(self.scalings, covariates, strict=True)])
+        order: Any = slice(None)
+        if times is None:
+            times = np.zeros(standard.shape[1])
+        else:
+            order = np.argsort(times, kind="stable")
+            times, standard = times[order], standard[:, order]
+            for row in standard:
+                if (lacking := np.isnan(row)).any() and not lacking.all():
+                    row[lacking] = np.interp(times[lacking], times[~lacking], row[~lacking])
+        rows = [block for one in self.parts for block in one.features(standard, times)]
+        found = np.empty((sum(map(len, rows)), len(times)))
+        found[:, order] = np.vstack([found[:0], *rows])
+        found -= np.reshape(self.centres, (-1, 1))
+        found *= np.reshape(self.priors, (-1, 1))
+        return found
+
+
+NO_EFFECTS = Effects((), ())
+"""Of covariates that are all shrunk to nothing."""

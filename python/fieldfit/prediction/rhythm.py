@@ -1,0 +1,79 @@
+"""A variance that follows the time of day and the season.
+
+The logarithm of the mean squared innovation is a sum of harmonics, fitted by Fisher scoring. A
+cycle counts only if it passes Schwarz's criterion, with the squares' own scatter.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fieldfit._support.algebra import inner, mix
+from fieldfit._support.checks import Array
+
+_HARMONICS = 3
+_MOST_VALUES = 20_000
+_FEWEST_PER_WAVE = 30  # values
+_FLOOR = 1e-3  # of the mean square, which keeps error bars open where nothing ever happens
+
+
+def _rows(waves: Sequence[float], times: Array) -> Array:
+    phases = 2 * np.pi * (np.outer(waves, times) % 1)
+    return np.vstack([np.ones(len(times)), np.sin(phases), np.cos(phases)])
+
+
+def _fitted(rows: Array, squares: Array) -> tuple[Array, float]:
+    """The coefficients, and the Gaussian log-likelihood."""
+    inverse = np.linalg.inv(inner(rows, rows) + np.diag([0.0] + [1.0] * (len(rows) - 1)))
+    coefficients = np.zeros(len(rows))
+    for _ in range(30):
+        ratios = squares * np.exp(-mix(coefficients, rows))
+        step = inverse @ inner(rows, ratios[None] - 1)[:, 0]
+        size = abs(mix(step, rows)).max()
+        coefficients += step / max(1.0, size / 1.5)
+        if size < 0.02:
+            break
+    logarithms = mix(coefficients, rows)
+    return coefficients, -float((logarithms + squares * np.exp(-logarithms)).sum()) / 2
+
+
+def _groups(periods: Sequence[float]) -> Iterator[list[float]]:
+    """Each harmonic, and then the sidebands by which the longest cycle changes the shortest."""
+    for period, k in itertools.product(sorted(periods), range(1, _HARMONICS + 1)):
+        yield [k / period]
+    if max(periods) > 20 * min(periods):
+        yield [k / min(periods) + side / max(periods) for k in (1, 2) for side in (-1, 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Rhythm:
+    waves: tuple[float, ...] = ()
+    coefficients: Array | None = None
+
+    @classmethod
+    def of(cls, times: Array, squares: Array, spacing: float, periods: Sequence[float]) -> "Rhythm":
+        if not periods or not squares.any():
+            return cls()
+        if len(times) > _MOST_VALUES:
+            some = np.random.default_rng(0).choice(len(times), _MOST_VALUES, False)
+            times, squares = times[some], squares[some]
+        squares = (squares / squares.mean() + _FLOOR) / (1 + _FLOOR)
+        best, value, n = cls(), -len(squares) / 2, len(squares)
+        for group in _groups(periods):
+            waves = (*best.waves, *group)
+            if max(group) * spacing > 0.45 or n < _FEWEST_PER_WAVE * len(waves):
+                continue
+            coefficients, own = _fitted(rows := _rows(waves, times), squares)
+            scatter = max(1.0, float(np.var(squares * np.exp(-mix(coefficients, rows)))) / 2)
+            if own - value > len(group) * math.log(n) * math.sqrt(scatter):
+                best, value = cls(waves, coefficients), own
+        return best
+
+    def at(self, times: Array) -> Array | float:
+        """The factor on the variance."""
+        if self.coefficients is None:
+            return 1.0
+        return np.exp(mix(self.coefficients, _rows(self.waves, times)))
