@@ -30,10 +30,9 @@ py::tuple krige_locally(const Covariance& covariance, const Array& data,
 // The number of wanted cells.
 Index checked_cells(const Covariance& covariance, const Layout& layout, const Mask& wanted,
                     int budget) {
-  require(
-      !covariance.terms.empty() && budget > 1 && layout.lattice && layout.sites() &&
-          wanted.size() == layout.cells(),
-      "this needs a term, a budget above 1, and a lattice with data and a mark for each cell");
+  require(!covariance.terms.empty() && budget > 1 && layout.lattice && layout.sites() &&
+              wanted.size() == layout.cells(),
+          "this needs a term, a budget above 1, and a lattice with data and a mark for each cell");
   return std::count(wanted.data(), wanted.data() + wanted.size(), true);
 }
 

@@ -5,9 +5,9 @@
 
 #include "fieldfit/kriging/error_map.hpp"
 #include "fieldfit/kriging/tree_summary.hpp"
-#include "fieldfit/series/markov.hpp"
 #include "fieldfit/lattice/patch_factor.hpp"
 #include "fieldfit/lattice/probes.hpp"
+#include "fieldfit/series/markov.hpp"
 #include "fieldfit/tapered/sparse_cholesky.hpp"
 #include "fixtures.hpp"
 

@@ -68,7 +68,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         own: dict[str, Any] = super().get_params(deep)
         if not (deep and isinstance(self.model, Model)):
             return own
-        return own | {f"model__{name}": value for name, value in self.model.parameters.items()}
+        return own | {f"model__{name}": value for name, value in self.model.by_name.items()}
 
     def set_params(self, **parameters: Any) -> Self:
         """Models and methods are frozen, so a nested parameter replaces its owner by a copy."""

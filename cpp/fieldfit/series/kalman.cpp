@@ -12,55 +12,44 @@ constexpr int kLanes = 4;  // vectors that pass through the filter together
 constexpr Index kSitesPerPoll = 16384;
 using Lanes = Eigen::Array<double, kLanes, 1>;
 
-// By rows. Nothing here aliases, which lets the compiler vectorise each row.
-class Matrix {
+// A matrix that the transitions of two sets of states carry along the line, one on each side. The
+// caller's update a b' + c d' is added at the next step, in the same pass.
+class Carried {
  public:
-  Matrix(int rows, int columns) : rows_(rows), columns_(columns), values_(rows * columns + 1) {}
-  double* operator[](int row) { return &values_[row * columns_]; }
+  Carried(const States& left, const States& right)
+      : left_(left),
+        right_(right),
+        pitch_(int(chunk_count(right.size() + 1, kPadding)) * kPadding),
+        values_(left.size() * pitch_) {
+    for (auto* side : {&a, &c}) side->resize(left.size());
+    for (auto* side : {&b, &d, &mixed}) side->resize(pitch_);
+  }
+  double* operator[](int row) { return &values_[row * pitch_]; }
 
-  auto on_rows() {
-    return [this](int to, int from, double factor) {
-      for (int j = 0; j < columns_; ++j) (*this)[to][j] += factor * (*this)[from][j];
-    };
+  // Afterwards `mixed` is the weights times the matrix.
+  template <bool kForwards>
+  void step(int move, const double* weights) {
+    left_.couple<kForwards>(move, [&](int to, int from, double factor) {
+      double *row = (*this)[to], *other = (*this)[from];
+      for (int j = 0; j < pitch_; ++j) row[j] += factor * other[j];
+      a[to] += factor * a[from], c[to] += factor * c[from];
+    });
+    right_.couple<kForwards>(move, [&](int to, int from, double factor) {
+      for (int i = 0; i < left_.size(); ++i) (*this)[i][to] += factor * (*this)[i][from];
+      b[to] += factor * b[from], d[to] += factor * d[from];
+    });
+    kernels_.recur({left_.size(), right_.size(), pitch_, a.data(), b.data(), c.data(), d.data(),
+                    left_.decays(move), right_.decays(move), weights},
+                   values_.data(), mixed.data());
   }
-  auto on_columns() {
-    return [this](int to, int from, double factor) {
-      for (int i = 0; i < rows_; ++i) (*this)[i][to] += factor * (*this)[i][from];
-    };
-  }
-  // Entry (i, j) times left[i] right[j], and then out = weights' times the matrix.
-  void scale_and_mix(const double* left, const double* __restrict right, const double* weights,
-                     double* __restrict out) {
-    std::fill_n(out, columns_, 0.0);
-    for (int i = 0; i < rows_; ++i) {
-      double* __restrict row = (*this)[i];
-      const double factor = left[i], weight = weights[i];
-      for (int j = 0; j < columns_; ++j) {
-        row[j] *= factor * right[j];
-        out[j] += weight * row[j];
-      }
-    }
-  }
-  // Plus a b' + c d'.
-  void add(const double* a, const double* __restrict b, const double* c,
-           const double* __restrict d) {
-    for (int i = 0; i < rows_; ++i) {
-      double* __restrict row = (*this)[i];
-      const double first = a[i], second = c[i];
-      for (int j = 0; j < columns_; ++j) row[j] += first * b[j] + second * d[j];
-    }
-  }
-  // Less a a'.
-  void remove(const double* __restrict a) {
-    for (int i = 0; i < rows_; ++i) {
-      double* __restrict row = (*this)[i];
-      const double factor = a[i];
-      for (int j = 0; j < columns_; ++j) row[j] -= factor * a[j];
-    }
-  }
+
+  std::vector<double> a, b, c, d, mixed;
 
  private:
-  int rows_, columns_;
+  static constexpr int kPadding = simd::Recursion::kPadding;
+  const simd::Kernels& kernels_ = simd::active();
+  const States &left_, &right_;
+  int pitch_;
   std::vector<double> values_;
 };
 
@@ -96,7 +85,7 @@ class StepNoise {
     });
   }
   // To P, and to g = P h.
-  void add(int move, Matrix& p, const double* h, double* g) const {
+  void add(int move, Carried& p, const double* h, double* g) const {
     const double* value = &values_[move * places_.size()];
     for (const auto& [i, j] : places_) p[i][j] += *value, g[i] += *value++ * h[j];
   }
@@ -122,16 +111,16 @@ Kalman::Kalman(std::shared_ptr<const Line> line, const Covariance& covariance,
   require(size_ > 0 && line_->sites() > 0, "the filter needs a term and a site");
   const double variance = covariance.at({});
   const StepNoise step_noise(states_, Index(line_->lags.size()));
-  Matrix p(size_, size_);
-  std::vector<double> h = states_.first_loadings(), scaled(size_);
+  Carried p(states_, states_);
+  std::vector<double> h = states_.first_loadings();
   for (Index site = 0; site < line_->sites(); ++site) {
     const int move = line_->move[site];
     double* g = gains_.data() + site * size_;
     states_.turn(move, 1, h.data());
     std::ranges::copy(h, loadings_.data() + site * size_);
-    states_.couple(move, p.on_rows());
-    states_.couple(move, p.on_columns());
-    p.scale_and_mix(states_.decays(move), states_.decays(move), h.data(), g);
+    p.step<true>(move, h.data());
+    std::copy_n(p.mixed.data(), size_, g);
+    std::ranges::fill(p.a, 0.0), std::ranges::fill(p.b, 0.0);
     step_noise.add(move, p, h.data(), g);
     scales_[site] = 0;
     if (site % kSitesPerPoll == 0) poll_now_and_then();
@@ -142,8 +131,7 @@ Kalman::Kalman(std::shared_ptr<const Line> line, const Covariance& covariance,
     if (!(pivot > 0)) continue;
     log_determinant_ += std::log(pivot);
     scales_[site] = 1 / std::sqrt(pivot);
-    for (int i = 0; i < size_; ++i) scaled[i] = g[i] * scales_[site];
-    p.remove(scaled.data());
+    for (int i = 0; i < size_; ++i) p.a[i] = -(p.b[i] = g[i] * scales_[site]);
   }
 }
 
@@ -207,18 +195,18 @@ void Kalman::smooth(const double* vectors, Index count, double* out) const {
 
 template <class Visit>
 void Kalman::with_information(Visit visit) const {
-  Matrix information(size_, size_);
-  std::vector<double> u(size_), half(size_);
+  Carried information(states_, states_);
+  const double* u = information.mixed.data();
   for (Index site = line_->sites() - 1; site >= 0; --site) {
     const int move = site + 1 < line_->sites() ? line_->move[site + 1] : 0;
     const double *h = loadings(site), *g = gains(site), inverse = scales_[site] * scales_[site];
-    states_.couple_transposed(move, information.on_rows());
-    states_.couple_transposed(move, information.on_columns());
-    information.scale_and_mix(states_.decays(move), states_.decays(move), g, u.data());
-    const double c = dot(g, u.data(), size_, 0.0);
-    visit(site, u.data(), c);
-    for (int i = 0; i < size_; ++i) half[i] = inverse * ((1 + inverse * c) * h[i] / 2 - u[i]);
-    if (inverse) information.add(h, half.data(), half.data(), h);
+    information.step<false>(move, g);
+    const double c = dot(g, u, size_, 0.0);
+    visit(site, u, c);
+    for (int i = 0; i < size_; ++i) {
+      information.a[i] = information.d[i] = h[i];
+      information.b[i] = information.c[i] = inverse * ((1 + inverse * c) * h[i] / 2 - u[i]);
+    }
     if (site % kSitesPerPoll == 0) poll_now_and_then();
   }
 }
@@ -236,8 +224,8 @@ void Kalman::variances(double* out) const {
 void Kalman::trace(std::span<const Covariance> changes, const States& theirs,
                    double* traces) const {
   const int width = theirs.size();
-  Matrix later(size_, width);
-  std::vector<double> k = theirs.first_loadings(), p(width), row(width), sums(width), own(size_);
+  Carried later(states_, theirs);
+  std::vector<double> k = theirs.first_loadings(), p(width), sums(width);
   double diagonal = 0, of_noise = 0;
   with_information([&](Index site, const double* u, double c) {
     const int move = site + 1 < line_->sites() ? line_->move[site + 1] : 0;
@@ -246,17 +234,15 @@ void Kalman::trace(std::span<const Covariance> changes, const States& theirs,
     diagonal += entry;
     if (inverse && !noise_.empty()) of_noise += entry * noise_[site];
     if (!width) return;
-    states_.couple_transposed(move, later.on_rows());
-    theirs.couple_transposed(move, later.on_columns());
-    later.scale_and_mix(states_.decays(move), theirs.decays(move), gains(site), row.data());
+    later.step<false>(move, gains(site));
     theirs.turn(move, -1, k.data());
     theirs.with_observed(k.data(), p.data());
     for (int j = 0; j < width; ++j) {
-      row[j] *= -inverse;
-      sums[j] += (2 * row[j] + entry * k[j]) * p[j];
+      const double row = -inverse * later.mixed[j];
+      sums[j] += (2 * row + entry * k[j]) * p[j];
+      later.b[j] = row, later.d[j] = k[j];
     }
-    for (int i = 0; i < size_; ++i) own[i] = entry * h[i] - inverse * u[i];
-    later.add(h, row.data(), own.data(), k.data());
+    for (int i = 0; i < size_; ++i) later.a[i] = h[i], later.c[i] = entry * h[i] - inverse * u[i];
   });
   for (std::size_t j = 0; j < changes.size(); ++j)
     traces[j] = dot(theirs.weights(j), sums.data(), width,

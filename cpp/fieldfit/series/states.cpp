@@ -78,7 +78,7 @@ States::States(std::span<const Covariance> covariances, const Line& line) : line
     chains_.push_back(block);
     stationary_.push_back(chain_noise(block.order, 300));
   }
-  decays_.resize(line.lags.size() * size_ + 1);
+  decays_.resize(line.lags.size() * size_ + simd::Recursion::kPadding);
   turns_.resize(line.lags.size() * waves_.size() * 2 + 1);
   parallel_for(Index(line.lags.size()), 2048, [&](Index first, Index last) {
     for (Index move = first; move < last; ++move) {

@@ -54,34 +54,27 @@ class States {
   // The stationary covariance of the states with what is observed, for weights of 1.
   void with_observed(const double* loadings, double* out) const;
 
-  // The transition without its diagonal factor, as calls of add(to, from, factor).
-  template <class Add>
+  // The transition without its diagonal factor, or its transpose, as calls of
+  // add(to, from, factor).
+  template <bool kForwards, class Add>
   void couple(int move, Add add) const {
     for (const Block& chain : chains_) {
       const double x = length(chain, move);
-      const int k = chain.first;
-      if (chain.order == 3) add(k + 2, k + 1, x), add(k + 2, k, x * x / 2);
-      add(k + 1, k, x);
-    }
-  }
-  template <class Add>
-  void couple_transposed(int move, Add add) const {
-    for (const Block& chain : chains_) {
-      const double x = length(chain, move);
-      const int k = chain.first;
-      add(k, k + 1, x);
-      if (chain.order == 3) add(k, k + 2, x * x / 2), add(k + 1, k + 2, x);
+      const int first = kForwards ? chain.first : chain.last(), next = kForwards ? 1 : -1;
+      if (chain.order == 3)
+        add(first + 2 * next, first + next, x), add(first + 2 * next, first, x * x / 2);
+      add(first + next, first, x);
     }
   }
   // x = transition x, or its transpose times x.
   template <class Value>
   void advance(int move, Value* x) const {
-    couple(move, [x](int to, int from, double factor) { x[to] += factor * x[from]; });
+    couple<true>(move, [x](int to, int from, double factor) { x[to] += factor * x[from]; });
     decay(move, x);
   }
   template <class Value>
   void retreat(int move, Value* x) const {
-    couple_transposed(move, [x](int to, int from, double factor) { x[to] += factor * x[from]; });
+    couple<false>(move, [x](int to, int from, double factor) { x[to] += factor * x[from]; });
     decay(move, x);
   }
   // Of a step, in the block's ranges. Beyond the cap nothing is remembered.

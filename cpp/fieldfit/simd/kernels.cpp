@@ -2,6 +2,7 @@
 #include "fieldfit/simd/cholesky.hpp"
 #include "fieldfit/simd/curves.hpp"
 #include "fieldfit/simd/modes.hpp"
+#include "fieldfit/simd/recursion.hpp"
 #include "fieldfit/simd/rows.hpp"
 
 #define FIELDFIT_QUOTE_TEXT(text) #text
@@ -21,6 +22,7 @@ extern const Kernels FIELDFIT_SET = {FIELDFIT_QUOTE(FIELDFIT_SET),
                                      substitute,
                                      eliminate,
                                      add_columns,
-                                     dot_columns};
+                                     dot_columns,
+                                     recur};
 
 }  // namespace fieldfit::simd

@@ -42,6 +42,14 @@ struct Rows {
   int neighbours;
 };
 
+// Entry (i, j) of a matrix becomes (itself + a[i] b[j] + c[i] d[j]) left[i] right[j]. The rows, b,
+// d and right may be read up to the next multiple of kPadding.
+struct Recursion {
+  static constexpr int kPadding = 8;
+  int rows, columns, pitch;
+  const double *a, *b, *c, *d, *left, *right, *weights;
+};
+
 struct Kernels {
   const char* name;
 
@@ -81,6 +89,9 @@ struct Kernels {
                       Index count);
   // out[k] = columns[k] . x
   void (*dot_columns)(double* out, const double* columns, const double* x, Index count);
+
+  // out = the weights times the new matrix.
+  void (*recur)(const Recursion&, double* matrix, double* out);
 };
 
 const Kernels& active();

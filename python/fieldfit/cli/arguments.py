@@ -171,6 +171,12 @@ def _add_model(parser: Any, fitting: bool) -> None:
     add("--family", choices=["matern", "spherical"], help="default: matern")
     for name in Matern().parameters:
         add(f"--{name}", type=_number_or_free, metavar="X", help=parameters.ALL[name].meaning)
+    add(
+        "--add",
+        action="append",
+        metavar="TERM",
+        help="one more term, such as 'matern nu=1.5' or 'cycle period=1D'; it may be repeated",
+    )
     add("--model", metavar="FILE", help="a saved model; the options above override it")
     if not fitting:
         return
@@ -178,7 +184,7 @@ def _add_model(parser: Any, fitting: bool) -> None:
     add(
         "--trend",
         metavar="KIND",
-        help="zero, constant (default), linear, or cycles such as linear+yearly",
+        help="zero, constant (default), linear, or cycles such as linear+yearly or 'period 12.42h'",
     )
     methods = [
         "auto",

@@ -82,11 +82,10 @@ def simulate(arguments: Namespace) -> None:
     model = model_of(arguments)[0] or ff.Matern()
     field = as_field(source, stretched=is_stretched(model))
     model = for_coordinates(model, field.labels)
+    model = model.with_terms(lambda term: term.replace(variance=term.variance or 1))
     if model.range is None:
         raise InputError("a simulation needs a range: give --range or --model")
-    drawn = ff.simulate(
-        model.replace(variance=model.variance or 1), field.sites, seed=arguments.seed
-    )
+    drawn = ff.simulate(model, field.sites, seed=arguments.seed)
     values = field.labels.wrap(drawn)
     values.name, values.attrs = "field", {}
     with saving():

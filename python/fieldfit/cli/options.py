@@ -14,9 +14,26 @@ from fieldfit._support.checks import whole
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
 from fieldfit.estimators import Tapered
-from fieldfit.io.models import load_document
+from fieldfit.inputs.values.trend import has_covariates
+from fieldfit.io.models import load_document, term_of
 from fieldfit.models import Model
 from fieldfit.models.families import FAMILIES
+
+
+def _term(text: str) -> Model:
+    """From text such as "cycle period=1D coherence=free"."""
+    family, *words = text.replace(",", " ").split() or [""]
+    given: dict[str, Any] = {}
+    for name, sign, value in (word.partition("=") for word in words):
+        if not sign:
+            raise InputError(f"--add takes a family and then pairs such as nu=1.5, not {text!r}")
+        try:
+            given[name] = (
+                None if value == "free" else (int if name == "harmonics" else float)(value)
+            )
+        except ValueError:
+            given[name] = value  # a duration, or else the model refuses it
+    return term_of(family.lower(), given)
 
 
 def model_of(arguments: Namespace) -> tuple[Model | None, str | None]:
@@ -26,23 +43,24 @@ def model_of(arguments: Namespace) -> tuple[Model | None, str | None]:
     if getattr(arguments, "anisotropic", False):
         given = {"ratio": "free", "angle": "free"} | given
     trend = getattr(arguments, "trend", None)
-    if not (given or arguments.family or arguments.model):
+    if not (given or arguments.family or arguments.model or arguments.add):
         return None, trend
     model: Model = FAMILIES[arguments.family or "matern"]()
     if arguments.model:
         model = load_document(arguments.model)[0]
-        if arguments.family and not isinstance(model, FAMILIES[arguments.family]):
+        if arguments.family and not isinstance(model.leading, FAMILIES[arguments.family]):
             raise InputError(f"{arguments.model} does not hold a {arguments.family} model")
-        if model.trend == "covariates":
+        if has_covariates(model.trend):
             if not (trend or getattr(arguments, "covariate", True)):
                 raise InputError(f"{arguments.model} was fitted with covariates; give --covariate")
         else:
             trend = trend or model.trend
     if "nu" in given and "nu" not in model.parameters:
         raise InputError("the spherical model has no --nu")
-    return model.replace(
-        **{name: None if value == "free" else value for name, value in given.items()}
-    ), trend
+    model = model.replace(**{k: None if value == "free" else value for k, value in given.items()})
+    for term in map(_term, arguments.add or ()):
+        model += term if model.nugget is None or term.nugget else term.replace(nugget=0)
+    return model, trend
 
 
 def _bounds(given: list[list[str]] | None) -> Any:

@@ -125,6 +125,11 @@ class SumCoordinates(Coordinates):
 
         return self._sum.with_terms(found)
 
+    def changes(self, x: Array) -> list[Covariance]:
+        own = zip(self._parts, np.split(x, self._ends), strict=False)
+        found = [change for one, part in own for change in one.changes(part)]
+        return found + [Covariance(nugget=self._unit)] * len(self._nugget)
+
     def bounds(self, least_nugget: float, longest_range: float = np.inf) -> tuple[Array, Array]:
         lows, highs = zip(*(one.bounds(0, longest_range) for one in self._parts), strict=True)
         return self._joined(lows, least_nugget / self._unit), self._joined(highs, 1e9)

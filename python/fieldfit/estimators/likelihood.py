@@ -13,7 +13,7 @@ from fieldfit.errors import ConvergenceError, InputError
 from fieldfit.estimators.method import Method
 from fieldfit.estimators.prober import Prober
 from fieldfit.estimators.problem import Outcome, Problem
-from fieldfit.estimators.scoring import maximise
+from fieldfit.estimators.scoring import MAX_STEPS, maximise
 from fieldfit.estimators.start import first_guess, first_guesses
 from fieldfit.estimators.uncertainty import fisher_stderr
 from fieldfit.models import Model, Spherical
@@ -22,11 +22,18 @@ from fieldfit.solvers import Solver, choose_solver
 from fieldfit.solvers.choice import DENSE_POINTS_IF_EXACT
 from fieldfit.solvers.terms import Probing
 
+_SCOUTING_STEPS = 8
+
 
 def climb(
-    problem: Problem, solver: Solver, start: Model, tolerance: float, prober: Prober | None = None
+    problem: Problem,
+    solver: Solver,
+    start: Model,
+    tolerance: float,
+    prober: Prober | None = None,
+    most_steps: int | None = None,
 ) -> Outcome:
-    """Maximise one solver's likelihood."""
+    """Maximise one solver's likelihood, or only raise it as far as `most_steps` go."""
     prober = prober or Prober(Probing(problem.seed))
     return maximise(
         problem,
@@ -34,6 +41,8 @@ def climb(
         lambda model, changes: prober.likelihood(solver.at(model), problem.vectors, changes),
         tolerance,
         exact_values=not solver.iterative,
+        max_steps=most_steps or MAX_STEPS,
+        must_arrive=most_steps is None,
     )
 
 
@@ -53,20 +62,20 @@ def _best_range(problem: Problem, solver: Solver, start: Model) -> Model:
     return best
 
 
-def _best_start(problem: Problem, solver: Solver, starts: list[Model]) -> Model:
+def best_start(problem: Problem, solver: Solver, starts: list[Model]) -> Model:
     """A sum's likelihood has a maximum for each way to share the scales among its terms."""
     found, n = [], problem.observations.n
     for start in starts if len(starts) > 1 else ():
         solver.orient(start)
         with contextlib.suppress(ConvergenceError):
-            model = climb(problem, solver, start, 1.0).model
+            model = climb(problem, solver, start, 1.0, most_steps=_SCOUTING_STEPS).model
             found.append((solver.at(model).likelihood(problem.vectors, [], Probing()), model))
     return max(found, key=lambda one: one[0].value(n))[1] if found else starts[0]
 
 
 def vecchia_maximum(problem: Problem, tolerance: float, solver: Solver | None = None) -> Outcome:
     solver = solver or problem.solver.approximation
-    start = _best_start(problem, solver, first_guesses(problem))
+    start = best_start(problem, solver, first_guesses(problem))
     solver.orient(start)
     rugged = isinstance(start, Spherical) and problem.model.range is None
     turning = any(start.PARAMETERS[name].orients for name in problem.model.free)
@@ -163,6 +172,18 @@ class MaximumLikelihood(Method):
 
     def stderr(self, problem: Problem, outcome: Outcome) -> dict[str, float]:
         return fisher_stderr(problem, outcome.model)
+
+
+@dataclass(frozen=True)
+class QuickLikelihood(MaximumLikelihood):
+    """For a series' model to fill with, from near its maximum: the exact likelihood, to about 1% of
+    each parameter. A sum's may rise for long along a ridge on which the fill does not change.
+    """
+
+    def estimate(self, problem: Problem) -> Outcome:
+        tolerance = max(0.5, math.sqrt(problem.observations.n) / 150)  # in standard errors
+        start = first_guess(problem)
+        return climb(problem, problem.solver, start, tolerance, most_steps=_SCOUTING_STEPS)
 
 
 @dataclass(frozen=True)

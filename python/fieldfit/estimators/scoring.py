@@ -101,10 +101,12 @@ def maximise(
     *,
     exact_values: bool = True,
     max_steps: int = MAX_STEPS,
+    must_arrive: bool = True,
 ) -> Outcome:
     """Climb until the next step is under `tolerance` standard errors, and then take that too.
 
-    Without `exact_values`, steps are judged by the gradients at their ends.
+    Without `exact_values`, steps are judged by the gradients at their ends. Unless it
+    `must_arrive`, a search that cannot go on gives the highest point that it has reached.
     """
     n = problem.observations.n
     coordinates = coordinates_for(problem.model, start, problem.observations.design, profile=True)
@@ -156,7 +158,7 @@ def maximise(
                 break
             advance.expect(math.ceil(math.log(remaining / tolerance, _GAIN_PER_STEP)) or 1)
             higher = climb(point, step) if len(history) < max_steps else None
-            if higher is None and remaining < 0.1:
+            if higher is None and (remaining < 0.1 or not must_arrive):
                 step *= 0
                 break
             if higher is None:

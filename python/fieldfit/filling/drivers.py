@@ -39,6 +39,7 @@ from fieldfit.inputs import Field
 from fieldfit.inputs.values.covariates import Covariate
 from fieldfit.inputs.values.effects import NO_EFFECTS
 from fieldfit.models import Matern
+from fieldfit.models.treatment import PLAIN
 from fieldfit.prediction.calibration import doubt_of
 from fieldfit.prediction.distributions import Distribution
 from fieldfit.prediction.parts import covariate_effects
@@ -133,8 +134,9 @@ def _driven(
     model, options, before = alone.estimates.model, settings.options, alone.selection.validation
     data = layer.observations(model.trend or "constant", effects=NO_EFFECTS)
     scale, numerics = model.treatment.replace(local=0.0, spread=1.0, periods=()), settings.numerics
-    comparison = SeriesComparison(data, layer.values, layer.gaps.design, False, numerics, model)
-    found, score = of_series(comparison, [scale], options.local, data.n), None
+    near = model.replace(treatment=PLAIN, trend=None, length_units=None)
+    comparison = SeriesComparison(data, layer.values, layer.gaps.design, False, numerics, near)
+    found, score = of_series(comparison, [scale], options.local), None
     if before and (after := found.validation):
         score = after.rmse / max(before.rmse, 1e-300), after.n
         if not options.joint and after.crps > before.crps * (1 - MARGIN):
@@ -182,6 +184,8 @@ def plan_drivers(
     usable = [k for k, one in enumerate(plans) if one.estimates and layers[k].seen.any()]
     columns = {k: Column.of(layers[k], plans[k], False) for k in usable}
 
+    warnings: dict[int, list[str]] = {}
+
     def planned(place: int) -> tuple[Driven | None, tuple[float, int] | None]:
         layer, name = layers[place], names[group.layers[place]]
         others = [k for k in usable if k != place and _may_help(layer, layers[k])]
@@ -191,13 +195,16 @@ def plan_drivers(
         there = columns if not layer.is_mapped else dict.fromkeys(others, _unknown(layer))
         try:
             layer = _with_drivers(layer, drivers, columns, there)
-            return _driven(layer, plans[place], name, drivers, settings)
+            with holding() as warnings[place]:
+                return _driven(layer, plans[place], name, drivers, settings)
         except (FieldfitError, np.linalg.LinAlgError) as error:
-            warn(f"layer {name} could not borrow, and is filled alone: {error}")
+            warnings[place] = [f"layer {name} could not borrow, and is filled alone: {error}"]
             return None, None
 
     places = [k for k in group.core if k in usable]
     found = dict(zip(places, side_by_side(planned, places), strict=True))
+    for message in (one for place in places for one in warnings.get(place, ())):
+        warn(message)
     driven = {place: one for place, (one, _) in found.items() if one}
     return DriverPlan(driven, _correlation(layers, plans), [k for _, k in found.values() if k])
 

@@ -105,7 +105,9 @@ def fitted_as_chosen(
     form = candidate.effects if chosen.model else None
     data = data.with_effects(NO_EFFECTS if form else None).with_trend(candidate.trend)
     data = data.transformed(model.treatment, values)
-    if form and chosen.model:
+    if chosen.effects and not settings.in_windows:
+        data = data.with_effects(chosen.effects)
+    elif form and chosen.model:
         solver = choose_solver(data.design, numerics.solver, numerics.neighbours)
         solver.orient(chosen.model)
         data = with_effects(

@@ -9,7 +9,8 @@ from fieldfit.errors import InputError
 from fieldfit.inputs.field import Labels
 from fieldfit.inputs.spelling.calendars import is_duration
 from fieldfit.inputs.spelling.units import length_factor, symbol
-from fieldfit.inputs.values.trend import duration_on, without_covariates
+from fieldfit.inputs.values.covariates import with_terms
+from fieldfit.inputs.values.trend import duration_on, has_covariates, without_covariates
 from fieldfit.models import Model
 
 Arguments = ParamSpec("Arguments")
@@ -17,16 +18,22 @@ Result = TypeVar("Result")
 
 
 def trend_with(model: Any, trend: Any) -> Any:
-    """The trend that was asked for, or else the model's own. `None` if neither has one."""
-    if trend is not None or not isinstance(model, Model):
+    """The trend that was asked for, or else the model's own. `None` if neither has one.
+
+    Covariates that are given again get the cycles and the slope that they were fitted with.
+    """
+    if not isinstance(model, Model) or isinstance(trend, str):
         return trend
-    if model.trend is None or without_covariates(model.trend) == model.trend:
-        return model.trend
+    if model.trend is None or not has_covariates(model.trend):
+        return model.trend if trend is None else trend
+    rest = without_covariates(model.trend)
+    if trend is not None:
+        return trend if rest == "constant" else with_terms(trend, rest)
     warn(
         "the model was fitted with covariates, and none are given here. It describes only what "
         "they left unexplained, so its error bars may be too narrow; give them again"
     )
-    return without_covariates(model.trend)
+    return rest
 
 
 def taking_the_models_trend(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -35,7 +42,8 @@ def taking_the_models_trend(function: Callable[Arguments, Result]) -> Callable[A
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         model = arguments[1] if len(arguments) > 1 else keywords.get("model")
-        if "trend" not in keywords and (trend := trend_with(model, None)):
+        is_refused = "trend" in keywords and keywords["trend"] is None
+        if not is_refused and (trend := trend_with(model, keywords.get("trend"))) is not None:
             keywords["trend"] = trend
         return function(*arguments, **keywords)
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from fieldfit._support.algebra import is_skewed
 from fieldfit._support.checks import Array, Indices
@@ -19,6 +20,9 @@ SHRUNK, CURVED = "shrunk", "curved"
 _MOST_CURVED = 12  # covariates; of more, those with the clearest slopes
 _MOST_LAGGED = 6
 _KNOTS = (0, 0.07, 0.2, 0.4, 0.6, 0.8, 0.93, 1)  # quantiles
+_FINE_KNOTS = (
+    np.sin(np.linspace(0, np.pi / 2, 17)) ** 2
+)  # closest at the ends, where values are few
 _LAGS = (1.5, 5, 16, 50, 160)  # in steps
 _DRIFTS = 4  # half turns over the series, up to which a slope may change
 _FEWEST_PER_FEATURE = 5  # values
@@ -42,8 +46,8 @@ def _scaling(values: Array, treatment: Treatment) -> Scaling:
     return Scaling(centre, spread, scale, limits)
 
 
-def _knots(values: Array) -> tuple[float, ...]:
-    knots = np.unique(np.quantile(values, _KNOTS, method="nearest"))
+def _knots(values: Array, levels: ArrayLike = _KNOTS) -> tuple[float, ...]:
+    knots = np.unique(np.quantile(values, np.asarray(levels), method="nearest"))
     return tuple(knots.tolist()) if len(knots) > 2 else ()
 
 
@@ -71,6 +75,8 @@ def _possible(data: Observations, slopes: Effects, ranked: Sequence[int]) -> lis
     for rank, row in enumerate(ranked[:_MOST_CURVED]):
         values = slopes.scalings[row](data.covariates[row][data.source.mask])
         own = [Effect("curve", (row,), knots=knots)] if (knots := _knots(values)) else []
+        if knots and data.design.dimension > 1:
+            own.append(Effect("curve", (row,), knots=_knots(values, _FINE_KNOTS), is_rough=True))
         if data.design.dimension == 1 and rank < _MOST_LAGGED and data.design.diameter:
             own += _in_time(data, row, values)
         for one in own:
@@ -143,7 +149,11 @@ class _Evidence:
             weak = np.flatnonzero((self.variances > 0) & (gains < least))
             if not len(weak):
                 return
-            self.variances[weak[np.argsort(gains[weak])[: math.ceil(len(weak) / 2)]]] = 0
+            if rest := [k for k in weak[np.argsort(gains[weak])] if k]:
+                self.variances[rest[: math.ceil(len(rest) / 2)]] = 0
+                self.variances[0] = max(self.variances[0], self._unit[0])  # it may now be needed
+            else:
+                self.variances[0] = 0
             self._update()
 
 
@@ -154,11 +164,17 @@ def _learnt(data: Observations, effects: Effects, system: System) -> Effects:
     effects = dataclasses.replace(effects, centres=centres)
     groups = np.repeat(np.arange(len(parts)), [one.size for one in parts])
     found = _Evidence(_gram(data, effects, system), groups, data.n - len(data.trend.coefficients))
-    found.prune(np.array([_LEAST_GAIN * (1 + (one.name != "slope")) for one in parts]))
+    # The clearest of many covariates looks clear by chance. The first part is the ridge on all.
+    luck = 2 * math.log(max(1.0, len(parts[0].rows) / _MOST_LAGGED))
+    least = [_LEAST_GAIN * (1 + (one.name != "slope")) + luck for one in parts[1:]]
+    found.prune(np.array([_LEAST_GAIN, *least]))
     used, spread = found.used, math.sqrt(found.scale)
     kept = tuple(one for one, variance in zip(parts, found.variances, strict=True) if variance)
     priors = spread * np.sqrt(found.variances[groups[used]])
-    return Effects(effects.scalings, kept, centres[used], priors, found.mean / spread)
+    # The mean would leave too small a residual. With a draw, the next fit is a step of stochastic EM.
+    noise = np.random.default_rng(0).standard_normal(len(used))
+    drawn = found.mean / spread + np.linalg.cholesky(found.covariance) @ noise
+    return Effects(effects.scalings, kept, centres[used], priors, drawn)
 
 
 def _clearest(data: Observations, slopes: Effects, system: System) -> list[int]:

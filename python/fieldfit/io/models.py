@@ -1,46 +1,75 @@
 """Models in JSON files. Loading one runs no code."""
 
-import dataclasses
 import json
 from pathlib import Path
 from typing import Any
 
+from fieldfit._support.checks import one_of
 from fieldfit._support.notices import warn
 from fieldfit._support.version import VERSION
 from fieldfit.errors import InputError
 from fieldfit.fitting.result import Fit
+from fieldfit.inputs.spelling.calendars import is_duration
+from fieldfit.inputs.values.trend import COVARIATES, is_line, terms_of
 from fieldfit.io.files import PathLike, replacing
-from fieldfit.models import Model
+from fieldfit.models import Cycle, Model, Sum
 from fieldfit.models.families import FAMILIES
 from fieldfit.models.treatment import PLAIN, Treatment
 
-FORMAT_VERSION = 2
-"""The newest. A model with no treatment is saved in the first, which every release opens."""
+FORMAT_VERSION = 3
+"""The newest. A model is saved in the oldest format that holds it, so that more releases open it."""
+_FAMILIES: dict[str, Any] = {**FAMILIES, "cycle": Cycle}
+
+
+def _format_for(model: Model) -> int:
+    terms = terms_of(model.trend or "constant")
+    is_new_trend = any(map(is_line, terms)) or (COVARIATES in terms and len(terms) > 1)
+    if not model.is_simple or model.treatment.periods or model.treatment.piled or is_new_trend:
+        return 3
+    return 1 if model.treatment == PLAIN else 2
 
 
 def describe(model: Model) -> dict[str, Any]:
-    """The family and the parameters by name, with "microergodic" if they give it."""
-    known = not {"nu", "variance", "range"} & set(model.free)
-    extra: dict[str, Any] = {"microergodic": model.microergodic} if known else {}
-    extra |= {} if model.treatment == PLAIN else {"treatment": dataclasses.asdict(model.treatment)}
-    return {"family": type(model).__name__.lower(), **model.parameters, **extra}
+    """The family and the parameters by name, with "microergodic" if they give it.
+
+    A sum has its "terms" too, and the parameters that it answers with are then only for reading.
+    """
+    found: dict[str, Any] = {"family": type(model).__name__.lower()}
+    own = {k: str(one) if is_duration(one) else one for k, one in model.parameters.items()}
+    found |= own | model.constants
+    if model.leading.is_simple and not {"nu", "variance", "range"} & set(model.leading.free):
+        found["microergodic"] = model.microergodic
+    if isinstance(model, Sum):
+        found["terms"] = [describe(term) for term in model.terms]
+    return found | ({} if model.treatment == PLAIN else {"treatment": model.treatment.stated()})
 
 
 def from_description(description: Any) -> Model:
-    if not isinstance(description, dict) or str(description.get("family")) not in FAMILIES:
-        raise InputError(f'a model needs a "family", one of {", ".join(FAMILIES)}')
-    family = FAMILIES[description["family"]]
-    parameters = {
-        key: value
-        for key, value in description.items()
-        if key not in ("family", "microergodic", "treatment")
-    }
-    if unknown := set(parameters) - set(family().parameters):
-        raise InputError(f"the {description['family']} model has no parameter {min(unknown)!r}")
+    name = str(description.get("family")) if isinstance(description, dict) else None
+    if name not in (*_FAMILIES, "sum"):
+        raise InputError(f'a model needs a "family", one of {", ".join(_FAMILIES)}, or sum')
     treatment = description.get("treatment", {})
     if not isinstance(treatment, dict) or set(treatment) - set(vars(PLAIN)):
         raise InputError(f'a "treatment" may have only {", ".join(vars(PLAIN))}')
-    return family(**parameters, treatment=Treatment(**treatment))
+    if name == "sum":
+        if not isinstance(terms := description.get("terms"), list):
+            raise InputError('a sum needs a list of "terms"')
+        return Sum(tuple(map(from_description, terms)), treatment=Treatment(**treatment))
+    given = {
+        k: v for k, v in description.items() if k not in ("family", "microergodic", "treatment")
+    }
+    return term_of(name, given).treated(Treatment(**treatment))
+
+
+def term_of(family: str, given: dict[str, Any]) -> Model:
+    """Of a family's name, with these parameters."""
+    kind = _FAMILIES[one_of("a term's family", family, _FAMILIES)]
+    if unknown := set(given) - {*kind.PARAMETERS, *["harmonics"] * (kind is Cycle)}:
+        raise InputError(f"the {family} model has no parameter {min(unknown)!r}")
+    if kind is Cycle and "period" not in given:
+        raise InputError("a cycle needs a period")
+    found: Model = kind(**given)
+    return found
 
 
 def to_json(document: Any) -> str:
@@ -60,12 +89,13 @@ def save_model(path: PathLike, model: Model | Fit) -> None:
     """
     units = {"units": model.observations.labels.units} if isinstance(model, Fit) else {}
     model = model.model if isinstance(model, Fit) else model
-    document: dict[str, Any] = {"format_version": 1, "written_by": f"fieldfit {VERSION}"}
+    document: dict[str, Any] = {"format_version": _format_for(model)}
+    document["written_by"] = f"fieldfit {VERSION}"
     document |= {"trend": model.trend, "length_units": model.length_units, **units}
     document["model"] = describe(model)
-    if model.treatment != PLAIN:
-        document["format_version"] = FORMAT_VERSION
-    if model.stretch == 1:  # without it, the first release can open the file too
+    if (
+        model.is_simple and model.stretch == 1
+    ):  # without it, the first release can open the file too
         del document["model"]["stretch"]
     with replacing(path) as temporary:
         temporary.write_text(to_json(document) + "\n")

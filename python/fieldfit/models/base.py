@@ -24,7 +24,8 @@ Shape: TypeAlias = tuple[_core.Correlation, Metric]
 
 
 def distances_of(distance: ArrayLike) -> Array:
-    distances = real_array("distance", distance)
+    is_plain = isinstance(distance, float)
+    distances = np.asarray(distance, float) if is_plain else real_array("distance", distance)
     if not (distances >= 0).all():
         raise InputError("a distance must be a number, and at least 0")
     return distances

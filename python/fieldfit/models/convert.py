@@ -17,13 +17,27 @@ from fieldfit.models.families import Matern, Spherical, check_model
 def _checked_dimension(model: Model, dimension: int) -> int:
     stretched = check_model(model, None, complete=True).stretch != 1
     dimension = max(whole("dimension", dimension), 3 * stretched)
-    check_model(model, dimension)
+    for term in model.terms:
+        check_model(term, dimension if term.is_simple else 1)
+    if model.on_sphere and not model.isotropic:
+        raise InputError("anisotropy over the globe does not convert")
     if model.treatment.power is not None:
         warn(
             "this covariance is of the data after the transform "
             f"{model.treatment.transform!r}; apply that too"
         )
     return dimension
+
+
+def _convertible(model: Model, library: str, most: int | None = None) -> list[Model]:
+    """The terms that it has a form for, the largest first, and with the whole nugget."""
+    terms = sorted((k for k in model.terms if k.is_simple), key=lambda k: -k.known("variance"))
+    if not terms:
+        raise InputError(f"{library} has no form of a Cycle")
+    if len(terms := terms[:most]) < len(model.terms):
+        kept = " + ".join(term.brief() for term in terms)
+        warn(f"{library} has no form of this whole sum, so only {kept} is converted")
+    return [term.replace(nugget=0 if k else model.nugget) for k, term in enumerate(terms)]
 
 
 def _from_ranges(ranges: Sequence[float], angle: float) -> dict[str, float]:
@@ -53,7 +67,7 @@ def to_gstools(model: Model, dimension: int = 2) -> Any:
         The number of coordinates.
     """
     dimension = _checked_dimension(model, dimension)
-    gstools = require("gstools", None)
+    gstools, (model,) = require("gstools", None), _convertible(model, "GSTools", 1)
     options: dict[str, Any] = {"dim": dimension, "var": model.variance, "nugget": model.nugget}
     if not model.isotropic:
         shares = [1 / model.known("ratio"), model.known("stretch")][: dimension - 1]
@@ -104,6 +118,11 @@ def to_sklearn(model: Model, dimension: int = 2) -> Any:
         It matters only with anisotropy. A model with a stretch has 3.
     """
     dimension = _checked_dimension(model, dimension)
+    first, *others = (_kernel(term, dimension) for term in _convertible(model, "scikit-learn"))
+    return sum(others, first)
+
+
+def _kernel(model: Model, dimension: int) -> Any:
     kernels = require("sklearn.gaussian_process.kernels", "sklearn")
     if not isinstance(model, Matern):
         raise InputError("scikit-learn has no spherical kernel")

@@ -1,6 +1,5 @@
 """Covariances and their derivatives, in the form that the core evaluates."""
 
-import math
 from dataclasses import dataclass
 
 from fieldfit import _core
@@ -30,12 +29,11 @@ class Covariance:
     @classmethod
     def change(cls, after: Model, before: Model, step: float) -> "Covariance":
         """The difference quotient of two models' covariances."""
-        weights: dict[Shape, list[float]] = {}
+        weights: dict[Shape, float] = {}
         for model, sign in ((after, 1), (before, -1)):
             for shape, variance in model.shapes():
-                weights.setdefault(shape, []).append(sign * variance)
-        weights_of = {shape: math.fsum(parts) for shape, parts in weights.items()}
-        terms = tuple((shape, weight / step) for shape, weight in weights_of.items() if weight)
+                weights[shape] = weights.get(shape, 0) + sign * variance
+        terms = tuple((shape, weight / step) for shape, weight in weights.items() if weight)
         return cls(terms, (after.known("nugget") - before.known("nugget")) / step)
 
     def compiled(self, taper: Taper | None = None) -> _core.Covariance:

@@ -1,5 +1,6 @@
 """Pictures of data, fills and fits. Each function returns its matplotlib figure."""
 
+from fieldfit.plot.components import effects, parts
 from fieldfit.plot.fields import data, maps
 from fieldfit.plot.fits import estimating_function, likelihood_surface, overview, variogram
 from fieldfit.plot.stacks import layers
@@ -7,11 +8,13 @@ from fieldfit.plot.validation import residuals
 
 __all__ = [
     "data",
+    "effects",
     "estimating_function",
     "layers",
     "likelihood_surface",
     "maps",
     "overview",
+    "parts",
     "residuals",
     "variogram",
 ]

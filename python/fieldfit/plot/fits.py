@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fieldfit._support.checks import Array, one_of
 from fieldfit._support.extras import require
+from fieldfit._support.notices import warn
 from fieldfit.errors import FieldfitError
 from fieldfit.estimators import CgemEv
 from fieldfit.estimators.empirical import Variogram, empirical_variogram, sectors
@@ -50,6 +51,8 @@ def variogram(
     angle = model.known("angle")
     views = sectors(model, design.dimension, [angle, angle + 90])
     names = [""] if model.ratio == 1 else [f", along {angle:.0f}°", ", across"]
+    if model.on_sphere and not model.isotropic:
+        names = [", east-west", ", north-south"]
     names += [", third axis / stretch"] * (len(views) - len(names))
     floor = model.known("nugget") + (0 if design.noise is None else design.noise.mean())
 
@@ -75,10 +78,10 @@ def variogram(
                 label=None if k else "90% of simulations",
             )
         distance = np.linspace(0, own.distance.max(initial=0), 200)
-        along = model.scaled_length(view.lags(distance, stretch)) * model.known("range")
+        lags = view.lags(distance, stretch)
         ax.plot(
             distance,
-            floor + model.known("variance") * (1 - model.correlation(along)),
+            floor + model.known("variance") * (1 - model.correlation_at(lags)),
             color=colour,
             label=f"model{name}",
         )
@@ -109,6 +112,11 @@ def estimating_function(fit: Fit, ranges: ArrayLike | None = None, *, ax: Any = 
         The matplotlib axes to draw in, by default those of a new figure.
     """
     ax, model, recipe = axes_or_new(ax), fit.model, fit.recipe
+    if not model.is_simple:
+        warn(
+            "CGEM-EV estimates one term, so this is its equation for the largest Matérn term alone"
+        )
+        model = model.leading.replace(nugget=model.nugget)
     lengths = (
         model.known("range") * np.geomspace(1 / 10, 10, 15)
         if ranges is None

@@ -21,20 +21,22 @@ _FLOOR = 1e-3  # of the mean square, which keeps error bars open where nothing e
 
 
 def _rows(waves: Sequence[float], times: Array) -> Array:
-    phases = 2 * np.pi * (np.outer(waves, times) % 1)
-    return np.vstack([np.ones(len(times)), np.sin(phases), np.cos(phases)])
+    """A sine and a cosine for each in turn. Single precision is ample, and much quicker."""
+    turns = np.outer(waves, times)
+    phases = (2 * np.pi * (turns - np.floor(turns))).astype(np.float32)
+    return np.stack([np.sin(phases), np.cos(phases)], 1).reshape(-1, len(times)).astype(float)
 
 
-def _fitted(rows: Array, squares: Array) -> tuple[Array, float]:
+def _fitted(rows: Array, squares: Array, start: Array) -> tuple[Array, float]:
     """The coefficients, and the Gaussian log-likelihood."""
     inverse = np.linalg.inv(inner(rows, rows) + np.diag([0.0] + [1.0] * (len(rows) - 1)))
-    coefficients = np.zeros(len(rows))
+    coefficients = np.pad(start, (0, len(rows) - len(start)))
     for _ in range(30):
         ratios = squares * np.exp(-mix(coefficients, rows))
         step = inverse @ inner(rows, ratios[None] - 1)[:, 0]
         size = abs(mix(step, rows)).max()
         coefficients += step / max(1.0, size / 1.5)
-        if size < 0.02:
+        if size < 0.1:
             break
     logarithms = mix(coefficients, rows)
     return coefficients, -float((logarithms + squares * np.exp(-logarithms)).sum()) / 2
@@ -62,18 +64,20 @@ class Rhythm:
             times, squares = times[some], squares[some]
         squares = (squares / squares.mean() + _FLOOR) / (1 + _FLOOR)
         best, value, n = cls(), -len(squares) / 2, len(squares)
+        known, start = np.ones((1, n)), np.zeros(1)
         for group in _groups(periods):
             waves = (*best.waves, *group)
             if max(group) * spacing > 0.45 or n < _FEWEST_PER_WAVE * len(waves):
                 continue
-            coefficients, own = _fitted(rows := _rows(waves, times), squares)
+            rows = np.vstack([known, _rows(group, times)])
+            coefficients, own = _fitted(rows, squares, start)
             scatter = max(1.0, float(np.var(squares * np.exp(-mix(coefficients, rows)))) / 2)
             if own - value > len(group) * math.log(n) * math.sqrt(scatter):
-                best, value = cls(waves, coefficients), own
+                best, value, known, start = cls(waves, coefficients), own, rows, coefficients
         return best
 
     def at(self, times: Array) -> Array | float:
         """The factor on the variance."""
         if self.coefficients is None:
             return 1.0
-        return np.exp(mix(self.coefficients, _rows(self.waves, times)))
+        return np.exp(self.coefficients[0] + mix(self.coefficients[1:], _rows(self.waves, times)))

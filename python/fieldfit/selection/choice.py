@@ -19,11 +19,11 @@ from fieldfit._support.text import table
 from fieldfit._support.threads import one_blas_thread
 from fieldfit.errors import ConvergenceError
 from fieldfit.estimators import MaximumLikelihood, Method, Vecchia
-from fieldfit.estimators.likelihood import QuickVecchia
+from fieldfit.estimators.likelihood import QuickLikelihood, QuickVecchia
 from fieldfit.fitting.estimation import Options, can_estimate
 from fieldfit.fitting.shrinkage import CURVED, SHRUNK
 from fieldfit.inputs import Observations
-from fieldfit.inputs.values.effects import NO_EFFECTS
+from fieldfit.inputs.values.effects import NO_EFFECTS, Effects
 from fieldfit.inputs.values.trend import COVARIATES, has_covariates, joined, terms_of
 from fieldfit.models import Matern, Model
 from fieldfit.models.treatment import PLAIN, Treatment, TreatmentOptions
@@ -66,6 +66,8 @@ class Selection:
     """Of the chosen candidate with its treatment, likewise."""
     solver: str | None = None
     """For the final fit, if it needs a certain one."""
+    effects: Effects | None = None
+    """Of the covariates, if the comparison had all the data to learn them from."""
 
     def summary(self) -> str:
         best = self.scores.get(self.chosen)
@@ -157,7 +159,7 @@ def _cycles(data: Observations) -> list[str]:
 
 
 def of_series(
-    comparison: SeriesComparison, scales: list[Treatment], local: bool | None, n: int
+    comparison: SeriesComparison, scales: list[Treatment], local: bool | None
 ) -> Selection:
     first = functools.cache(comparison.first)
     with steps("Choosing a model", 3) as advance, holding(), one_blas_thread:
@@ -170,11 +172,17 @@ def of_series(
         treatment, validation = comparison.treated(best, local)
     held = {key[1]: comparison.validation.held_out(key) for key in keys}
     scores = {k: one if isinstance(one, str) else one.scored() for k, one in held.items()}
-    # In standard errors: on a long series, about 1% of each parameter.
-    method = MaximumLikelihood(tolerance=10 * max(0.5, math.sqrt(n) / 150))
     found = comparison.structures[best]
     return Selection(
-        best[1], scores, method, found.model, treatment, by_scale, validation, "kalman"
+        best[1],
+        scores,
+        QuickLikelihood(),
+        found.model,
+        treatment,
+        by_scale,
+        validation,
+        "kalman",
+        found.data.effects if comparison.is_whole else None,
     )
 
 
@@ -210,13 +218,13 @@ def select(
     if data.n < FEWEST_TO_COMPARE + len(shrunk.trend.coefficients):
         return Selection(dataclasses.replace(first, effects=None), {}, method, treatment=scales[0])
     if not is_needed:
-        plain, quick = dataclasses.replace(first, effects=None), MaximumLikelihood(tolerance=10)
+        plain, quick = dataclasses.replace(first, effects=None), QuickLikelihood()
         return Selection(plain, {}, quick, treatment=scales[0], solver="kalman")
     data, is_open = shrunk, choose_trend or (is_series and data.trend.kind == COVARIATES)
     if is_series and wanted and may_have_terms(named, options.solver):
         with contextlib.suppress(ConvergenceError):  # then one term may still do
             series = SeriesComparison(data, values, targets, is_open, options)
-            return of_series(series, scales, local, data.n)
+            return of_series(series, scales, local)
     comparison = Comparison(
         data, values, targets, Vecchia() if design.dimension <= 3 else method, options
     )

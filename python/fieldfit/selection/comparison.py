@@ -5,7 +5,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -33,6 +33,7 @@ from fieldfit.solvers.lattice.preconditioning import FEW_NEIGHBOURS
 
 MARGIN = 0.005
 """The share by which a candidate must lower the CRPS to replace a simpler one."""
+_CLEAR_LOSS = 1.03
 _WORSE_MEAN = 1.15  # the most that a transform may raise the RMSE
 _MOST_CELLS, _MOST_POINTS = 250_000, 20_000  # more would rank the candidates no better
 
@@ -98,6 +99,9 @@ def manageable(
 class BaseComparison(ABC):
     """Candidates, each on some scale, with the same values hidden for all."""
 
+    doubt: ClassVar[float] = 2.0
+    """The standard errors by which error bars must be off to be corrected."""
+
     def __init__(self) -> None:
         self.validation = CrossValidation(self._predict, lambda held: held.scored().crps)
 
@@ -118,11 +122,15 @@ class BaseComparison(ABC):
             return key[0], None
         try:
             held = self._folds(key).with_surroundings(held)
-            treatment = calibrated(held, key[0], local)
+            treatment = calibrated(held, key[0], local, self.doubt)
             treatment = treatment.replace(periods=self.periods(key) if treatment.local else ())
             return treatment, held.scored(treatment)
         except FieldfitError:
             return key[0], None
+
+    def on_scale(self, key: Key, local: bool | None) -> Validation | None:
+        """Its scores, to compare with those on other scales."""
+        return self.treated(key, local)[1]
 
     def best_scale(
         self, scales: list[Treatment], key_on: Callable[[Treatment], Key], local: bool | None
@@ -131,8 +139,10 @@ class BaseComparison(ABC):
         scores = {}
         for scale in scales if len(scales) > 1 else ():
             with contextlib.suppress(FieldfitError):
-                if found := self.treated(key_on(scale), local)[1]:
+                if found := self.on_scale(key_on(scale), local):
                     scores[scale] = found
+                    if found.crps > _CLEAR_LOSS * min(one.crps for one in scores.values()):
+                        break  # a still stronger one loses too
         best = next(iter(scores), scales[0])
         for scale, one in scores.items():
             keeps_mean = one.rmse <= _WORSE_MEAN * min(other.rmse for other in scores.values())

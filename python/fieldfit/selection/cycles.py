@@ -18,6 +18,7 @@ _FEWEST_TURNS = 2  # with fewer, a cycle cannot be told from a wander
 _FEWEST_UNNAMED_TURNS = 5
 _CLEAR_PEAK = 30  # times the periodogram around it; chance gives about the log of its length
 _MOST_LINES, _LINES_AT_ONCE = 24, 6
+_MOST_HARMONICS = 12
 _VALUES_PER_LINE = 20
 _PADDING = 4
 _NEGLIGIBLE = 0.003
@@ -66,7 +67,10 @@ class Whitened:
         """Twice what these whitened rows add to the log-likelihood, and their number."""
         along = inner(self._new(rows), self.residual[None])[:, 0]
         share = min(dot(along, along) / max(dot(self.residual, self.residual), 1e-300), 1 - 1e-12)
-        return -(self.data.n - len(self.basis) - len(along)) * math.log1p(-share), len(along)
+        freedom = self.data.n - len(self.basis) - len(along)
+        # The second holds while terms that the model was fitted with are still in the residual.
+        gains = -freedom * math.log1p(-share), dot(along, along) * freedom / self.data.n
+        return max(gains), len(along)
 
     def matters(self, rows: Array) -> bool:
         """Of whitened sines and cosines."""
@@ -141,16 +145,24 @@ def unnamed_cycle(white: Whitened, known: Sequence[float]) -> str | None:
     return f"period {_period(frequency, data, ()):.9g}"
 
 
-def useful_terms(white: Whitened, terms: Sequence[str]) -> list[str]:
-    """Those that Hannan and Quinn's criterion keeps, each given those before it."""
+def useful_terms(white: Whitened, terms: Sequence[str], caution: float = 2) -> list[str]:
+    """Those that gain more than Akaike's criterion asks, by a margin, each given those before it."""
     found = []
     for term in terms:
         gain, count = white.gain(rows := white.of_term(term))
-        if count and gain > 2 * count + 2 * math.log(math.log(white.data.n)) * math.sqrt(count):
+        if count and gain > 2 * count + caution * math.log(math.log(white.data.n)) * math.sqrt(
+            count
+        ):
             if term == "linear" or white.matters(rows):
                 white.add(rows)
                 found.append(term)
     return found
+
+
+def higher_harmonics(white: Whitened, period: float) -> list[str]:
+    """As lines, those that a cycle needs beyond the few that its own term has."""
+    most = min(_MOST_HARMONICS, int(period / white.data.design.spacing / 2 + 1e-6))
+    return useful_terms(white, [f"line {period / k:.12g}" for k in range(5, most + 1)], 3)
 
 
 def spectral_lines(white: Whitened) -> list[str]:

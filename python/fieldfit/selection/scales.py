@@ -34,8 +34,8 @@ def possible_scales(
             first = first.replace(bounds=(0, 1 if is_share else None))
         if has_tail:  # the logarithm of many zeros is all in its shift
             powers = _POWERS[: 2 if is_piled else 3]
-        elif is_series and not is_share and most > _WIDE * least:  # its cycles may grow with it
-            powers = (0.0 if least > 0 else 0.5,)
+        elif is_series and not is_share and most > _WIDE * least > 0:  # its cycles may grow with it
+            powers = (0.0,)
     first = first.replace(piled=any(k is not None and _is_piled(values, k) for k in first.bounds))
     # Known noise is on the data's scale.
     powers = powers if options.transform is None and not has_noise else ()

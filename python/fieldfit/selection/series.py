@@ -16,8 +16,9 @@ import numpy as np
 from fieldfit._support.algebra import mix
 from fieldfit._support.checks import Array, Mask
 from fieldfit.errors import ConvergenceError
-from fieldfit.estimators.likelihood import climb, vecchia_maximum
+from fieldfit.estimators.likelihood import best_start, climb
 from fieldfit.estimators.problem import Problem
+from fieldfit.estimators.start import first_guesses
 from fieldfit.fitting.estimation import least_nugget
 from fieldfit.fitting.shrinkage import CURVED, with_effects
 from fieldfit.inputs import Observations
@@ -34,17 +35,17 @@ from fieldfit.models import Cycle, Matern, Model, Sum, Treatment
 from fieldfit.selection.cycles import (
     Whitened,
     calendar_periods,
+    higher_harmonics,
     spectral_lines,
     unnamed_cycle,
     useful_terms,
 )
-from fieldfit.selection.spectrum import Periodogram
 from fieldfit.sites import Design
 from fieldfit.solvers import KalmanSolver, System
 from fieldfit.solvers.terms import Probing, gls_contrast
 
 SMOOTH_AND_ROUGH = Matern(1.5) + Matern(0.5)
-_TOLERANCE = 0.7  # standard errors, which is a quarter of a unit of log-likelihood
+_TOLERANCE, _MOST_STEPS = 1.0, 8  # one standard error is half a unit of log-likelihood
 _HARMONICS = 6
 _FEWEST_DRIFTING_TURNS = 4
 _SLIGHT = 0.05  # of the variogram at every lag, below which a term may be spared
@@ -119,9 +120,8 @@ class Structure:
         problem = Problem(self.rest, template, self._solver, 0)
         problem = dataclasses.replace(problem, least_nugget=least_nugget(problem))
         if start.free:
-            model = vecchia_maximum(problem, _TOLERANCE).model
-        else:
-            model = climb(problem, self._solver, start, _TOLERANCE).model
+            start = best_start(problem, self._solver, first_guesses(problem))
+        model = climb(problem, self._solver, start, _TOLERANCE, most_steps=_MOST_STEPS).model
         terms, n = self._solver.at(model).likelihood(problem.vectors, [], Probing()), self.rest.n
         return Likely(model, terms.value(n) - len(template.free) * math.log(n) / 2)
 
@@ -157,21 +157,20 @@ def _drifting(found: Structure, model: Model, period: float) -> Iterator[Model]:
 
 def _oscillating(found: Structure, model: Model) -> Iterator[Model]:
     """In the band where the model most lacks power, if it clearly does in any."""
-    rest = found.rest
-    white = Whitened(rest, KalmanSolver(rest.design).at(model)).periodogram(1)
-    if len(white.power) < 10:
+    design = found.rest.design
+    white = Whitened(found.rest, KalmanSolver(design).at(model))
+    if len((periodogram := white.periodogram(1)).power) < 10:
         return
-    centres, sizes, ratios = white.bands()
-    gains = sizes * (np.maximum(ratios, 1) - 1 - np.log(np.maximum(ratios, 1)))
-    if (
-        gains[best := int(gains.argmax())] > 3
-        and centres[best] * rest.design.spacing < 1 / FEWEST_STEPS
-    ):
-        raw = Periodogram.of(rest.design, rest.residuals).bands()[2][best]
-        variance = 2 * raw * sizes[best] * rest.design.spacing / rest.design.diameter
-        period = 1 / float(centres[best])
-        if variance > _SLIGHT * found.stake:
-            yield model + Cycle(period, float(variance), 2 * period, harmonics=1)
+    centres, sizes, ratios = periodogram.bands()
+    excess = np.maximum(ratios - 1, 0) * (centres * design.spacing * FEWEST_STEPS < 1)
+    gains = sizes * (excess - np.log1p(excess))
+    for band in np.argsort(-gains)[:3]:
+        spectrum = design.n / float((white.of_waves([centres[band]]) ** 2).sum())
+        variance = float(2 * spectrum * excess[band] * sizes[band] / design.n)
+        if gains[band] > math.log(design.n) / 2 and variance > _SLIGHT * found.stake:
+            period = 1 / float(centres[band])
+            yield model + Cycle(period, 2 * variance, 2 * period, harmonics=1)
+            return
 
 
 def _simpler(found: Structure, model: Model) -> Iterator[Model]:
@@ -181,7 +180,7 @@ def _simpler(found: Structure, model: Model) -> Iterator[Model]:
     parts = np.array([k.known("variance") * (1 - k.envelope(lags)) for k in model.terms])
     shares = (parts / (parts.sum(axis=0) + model.known("nugget"))).max(axis=1)
     lesser = int(shares[:2].argmin())
-    if len(model.terms) == 2 or shares[lesser] < 10 * _SLIGHT:
+    if len(model.terms) == 2 or shares[lesser] < 2 * _SLIGHT:
         kept, *others = (k for index, k in enumerate(model.terms) if index != lesser)
         variance = kept.known("variance") + model.terms[lesser].known("variance")
         kept = kept.replace(variance=variance, nugget=model.nugget)
@@ -202,16 +201,21 @@ def with_cycles(found: Structure) -> Structure:
     periods = [period_of(one, found.data.labels) for one in periodic_terms(joined(given + terms))]
     if own := unnamed_cycle(white, periods):
         terms += useful_terms(white, [own])
-    return found.with_terms([*given, *terms])
+    periods = [period_of(one, found.data.labels) for one in periodic_terms(joined(terms))]
+    return found.with_terms([*given, *terms, *higher_harmonics(white, min(periods, default=0))])
 
 
 def with_drift(found: Structure) -> Structure:
-    """With cycles whose shape drifts, or else a damped oscillation, and no needless term."""
+    """With one cycle whose shape drifts, or else a damped oscillation, and no needless term.
+
+    A second cycle would often raise the likelihood, and hardly ever lower the errors in a gap.
+    """
     assert found.model
-    best = found.likely(found.model)
-    for period in sorted(found.data.periods)[:2]:
-        best = found.likeliest(best, _drifting(found, best.model, period))
-    best = found.likeliest(best, _oscillating(found, best.model))
+    best = plain = found.likely(found.model)
+    cycles = (_drifting(found, plain.model, period) for period in sorted(found.data.periods))
+    for starts in (*cycles, _oscillating(found, plain.model)):
+        if (best := found.likeliest(plain, starts)) is not plain:
+            break
     return found.with_model(found.likeliest(best, _simpler(found, best.model)).model)
 
 
@@ -241,8 +245,7 @@ def rescaled(found: Structure, data: Observations, scale: Treatment) -> Structur
     return found.with_covariates() if has_covariates(data.trend.kind) else found.refitted()
 
 
-def completed(found: Structure, is_open: bool, may_grow: bool) -> Structure:
-    if may_grow:
-        found = with_drift(found)
-        found = with_lines(found) if is_open else found
+def completed(found: Structure, is_open: bool) -> Structure:
+    found = with_drift(found)
+    found = with_lines(found) if is_open else found
     return found.with_covariates() if has_covariates(found.data.trend.kind) else found

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,8 +12,11 @@ from fieldfit._support.checks import Array, Mask
 from fieldfit.fitting.estimation import Options
 from fieldfit.fitting.shrinkage import CURVED
 from fieldfit.inputs import Observations
+from fieldfit.inputs.values.trend import is_line, terms_of
 from fieldfit.models import Cycle, Model, Treatment
+from fieldfit.prediction.calibration import calibrated
 from fieldfit.prediction.folds import gap_folds, make_folds
+from fieldfit.prediction.scores import Validation
 from fieldfit.prediction.validation import Folds, HeldOut
 from fieldfit.selection.comparison import BaseComparison, Candidate, Key, manageable
 from fieldfit.selection.cycles import calendar_periods
@@ -21,7 +25,7 @@ from fieldfit.sites import Design
 from fieldfit.solvers import KalmanSolver
 
 _WINDOW = 8000  # values, which fix a model as well as any fill could show
-_HIDDEN, _FEWEST_FOLDS, _MOST_FOLDS = 1500, 3, 10
+_HIDDEN, _FEWEST_FOLDS, _MOST_FOLDS = 1500, 3, 6
 _KNOWN_TREND = 2000  # values, from which a fold would give the trend much as it is
 _DEPTHS = np.linspace(0.05, 0.95, 10)  # quantiles
 
@@ -57,6 +61,8 @@ class SeriesComparison(BaseComparison):
     `near` is a model of like data, whose trend `data` already have.
     """
 
+    doubt = 1.0
+
     def __init__(
         self,
         data: Observations,
@@ -70,9 +76,10 @@ class SeriesComparison(BaseComparison):
         own = targets.sites is data.source.sites
         self._depths = _depths(data.source, targets)
         self.data, self.values, gaps = manageable(data, values, targets.mask if own else None)
+        self.is_whole = self.data is data
         self._gaps = np.zeros_like(self.data.source.mask) if gaps is None else gaps
         self._window, self._is_open, self._near = _window(self.data, self._gaps), is_open, near
-        self._masks = self._hidden(targets if self.data is data else None, options.seed)
+        self._masks = self._hidden(targets if self.is_whole else None, options.seed)
         self.structures: dict[Key, Structure] = {}
 
     def _hidden(self, targets: Design | None, seed: int) -> tuple[str, list[Mask]]:
@@ -109,11 +116,27 @@ class SeriesComparison(BaseComparison):
             return self._added(rescaled(found, plain.transformed(scale, self.values), scale))
         data = self.data.transformed(scale, self.values)
         found = Structure(data, self._window, self._depths, scale, self._near)
-        return self._added(begun(found, self._is_open and self._near is None))
+        return self._added(begun(found, self._is_open))
 
     def last(self, key: Key) -> Key:
         """With any drifting cycles and spectral lines too."""
-        return self._added(completed(self.structures[key], self._is_open, self._near is None))
+        return key if self._near else self._added(completed(self.structures[key], self._is_open))
+
+    def treated(self, key: Key, local: bool | None) -> tuple[Treatment, Validation | None]:
+        """The model and the lines saw the hidden values. On a short series that flatters them."""
+        treatment, validation = super().treated(key, local)
+        data = self.structures[key].data
+        count = len(key[1].template.free) + sum(map(is_line, terms_of(data.trend.kind)))
+        if (optimism := math.sqrt(1 + 2 * count / data.n)) > 1.01:
+            spread = max(treatment.spread, 1) * optimism
+            treatment = treatment.replace(spread=round(spread, 3))
+        return treatment, validation
+
+    def on_scale(self, key: Key, local: bool | None) -> Validation | None:
+        """Without the local variance, which is slow to estimate in every fold."""
+        if isinstance(held := self.validation.held_out(key), str):
+            return None
+        return held.scored(calibrated(held, key[0], False))
 
     def periods(self, key: Key) -> tuple[float, ...]:
         found = self.structures[key]

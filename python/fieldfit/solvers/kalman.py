@@ -127,8 +127,12 @@ class KalmanSystem(System):
         gram = self.gram(vectors)
         contrast = gls_contrast(gram)
         quadratics, traces, information = self._along(changes, mix(contrast, vectors))
-        energy, determinant = contrast @ gram @ contrast, Estimate(self.factor.log_determinant)
-        return Likelihood(float(energy), determinant, quadratics, traces, information, gram[1:, 1:])
+        energy, n = max(float(contrast @ gram @ contrast), 1e-300), self.design.n
+        # Along the overall scale it is known, and across that it must not depend on the data's.
+        information = (information - np.outer(quadratics, quadratics) / (2 * energy)) * (n / energy)
+        information += np.outer(traces, traces) / (2 * n)
+        determinant = Estimate(self.factor.log_determinant)
+        return Likelihood(energy, determinant, quadratics, traces, information, gram[1:, 1:])
 
     def information(self, changes: Sequence[Covariance], probing: Probing) -> Array:
         n, total = self.design.n, np.zeros((len(changes),) * 2)

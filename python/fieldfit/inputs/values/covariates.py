@@ -108,6 +108,15 @@ def separate(covariates: Any, source: Source | None = None) -> list[Given]:
     return found
 
 
+def with_terms(covariates: Any, kind: str) -> Any:
+    """With a slope or cycles among them, unless they name their own."""
+    is_list = isinstance(covariates, list | tuple) and all(map(_is_one, covariates))
+    given = list(covariates) if is_list else separate(covariates)
+    if any(has_terms(one) or isinstance(getattr(one, "values", None), Terms) for one in given):
+        return covariates
+    return [*given, Given(kind, Terms(kind))]
+
+
 def resolved_trend(trend: Any, source: Source | None) -> Any:
     """A kind of trend as it is, and covariates one by one."""
     if trend is None or isinstance(trend, str):

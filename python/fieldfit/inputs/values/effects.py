@@ -57,18 +57,22 @@ class Effect:
     """Of a curve, with its two ends, beyond which it is flat."""
     waves: tuple[float, ...] = ()
     """Frequencies with which the slope changes."""
+    is_rough: bool = False
+    """Whether a curve is a random walk from knot to knot, or else its slope is."""
 
     @property
     def size(self) -> int:
-        bends, phases = max(1, len(self.knots) - 2), max(1, 2 * len(self.waves))
+        bends, phases = max(1, len(self.knots) - 2 + self.is_rough), max(1, 2 * len(self.waves))
         return len(self.rows) * len(self.lags) * bends * phases
 
     def features(self, standard: Array, times: Array) -> Iterator[Array]:
         for row in self.rows:
             for lag in self.lags:
                 found = lagged(times, standard[row], lag)[None]
-                if self.knots:  # rounded corners, each as wide as the space between the knots
-                    knots = np.array(self.knots)[:, None]
+                knots = np.array(self.knots)[:, None]
+                if self.is_rough:
+                    found = np.clip((found - knots[:-1]) / np.diff(knots, axis=0), 0, 1)
+                elif self.knots:  # rounded corners, each as wide as the space between the knots
                     inside = np.clip(found, knots[0], knots[-1])
                     found = np.hypot(inside - knots[1:-1], np.diff(knots, axis=0)[:-1] / 3)
                 if self.waves:
@@ -88,7 +92,7 @@ class Effects:
     priors: Any = 1.0
     """For each feature, its mean and its coefficient's standard deviation before the data."""
     coefficients: Array = dataclasses.field(default_factory=lambda: np.empty(0))
-    """In units of the priors."""
+    """In units of the priors. They are only a start: kriging estimates them with the trend."""
 
     @property
     def owners(self) -> Any:

@@ -122,7 +122,8 @@ def regressors_at(kind: str, waves: tuple[float, ...], at: Design) -> Array:
     rows = at.coords.T if "linear" in terms_of(kind) else np.empty((0, at.n))
     if not waves:
         return rows
-    phases = 2 * np.pi * (np.outer(waves, at.coords[:, 0]) % 1)
+    turns = np.outer(waves, at.coords[:, 0])
+    phases = 2 * np.pi * (turns - np.rint(turns))
     return np.vstack([rows, np.sin(phases), np.cos(phases)])
 
 
