@@ -9,7 +9,16 @@ import fieldfit as ff
 
 def correlation(model, a, b=None):
     b = a if b is None else b
-    if model.ratio != 1 or model.stretch != 1:
+    if isinstance(model, ff.Sum):
+        return sum(term.variance * correlation(term, a, b) for term in model.terms) / model.variance
+    if isinstance(model, ff.Cycle):
+        lags, numbers = cdist(a, b), np.arange(1.0, model.harmonics + 1)
+        waves = np.cos(2 * np.pi * lags[..., None] * numbers / model.period)
+        return np.exp(-lags / model.coherence) * np.average(waves, -1, numbers**-model.falloff)
+    if model.on_sphere and model.ratio != 1:  # the third axis runs through the poles
+        factors = [1, 1, model.ratio] if model.angle == 0 else [model.ratio, model.ratio, 1]
+        a, b = a * factors, b * factors
+    elif model.ratio != 1 or model.stretch != 1:
         cos, sin = np.cos(np.radians(model.angle)), np.sin(np.radians(model.angle))
         turn = [
             [cos, -sin * model.ratio, 0],

@@ -7,6 +7,7 @@
 #include "fieldfit/kriging/tree_summary.hpp"
 #include "fieldfit/lattice/patch_factor.hpp"
 #include "fieldfit/lattice/probes.hpp"
+#include "fieldfit/series/kalman.hpp"
 #include "fieldfit/series/markov.hpp"
 #include "fieldfit/tapered/sparse_cholesky.hpp"
 #include "fixtures.hpp"
@@ -130,6 +131,34 @@ TEST(Markov, TheFilterSolvesAndGivesTraces) {
     EXPECT_NEAR(totals.trace / inverse.trace(), 1, 1e-10);
     EXPECT_NEAR(totals.squared_trace / inverse.squaredNorm(), 1, 1e-9);
   }
+}
+
+TEST(Kalman, ASumWithAWaveEqualsItsDenseMatrix) {
+  const auto layout = holed_lattice({1, 1, 131}, 0.1);
+  const Index n = layout->sites();
+  Covariance covariance = matern(1.5, 6, 0.05);
+  covariance.terms.push_back(matern(2.5, 20, 0).terms[0]);
+  covariance.terms.push_back(
+      {std::make_shared<Correlation>(Correlation::wave(9)), {0.1, 0, 0, 0.1, 0.1}, 2});
+  std::vector<double> steps(n, 0);
+  for (Index site = 1; site < n; ++site)
+    steps[site] = layout->cell_of[site] - layout->cell_of[site - 1];
+  const Kalman filter(std::make_shared<Line>(steps), covariance, {});
+  const MatrixXd matrix = dense(*layout, covariance), b = random_vectors(n, 11);
+  MatrixXd x(n, 11);
+  filter.solve(b.data(), 11, x.data());
+  EXPECT_LT((matrix * x - b).norm(), 1e-9);
+  EXPECT_NEAR(filter.log_determinant(), 2 * matrix.llt().matrixLLT().diagonal().array().log().sum(),
+              1e-9);
+  Eigen::VectorXd variances(n), product(n);
+  filter.variances(variances.data());
+  const MatrixXd inverse = matrix.inverse();
+  EXPECT_LT((variances.array() - 0.05 * (1 - 0.05 * inverse.diagonal().array())).abs().maxCoeff(),
+            1e-10);
+  double trace = 0;
+  filter.along(std::vector{covariance}, b.data(), &trace, product.data());
+  EXPECT_NEAR(trace, n, 1e-7);
+  EXPECT_LT((product - matrix * b.col(0) + 0.05 * b.col(0)).norm(), 1e-9);
 }
 
 TEST(Toeplitz, AFoldedSeriesAndALargeGridMatchDirectSums) {

@@ -31,15 +31,14 @@ def test_a_bare_series_finds_its_period():
     assert "period 24" in ff.fill(hourly(0)[1].to_numpy()).selection.chosen.trend
 
 
-def test_no_cycle_does_no_harm():
+@pytest.mark.long
+def test_with_no_cycle_the_search_costs_under_a_hundredth():
     errors = []
-    for seed in range(4):
+    for seed in range(12):
         truth, holed = hourly(seed, daily=0)
-        errors.append(
-            [(ff.fill(holed, trend=one).mean - truth).std() for one in (None, "constant")]
-        )
-    chosen, plain = np.mean(errors, axis=0)
-    assert chosen < 1.02 * plain
+        errors.append([(ff.fill(holed, one).mean - truth).std() for one in (None, ff.Matern())])
+    chosen, true_family = np.mean(errors, axis=0)
+    assert chosen < 1.01 * true_family
 
 
 def test_a_hidden_year_of_co2_keeps_its_cycle(data):
@@ -53,3 +52,53 @@ def test_a_hidden_year_of_co2_keeps_its_cycle(data):
 def test_a_cycle_needs_a_series_with_dates():
     with pytest.raises(ff.InputError, match="dates"):
         ff.fill(hourly(0)[1].to_numpy(), trend="daily")
+
+
+@pytest.mark.parametrize("has_dates", [True, False])
+def test_a_tide_is_found_with_and_without_dates(has_dates):
+    hours = np.arange(24 * 40)
+    surge = 0.1 * ff.simulate(ff.Matern(0.5, 1, 30, 0), ff.Grid(hours.shape), seed=0)
+    truth = surge + sum(
+        size * np.cos(2 * np.pi * hours / period + period)
+        for size, period in ((1.2, 12.4206), (0.3, 12.0), (0.15, 23.934))
+    )
+    gaps = hours % 300 > 240
+    values = np.where(gaps, np.nan, truth)
+    if has_dates:
+        values = pd.Series(values, pd.date_range("2018", periods=len(hours), freq="h"))
+    assert (ff.fill(values).mean - truth)[gaps].std() < 1.2 * surge[gaps].std()
+
+
+def test_a_drifting_cycle_is_filled_nearly_as_by_the_true_model():
+    model = ff.Matern(1.5, 1, 50, 0.05) + ff.Cycle(24, 2, 300)
+    truth, gaps = ff.simulate(model, ff.Grid(3000), seed=0), np.arange(3000) % 250 > 220
+    series = pd.Series(np.where(gaps, np.nan, truth), pd.date_range("2020", periods=3000, freq="h"))
+    filled, best = ff.fill(series), ff.fill(series.values, model)
+    assert any(isinstance(term, ff.Cycle) for term in filled.fit.model.terms)
+    assert (filled.mean - truth)[gaps].std() < 1.05 * (best.mean - truth)[gaps].std()
+
+
+def test_solar_power_stays_dark_at_night_and_keeps_its_total():
+    hours = pd.date_range("2021", periods=8760, freq="h")
+    season = -0.3 * np.cos(2 * np.pi * hours.day_of_year.values / 365)
+    sun = np.maximum(0, season - 0.6 * np.cos(2 * np.pi * hours.hour.values / 24))
+    cloud = ff.simulate(ff.Matern(0.5, 0.6, 8, 0), ff.Grid(8760), seed=0)
+    truth, gaps = 1000 * sun / (1 + np.exp(-1 - cloud)), np.arange(8760) % 720 >= 650
+    filled = ff.fill(pd.Series(np.where(gaps, np.nan, truth), hours))
+    night = gaps & (sun == 0)
+    assert filled.mean[night].mean() < 10
+    assert filled.std[night].mean() < 0.3 * filled.std[gaps & (sun > 0.3)].mean()
+    assert filled.mean[gaps].sum() == pytest.approx(truth[gaps].sum(), rel=0.06)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["series_nee", "series_nee_drivers"])
+def test_a_fluxs_intervals_hold_by_day_and_by_night(trials, name):
+    case = dict(np.load(trials / f"{name}.npz"))
+    times = pd.DatetimeIndex(case["time"])
+    table = pd.DataFrame(case.get("others"), times).add_prefix("driver ").assign(v=case["observed"])
+    low, high = (np.reshape(one, (len(times), -1))[:, -1] for one in ff.fill(table).interval())
+    truth, is_day = case["truth"], (times.hour >= 8) & (times.hour < 17)
+    scored = np.isnan(case["observed"]) & ~np.isnan(truth)
+    for when in (is_day, ~is_day):
+        assert ((low <= truth) & (truth <= high))[scored & when].mean() >= 0.9

@@ -10,9 +10,23 @@ def test_the_stored_example_opens():
     assert ff.load_model(path) == ff.Matern(0.5, 8, 25000, 0.01, 2, 150)
 
 
+def test_the_stored_sum_opens():
+    model = ff.load_model(Path(__file__).parents[1] / "stored" / "model-format-3.json")
+    expected = ff.Matern(1.5, 4, 2.5, 0.1) + ff.Cycle(1, 2, 12, falloff=3, harmonics=4)
+    treatment = ff.Treatment(bounds=(0, None), local=0.85, periods=(1,), piled=True)
+    assert model == expected.treated(treatment)
+    assert (model.trend, model.length_units) == ("daily+line 0.5175", "days")
+
+
 @pytest.mark.parametrize(
     "model",
-    [ff.Matern(1 / 3, 0.1, 1e-7, 0), ff.Spherical(range=2, ratio=None), ff.Matern(50, 1, 1e-9, 0)],
+    [
+        ff.Matern(1 / 3, 0.1, 1e-7, 0),
+        ff.Spherical(range=2, ratio=None),
+        ff.Matern(50, 1, 1e-9, 0),
+        ff.Cycle("12.42h", harmonics=1),
+        ff.Matern(1.5) + ff.Spherical(2, 3, 0.1) + ff.Cycle(7, 1, 30, falloff=None),
+    ],
 )
 def test_round_trip(tmp_path, model):
     ff.save_model(tmp_path / "m.json", model)
@@ -24,7 +38,9 @@ def test_round_trip(tmp_path, model):
     [
         ("{", "cannot be read"),
         ("[]", "not a saved model"),
-        ('{"format_version": 3}', "upgrade"),
+        ('{"format_version": 4}', "upgrade"),
+        ('{"format_version": 3, "model": {"family": "sum", "terms": 1}}', "terms"),
+        ('{"format_version": 3, "model": {"family": "cycle"}}', "period"),
         ('{"format_version": 1, "model": {"family": "os.system"}}', "family"),
         ('{"format_version": 1, "model": {"family": "spherical", "nu": 1}}', "no parameter 'nu'"),
         ('{"format_version": 1, "model": {"family": "matern", "range": "9"}}', "range"),

@@ -8,7 +8,7 @@ import oracle
 from fieldfit._support.threads import running
 from fieldfit.models.covariance import Covariance
 from fieldfit.sites import Design
-from fieldfit.solvers import DenseSolver, LatticeSolver, SparseSolver, TaperedSolver
+from fieldfit.solvers import DenseSolver, KalmanSolver, LatticeSolver, SparseSolver, TaperedSolver
 from fieldfit.solvers.spectral import SpectralSolver
 from fieldfit.solvers.terms import Probing
 
@@ -16,10 +16,18 @@ SOLVERS = {
     "dense": DenseSolver,
     "spectral": SpectralSolver,
     "lattice": LatticeSolver,
+    "kalman": KalmanSolver,
     "sparse with all neighbours": lambda design: SparseSolver(design, design.n),
     "taper far beyond the domain": lambda design: TaperedSolver(design, ff.Taper(1e12), design.n),
 }
+SERIES = ff.Matern(1.5, 3, 20, 0.1) + ff.Matern(0.5, 1, 3, 0) + ff.Cycle(11.3, 2, 40, harmonics=3)
 CASES = {
+    "1-D, a sum with a cycle": (ff.Grid(97, 0.5), SERIES),
+    "1-D points, a sum, own noise": (
+        ff.Points(np.random.default_rng(0).random((110, 1)) * 80),
+        SERIES + ff.Matern(2.5, 1, 5, 0) + ff.Cycle(4.1, 0.5, 9, harmonics=1),
+    ),
+    "2-D, a sum": (ff.Grid((12, 9)), ff.Matern(1, 2, 7, 0.1, 3, 35) + ff.Spherical(1, 3, 0)),
     "1-D, nu 1/6": (ff.Grid(97, 0.5), ff.Matern(1 / 6, 4, 9, 1)),
     "1-D, nu 3/2": (ff.Grid(90), ff.Matern(1.5, 1e12, 6, 1)),
     "2-D, nu 1/2": (ff.Grid((11, 13), (1, 2.5), 7), ff.Matern(0.5, 1e12, 30, 1)),
@@ -36,12 +44,18 @@ CASES = {
     "own noise": (ff.Grid((10, 12)), ff.Matern(0.5, 3, 4, 0.1)),
     "points": (ff.Points(np.random.default_rng(0).random((110, 2))), ff.Matern(1.2, 2, 0.2, 0.05)),
 }
-PAIRS = [
-    (s, c)
-    for s in SOLVERS
-    for c in CASES
-    if (s, c) not in [("lattice", "points"), ("lattice", "3-D points"), ("spectral", "own noise")]
-]
+
+
+def applies(solver, case):
+    sites, model = CASES[case]
+    return {
+        "lattice": "points" not in case,
+        "spectral": "own noise" not in case,
+        "kalman": sites.dimension == 1 and model.order > 0,
+    }.get(solver, True)
+
+
+PAIRS = [(solver, case) for solver in SOLVERS for case in CASES if applies(solver, case)]
 
 
 class Case:
@@ -49,8 +63,8 @@ class Case:
         self.sites, self.model = CASES[case]
         rng = np.random.default_rng(1)
         mask = rng.random(self.sites.shape) > 0.2
-        self.noise = rng.random(mask.sum()) if case == "own noise" else 0
-        design = Design(self.sites, mask, self.noise if case == "own noise" else None)
+        self.noise = rng.random(mask.sum()) if "own noise" in case else 0
+        design = Design(self.sites, mask, self.noise if "own noise" in case else None)
         self.coords, self.n = design.coords, design.n
         self.system = SOLVERS[solver](design).at(self.model)
         self.matrix = oracle.covariance(self.model, self.coords, self.noise)
@@ -81,7 +95,10 @@ def test_samples_have_the_covariance(case):
 
 
 def test_likelihood_and_information(case):
-    longer, shorter = (case.model.replace(range=case.model.range * f) for f in (1.001, 0.999))
+    longer, shorter = (
+        case.model.with_terms(lambda term, f=f: term.replace(range=term.range * f))
+        for f in (1.001, 0.999)
+    )
     changes = [Covariance.change(longer, shorter, 0.002), Covariance(nugget=case.model.variance)]
     slope = (
         oracle.covariance(longer, case.coords) - oracle.covariance(shorter, case.coords)
