@@ -63,10 +63,12 @@ nav:
       - gallery/stations.md
       - gallery/rain.md
       - gallery/cycle.md
+      - gallery/drivers.md
       - gallery/boreholes.md
       - gallery/large-raster.md
   - Guide:
       - methods.md
+      - series.md
       - layers.md
       - errors.md
       - files.md

@@ -17,11 +17,14 @@ import fieldfit as ff
 ROOT = Path(__file__).parents[1]
 WORK = ROOT / "build" / "benchmarks"
 DATA = Path(os.environ.get("FIELDFIT_DATA", ROOT.parent / "shared" / "data"))
+TRIALS = DATA.parent / "trials"
 REFERENCE = ff.Matern(nu=0.5, variance=1000, range=0.3, nugget=1)
 
-RELEASE = "486c5a7"
+RELEASE, LAST_RELEASE = "486c5a7", "1351212"
 PEERS = {
     "release": [f"git+{ROOT.as_uri()}@{RELEASE}"],
+    "last": [f"fieldfit[io] @ git+{ROOT.as_uri()}@{LAST_RELEASE}"],
+    "celerite": ["celerite2"],
     "gpboost": ["gpboost==1.8.0"],
     "whittle": ["debiased-spatial-whittle==2.2.0", "numpy<2"],
     "gstools": ["gstools", "pykrige"],
@@ -115,7 +118,8 @@ def modis(name: str) -> Path:
 def measure(task: str, path: Path, *arguments: str, peer: str | None = None) -> dict[str, Any]:
     python = python_of(peer or (task if task in PEERS else None))
     limits = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "2")
-    command = [python, ROOT / "bench" / "peers.py", task, path, *arguments]
+    script = ["trial.py"] if task == "trial" else ["peers.py", task]
+    command = [python, ROOT / "bench" / script[0], *script[1:], path, *arguments]
     done = subprocess.run(
         command, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | limits
     )

@@ -256,6 +256,25 @@ def points(values: Any, known: Any) -> Estimates:
     }
 
 
+def _sum(values: Any, known: Any, package: str) -> Estimates:
+    """The log-likelihood of an exponential term, a drifting cycle and noise."""
+    times = known["times"][: len(values)]
+    if package == "fieldfit":
+        import fieldfit as ff
+
+        model = ff.Matern(0.5, 1, 50, 0.1) + ff.Cycle(24, 2, 300, harmonics=3)
+        sites = ff.Points(times[:, None])
+        return {
+            "loglik": ff.fit(values, model, sites=sites, trend="zero", outliers="ignore").loglik
+        }
+    from celerite2 import GaussianProcess, terms
+
+    kernel, weights = terms.RealTerm(a=1, c=1 / 50), np.arange(1.0, 4) ** -2
+    for k, share in enumerate(weights / weights.sum(), 1):
+        kernel += terms.ComplexTerm(a=2 * share, b=0, c=1 / 300, d=2 * np.pi * k / 24)
+    return {"loglik": GaussianProcess(kernel, t=times, diag=0.1).log_likelihood(values)}
+
+
 TASKS: dict[str, Callable[..., Estimates]] = {
     "fieldfit": fieldfit,
     "gpboost": gpboost,
@@ -265,6 +284,7 @@ TASKS: dict[str, Callable[..., Estimates]] = {
     "simulation": _simulation,
     "modis": modis,
     "job": job,
+    "sum": _sum,
     "points": points,
 }
 

@@ -9,6 +9,7 @@ import behaviour
 import reading
 import release
 import scenes
+import series
 import speed
 import stacks
 import streaming
@@ -32,6 +33,9 @@ SECTIONS = {
         scenes.scenes,
         scenes.stationary,
         scenes.profiles,
+        series.series,
+        series.long_series,
+        series.celerite,
         stacks.stacks,
         stacks.dineof,
         stacks.layers,
@@ -50,6 +54,7 @@ NEED_DATA = {
     "gap_filling",
     "tapering",
     "files",
+    "series",
     "stacks",
     "dineof",
     "scenes",

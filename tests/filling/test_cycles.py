@@ -69,13 +69,18 @@ def test_a_tide_is_found_with_and_without_dates(has_dates):
     assert (ff.fill(values).mean - truth)[gaps].std() < 1.2 * surge[gaps].std()
 
 
-def test_a_drifting_cycle_is_filled_nearly_as_by_the_true_model():
+@pytest.mark.parametrize("has_dates", [True, False])
+def test_a_drifting_cycle_is_filled_nearly_as_by_the_true_model(has_dates):
     model = ff.Matern(1.5, 1, 50, 0.05) + ff.Cycle(24, 2, 300)
-    truth, gaps = ff.simulate(model, ff.Grid(3000), seed=0), np.arange(3000) % 250 > 220
-    series = pd.Series(np.where(gaps, np.nan, truth), pd.date_range("2020", periods=3000, freq="h"))
-    filled, best = ff.fill(series), ff.fill(series.values, model)
-    assert any(isinstance(term, ff.Cycle) for term in filled.fit.model.terms)
-    assert (filled.mean - truth)[gaps].std() < 1.05 * (best.mean - truth)[gaps].std()
+    hours, gaps = pd.date_range("2020", periods=3000, freq="h"), np.arange(3000) % 250 > 220
+    ratios = []
+    for truth in ff.simulate(model, ff.Grid(3000), n=5, seed=0):
+        values = np.where(gaps, np.nan, truth)
+        filled = ff.fill(pd.Series(values, hours) if has_dates else values)
+        assert any(isinstance(term, ff.Cycle) for term in filled.fit.model.terms)
+        best = ff.fill(values, model)
+        ratios.append((filled.mean - truth)[gaps].std() / (best.mean - truth)[gaps].std())
+    assert np.mean(ratios) < 1.05
 
 
 def test_solar_power_stays_dark_at_night_and_keeps_its_total():

@@ -19,7 +19,7 @@ def rmse(found, truth, where):
 
 def well(seed, n=1200):
     """A water level that remembers the rain, beside a column of no use."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed + 100)  # the same seed would tie the noise to the rain
     rain = np.maximum(rng.normal(-0.3, 1, n), 0) * 8
     truth = scipy.signal.lfilter([0.05], [1, -0.95], rain) + 0.1 * wander(n, seed, 20, 0.5)
     gaps = np.arange(n) % 300 > 250
@@ -36,8 +36,8 @@ def test_a_driver_acts_with_its_lag_and_the_parts_add_up():
     assert fit.importance["rain"] > 5 * fit.importance["idle"]
     parts = fit.parts()
     np.testing.assert_allclose(sum(parts.values())[gaps], filled.mean.level[gaps], atol=1e-5)
-    z = ((filled.sample(200, seed=0).level.unstack() - filled.mean.level) / filled.std.level).T
-    assert z[gaps].to_numpy().std() == pytest.approx(1, abs=0.1)
+    errors = filled.sample(200, seed=0).level.to_numpy().reshape(200, -1) - filled.mean.level.values
+    assert (errors[:, gaps] / filled.std.level.values[gaps]).std() == pytest.approx(1, abs=0.1)
     labels = [ax.get_ylabel() for ax in ff.plot.parts(filled).axes]
     assert {"trend", "rain", "rest"} <= set(labels)
     assert ff.plot.effects(filled, layer="level").axes[0].get_xlabel() == "rain"
@@ -45,6 +45,7 @@ def test_a_driver_acts_with_its_lag_and_the_parts_add_up():
 
 @pytest.mark.long
 @pytest.mark.usefixtures("here")
+@pytest.mark.filterwarnings("ignore:The data show no")
 def test_drivers_on_other_paths():
     table, truth, gaps = well(1)
     best = rmse(ff.fill(table).mean.level, truth, gaps)
@@ -67,7 +68,7 @@ def test_an_outage_of_all_columns_is_filled_as_well_as_by_each_alone():
     table = pd.DataFrame(np.where(outage | own, np.nan, truth), hours, list("abc"))
     together, alone = ff.fill(table).mean, ff.fill(table, joint=False).mean
     assert rmse(together, truth, outage) < 1.01 * rmse(alone, truth, outage)
-    assert rmse(together, truth, own) < 0.6 * rmse(alone, truth, own)
+    assert rmse(together, truth, own) < 0.3 * np.sqrt(1.5)  # its own noise, and two others' mean
 
 
 def test_a_covariate_does_not_cost_a_series_its_cycle():

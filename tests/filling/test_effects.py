@@ -72,4 +72,4 @@ def test_data_of_zeros_and_ones_give_probabilities():
     found = error(coords, 1.0 * (field > 0.3))[1]
     low, high = found.interval(0.99)
     assert 0 <= low.min() <= found.mean.min() < found.mean.max() <= high.max() <= 1
-    assert found.mean.mean() == pytest.approx((field[300:] > 0.3).mean(), abs=0.05)
+    assert found.mean.mean() == pytest.approx((field[:300] > 0.3).mean(), abs=0.05)

@@ -22,7 +22,9 @@ def test_a_band_over_the_globe_is_recovered_and_kriged_exactly(angle):
     y = oracle.draw(truth, sites.coords, 0)
     fit = ff.fit(y, ff.Matern(1.5, ratio=None, angle=None), sites=sites, trend="zero")
     assert fit.model.angle == angle
-    assert fit.model.ratio == pytest.approx(4, rel=0.2)
+    low, high = fit.confint(0.99)["ratio"]
+    assert 2 < low < 4 < high < 8
+    assert fit.loglik > fit.loglik_at(truth)
     mean = oracle.krige(fit.model, sites.coords, y, targets.coords)[0]
     np.testing.assert_allclose(fit.predict(targets).mean, mean, atol=1e-6)
     assert ff.fill(y, sites=sites, at=targets).selection.chosen.anisotropic

@@ -140,7 +140,7 @@ def test_refusals():
     flat = ff.Points(rng.random((30, 3)) * [1, 1, 0])
     for sites, model, cause in [
         (ff.Points(rng.random((30, 2))), ff.Matern(stretch=2), "3 coordinates, not 2"),
-        (globe, ff.Matern(ratio=2), "planar"),
+        (globe, ff.Matern(ratio=2, angle=30), "east-west"),
         (globe, ff.Matern(stretch=None), "planar"),
         (flat, ff.Matern(stretch=None), "same third coordinate"),
     ]:

@@ -145,7 +145,7 @@ def test_a_chosen_model_carries_its_treatment_through_a_file():
     first = ff.fill(holed(rain()), transform="sqrt", local=True)
     ff.save_model("model.json", first.fit)
     with open("model.json") as file:
-        assert json.load(file)["format_version"] == 2
+        assert json.load(file)["format_version"] == 3  # since the values pile up at zero
     model = ff.load_model("model.json")
     assert model == first.fit.model
     assert eval(repr(model), vars(ff).copy()) == model

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from fieldfit._support.checks import Array
 from fieldfit._support.executors import side_by_side
@@ -33,8 +34,9 @@ from fieldfit.filling.layer_plan import KnownTrend, LayerPlan, fitted_as_chosen
 from fieldfit.filling.reader import Reading
 from fieldfit.filling.sample import Sample, loaded
 from fieldfit.filling.tiling import Box, box_of
+from fieldfit.fitting.estimates import Estimates
 from fieldfit.fitting.report import effect_words
-from fieldfit.fitting.result import Estimates, Fit
+from fieldfit.fitting.result import Fit
 from fieldfit.inputs import Field
 from fieldfit.inputs.values.covariates import Covariate
 from fieldfit.inputs.values.effects import NO_EFFECTS
@@ -46,6 +48,7 @@ from fieldfit.prediction.parts import covariate_effects
 from fieldfit.prediction.targets import Targets
 from fieldfit.selection.choice import of_series
 from fieldfit.selection.series_choice import SeriesComparison
+from fieldfit.sites import Design
 
 _FEWEST = 8  # values that a column shares with a driver
 
@@ -78,6 +81,15 @@ class Column:
         lacking = np.isnan(mean)  # for want of a covariate
         level, spread = np.nanmean(mean), np.nanstd(mean)
         return cls(np.where(lacking, level, mean), np.where(lacking, spread, std))
+
+    def at(self, layer: Layer, plan: LayerPlan) -> "Column":
+        """At the targets. Near the rows it passes through them, as its lags assume."""
+        kriged, rows = Column.of(layer, plan, True), Design.whole(layer.field.sites)
+        order = np.argsort(rows.coords[:, 0], kind="stable")
+        times, wanted = rows.coords[order, 0], layer.targets.field.sites.coords[:, 0]
+        is_near = scipy.spatial.KDTree(times[:, None]).query(wanted[:, None])[0] < rows.spacing
+        pairs = (self.mean, kriged.mean), (self.std, kriged.std)
+        return Column(*(np.where(is_near, np.interp(wanted, times, a[order]), b) for a, b in pairs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -265,7 +277,7 @@ def _draw(
         if one and one.helped and one.draw_helped:
             own = np.sqrt(one.own_share) * _standard(one.helped, one.draw_helped, count, rng)
             errors[:, place] = own + np.sqrt(1 - one.own_share) * errors[:, place]
-    return errors[(..., *inside)]
+    return np.asarray(errors[(..., *inside)])
 
 
 def _blended(
@@ -295,7 +307,7 @@ def fill_driven(
     needed = sorted({k for one in table.driven.values() for k in one.drivers})
     own = there = {k: Column.of(layers[k], plans[k], False) for k in needed}
     if layers[0].is_mapped:
-        there = {k: Column.of(layers[k], plans[k], True) for k in needed}
+        there = {k: own[k].at(layers[k], plans[k]) for k in needed}
     fills: list[LayerFill] = []
     errors: list[_Errors | None] = []
     for place in group.core:

@@ -190,7 +190,7 @@ class Job:
             self.reader.lay_on_sites()
 
     def _may_drive(self, model: Model | None, options: FillOptions) -> bool:
-        """Profiles on many dates are no table of series, and a short table has no cycles to keep."""
+        """Profiles on many dates are no table of series, and a short table has no cycles."""
         sites = self.reader.stack.field.sites
         is_table = (
             sites.dimension == 1 and sites.size >= _SHORTEST_TABLE and self.groups[0].times is None

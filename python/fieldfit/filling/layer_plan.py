@@ -1,5 +1,6 @@
 """The plan of one layer that is filled from its own values: its model, and for tiles its trend."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ import numpy as np
 
 from fieldfit._support.algebra import mix
 from fieldfit._support.checks import Array
-from fieldfit._support.notices import warn
+from fieldfit._support.notices import holding, warn
 from fieldfit.errors import FieldfitError, InputError
 from fieldfit.filling.far_field import FarField, lie_inside
 from fieldfit.filling.job import Settings
@@ -18,9 +19,10 @@ from fieldfit.filling.reader import Reading
 from fieldfit.filling.sample import Sample, loaded, moments_of, represents, too_local
 from fieldfit.filling.survey import Survey, with_limits
 from fieldfit.filling.tiling import Box
+from fieldfit.fitting.estimates import Estimates
 from fieldfit.fitting.estimation import Options
 from fieldfit.fitting.fits import fit_observations
-from fieldfit.fitting.result import Estimates, Fit
+from fieldfit.fitting.result import Fit
 from fieldfit.fitting.shrinkage import with_effects
 from fieldfit.inputs import Observations
 from fieldfit.inputs.values.effects import NO_EFFECTS, Effects
@@ -61,7 +63,8 @@ class KnownTrend:
 
     def on(self, layer: Layer) -> Array:
         grid, covariates, effects = layer.grid, layer.covariates, self.effects
-        rows, trend = regressors_on(grid, self.kind, self.waves), np.zeros(grid.shape)
+        rows = regressors_on(grid, self.kind, self.waves)
+        trend: Array = np.zeros(grid.shape)
         if covariates is not None and layer.targets.covariates is not None:
             covariates = np.where(layer.seen, covariates, layer.targets.covariates)
         if covariates is not None and effects is None:
@@ -70,7 +73,8 @@ class KnownTrend:
             times = grid.axes[0] if effects.need_times else None
             features = effects.features(covariates.reshape(len(covariates), -1), times)
             trend = mix(effects.coefficients, features).reshape(grid.shape)
-        return trend + self.coefficients[:1].sum() + np.tensordot(self.coefficients[1:], rows, 1)
+        trend += np.tensordot(self.coefficients[1:], rows, 1)
+        return trend + float(self.coefficients[:1].sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +143,8 @@ def fitted(layer: Layer, typical: Array, settings: Settings) -> tuple[Fit, Selec
     )
     if options.std and found.validation and (doubt := doubt_of(found.validation)):
         warn(doubt)
-    return fitted_as_chosen(data, layer.values, found, settings), found
+    with contextlib.nullcontext() if is_needed else holding():  # a column that only drives
+        return fitted_as_chosen(data, layer.values, found, settings), found
 
 
 def _with_level_of_whole(fit: Fit, overall: Fit, crop: Grid, may_follow: bool) -> Fit:

@@ -50,7 +50,7 @@ def fuller(first: Sampled, second: Sampled) -> Sampled:
 
 def _mean_model(fits: Sequence[Fit]) -> Model:
     weights, pooled = [fit.n for fit in fits], max(fits, key=lambda fit: fit.n).model
-    for name in fits[-1].free:
+    for name in fits[-1].free if len(fits) > 1 else ():
         parameter, values = pooled.PARAMETERS[name], [fit.model.known(name) for fit in fits]
         if parameter.shapes:
             continue

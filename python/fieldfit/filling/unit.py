@@ -34,8 +34,9 @@ from fieldfit.filling.overlap import window_for, with_far_data
 from fieldfit.filling.reader import Reading
 from fieldfit.filling.stack_plan import GroupPlan, cube_of
 from fieldfit.filling.tiling import Box, Tiling, box_of, within
+from fieldfit.fitting.estimates import Estimates
 from fieldfit.fitting.estimation import Recipe, named_method
-from fieldfit.fitting.result import Estimates, Fit
+from fieldfit.fitting.result import Fit
 from fieldfit.sites import Grid
 
 

@@ -55,10 +55,11 @@ def fit(
         options, such as `CgemEv(...)` or `Tapered(radius)`. "auto" is CGEM-EV where that can
         estimate what is free and has a root, and otherwise the likelihood.
     trend
-        "zero", "constant", "linear", or covariates: an array like the values, a raster to sample,
-        or several in a list, a mapping or a DataFrame, or along a last axis. Text in a list names a
-        column or a variable of the values. Classes are expanded, and an intercept is added. If it
-        is not given, a fitted model brings its own.
+        "zero", "constant", a sum of terms such as "linear+daily+period 12.42h", or covariates: an
+        array like the values, a raster to sample, or several in a list, a mapping or a DataFrame,
+        or along a last axis. Text in a list is a term, or names a column or a variable of the
+        values. Classes are expanded, and an intercept is added. If it is not given, a fitted model
+        brings its own.
     seed
         Of the random probes. The same seed gives the same result for any `threads`.
     threads
@@ -69,7 +70,7 @@ def fit(
         Known measurement-error variances, one number or an array like the values. They add to the
         nugget.
     solver
-        "dense", "lattice" or "sparse". "auto" chooses by the sites.
+        "dense", "lattice", "kalman" or "sparse". "auto" chooses by the sites and the model.
     neighbours
         In each row of the sparse factor; 30 by default.
     local

@@ -67,7 +67,8 @@ class Report:
         return rows
 
     def _paragraphs(self) -> list[str]:
-        distance = f"{self.model.practical_range:.4g} {self.units.get('range', self.units.get('period'))}".rstrip()
+        unit = self.units.get("range", self.units.get("period"))
+        distance = f"{self.model.practical_range:.4g} {unit}".rstrip()
         reach = f"The correlation falls to 0.05 at a distance of {distance}."
         return [f"{reach} {_WHAT_IS_KNOWN}" if self.model.is_simple else reach, *self.notes]
 

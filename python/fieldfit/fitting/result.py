@@ -22,7 +22,6 @@ from fieldfit.fitting.estimation import Recipe, least_nugget
 from fieldfit.fitting.report import Report, effect_words, parameter_units
 from fieldfit.inputs import Observations
 from fieldfit.inputs.reading import locate
-from fieldfit.inputs.values.effects import Effects
 from fieldfit.inputs.values.trend import trend_words
 from fieldfit.models import Model, Treatment
 from fieldfit.prediction.distributions import Distribution, Prediction, view_of
@@ -53,30 +52,6 @@ class MonteCarloFloat(float):
         result = super().__new__(cls, value)
         result.error = error
         return result
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Estimates:
-    """All of a fit but its data, and so small enough to keep for every layer of a stack."""
-
-    model: Model
-    recipe: Recipe
-    outcome: Outcome
-    notes: list[str]
-    local: LocalVariance | None = None
-    """Of the whole field, for data that are only a window of it."""
-    effects: Effects | None = None
-
-    @classmethod
-    def of(cls, fit: "Fit") -> "Estimates":
-        return cls(fit.model, fit.recipe, fit._outcome, fit.notes, None, fit.observations.effects)  # noqa: SLF001
-
-    def with_data(self, observations: Observations) -> "Fit":
-        """They are on the model's scale. Nothing is estimated again."""
-        solver = self.recipe.solver_for(observations.design)
-        fit = Fit(observations, self.recipe, solver, self.outcome, self.notes, None, None)
-        fit._known_local = self.local  # noqa: SLF001
-        return fit.treated(self.model.treatment)
 
 
 class Fit:
@@ -274,11 +249,11 @@ class Fit:
 
     @property
     def importance(self) -> dict[str, float]:
-        """By covariate, the standard deviation of its effect on the model's scale, largest first."""
+        """By covariate, the standard deviation of its effect on the model's scale."""
         return {one.name: one.size for one in sorted(self._effects, key=lambda one: -one.size)}
 
     def parts(self) -> dict[str, Any]:
-        """The kriged field at the data's own sites, as parts that add up to it on the model's scale.
+        """The kriged field at the data's sites, as parts that add up to it on the model's scale.
 
         They are "trend", for the level and any slope; "cycles", fixed and drifting, if it has any;
         each covariate's effect about its mean, by its name; and "rest".

@@ -1,4 +1,4 @@
-"""How far each effect of the covariates is shrunk: as the marginal likelihood asks (MacKay 1992)."""
+"""The effects of covariates, each shrunk as far as the marginal likelihood asks (MacKay 1992)."""
 
 import dataclasses
 import math
@@ -20,9 +20,7 @@ SHRUNK, CURVED = "shrunk", "curved"
 _MOST_CURVED = 12  # covariates; of more, those with the clearest slopes
 _MOST_LAGGED = 6
 _KNOTS = (0, 0.07, 0.2, 0.4, 0.6, 0.8, 0.93, 1)  # quantiles
-_FINE_KNOTS = (
-    np.sin(np.linspace(0, np.pi / 2, 17)) ** 2
-)  # closest at the ends, where values are few
+_FINE_KNOTS = np.sin(np.linspace(0, np.pi / 2, 17)) ** 2  # closest at the ends
 _LAGS = (1.5, 5, 16, 50, 160)  # in steps
 _DRIFTS = 4  # half turns over the series, up to which a slope may change
 _FEWEST_PER_FEATURE = 5  # values
@@ -51,11 +49,13 @@ def _knots(values: Array, levels: ArrayLike = _KNOTS) -> tuple[float, ...]:
     return tuple(knots.tolist()) if len(knots) > 2 else ()
 
 
-def _in_time(data: Observations, row: int, values: Array) -> Iterator[Effect]:
+def _in_time(data: Observations, row: int, values: Array, is_first: bool) -> Iterator[Effect]:
     design = data.source
     step, times = design.spacing, design.coords[:, 0]
     lags = tuple(step * k for k in _LAGS if 10 * step * k < design.diameter)
     yield Effect("lags", (row,), (-step, *lags))
+    if lags[1:] and is_first:  # it would be the same for every driver
+        yield Effect("lags", (row,), lags[1:], start=float(design.sites.coords.min()))
     order = np.argsort(times, kind="stable")
     for lag in lags[1:3]:
         if knots := _knots(lagged(times[order], values[order], lag)):
@@ -78,7 +78,7 @@ def _possible(data: Observations, slopes: Effects, ranked: Sequence[int]) -> lis
         if knots and data.design.dimension > 1:
             own.append(Effect("curve", (row,), knots=_knots(values, _FINE_KNOTS), is_rough=True))
         if data.design.dimension == 1 and rank < _MOST_LAGGED and data.design.diameter:
-            own += _in_time(data, row, values)
+            own += _in_time(data, row, values, rank == 0)
         for one in own:
             if (room := room - one.size) >= 0:
                 found.append(one)
@@ -171,7 +171,7 @@ def _learnt(data: Observations, effects: Effects, system: System) -> Effects:
     used, spread = found.used, math.sqrt(found.scale)
     kept = tuple(one for one, variance in zip(parts, found.variances, strict=True) if variance)
     priors = spread * np.sqrt(found.variances[groups[used]])
-    # The mean would leave too small a residual. With a draw, the next fit is a step of stochastic EM.
+    # The mean would leave too small a residual. With a draw, the next fit is stochastic EM.
     noise = np.random.default_rng(0).standard_normal(len(used))
     drawn = found.mean / spread + np.linalg.cholesky(found.covariance) @ noise
     return Effects(effects.scalings, kept, centres[used], priors, drawn)
@@ -179,7 +179,7 @@ def _learnt(data: Observations, effects: Effects, system: System) -> Effects:
 
 def _clearest(data: Observations, slopes: Effects, system: System) -> list[int]:
     """The rows that vary, by what each adds to those before it."""
-    gram, left, found = _gram(data, slopes, system), list(slopes.parts[0].rows), []
+    gram, left, found = _gram(data, slopes, system), list(slopes.parts[0].rows), list[int]()
     places, floor = dict(zip(left, range(1, len(gram)), strict=True)), 1e-6 * gram.diagonal()
     while left and len(found) < _MOST_CURVED:
         at = [places[row] for row in left]
@@ -197,8 +197,8 @@ def with_effects(
 
     Effects that are `steady` do not drift, so they hold beyond these data too.
     """
-    assert data.covariates is not None
     data = data.with_effects(NO_EFFECTS)
+    assert data.covariates is not None
     scalings = tuple(_scaling(row[data.source.mask], treatment) for row in data.covariates)
     rows = tuple(k for k, one in enumerate(scalings) if one.spread < np.inf)
     if not rows:

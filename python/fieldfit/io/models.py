@@ -17,7 +17,7 @@ from fieldfit.models.families import FAMILIES
 from fieldfit.models.treatment import PLAIN, Treatment
 
 FORMAT_VERSION = 3
-"""The newest. A model is saved in the oldest format that holds it, so that more releases open it."""
+"""The newest. A model is saved in the oldest that holds it, so that more releases open it."""
 _FAMILIES: dict[str, Any] = {**FAMILIES, "cycle": Cycle}
 
 
@@ -93,9 +93,7 @@ def save_model(path: PathLike, model: Model | Fit) -> None:
     document["written_by"] = f"fieldfit {VERSION}"
     document |= {"trend": model.trend, "length_units": model.length_units, **units}
     document["model"] = describe(model)
-    if (
-        model.is_simple and model.stretch == 1
-    ):  # without it, the first release can open the file too
+    if model.is_simple and model.stretch == 1:  # the first release can then open the file too
         del document["model"]["stretch"]
     with replacing(path) as temporary:
         temporary.write_text(to_json(document) + "\n")

@@ -272,8 +272,9 @@ class Model(ABC):
         return dataclasses.replace(self, treatment=treatment)
 
     def _carried_words(self) -> list[str]:
-        usual = {"treatment": [PLAIN], "trend": [None, "constant"], "length_units": [None, ""]}
-        return [f"{k}={getattr(self, k)!r}" for k in usual if getattr(self, k) not in usual[k]]
+        usual = {"treatment": PLAIN, "trend": "constant", "length_units": ""}
+        own = {name: getattr(self, name) for name in usual}
+        return [f"{k}={one!r}" for k, one in own.items() if one not in (None, usual[k])]
 
     def __repr__(self) -> str:
         own = [f"{name}={one!r}" for name, one in (self.parameters | self.constants).items()]

@@ -47,7 +47,7 @@ def _distortion(x: float, y: float) -> Array:
     """The map of lags, of determinant 1, that has these polar coordinates."""
     size = math.hypot(x, y)
     shear = math.sinh(size / 2) / size if size else 0.0
-    return math.cosh(size / 2) * np.eye(2) - shear * np.array([[x, y], [y, -x]])
+    return np.asarray(math.cosh(size / 2) * np.eye(2) - shear * np.array([[x, y], [y, -x]]))
 
 
 def _own_polar(model: Model) -> tuple[float, float]:

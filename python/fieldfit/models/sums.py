@@ -26,6 +26,11 @@ def split_name(name: str) -> tuple[str, int | None]:
     return (found[1], int(found[2]) - 1) if found else (name, None)
 
 
+def _bare(term: Model) -> Model:
+    is_bare = all(getattr(term, name) == plain for name, plain in _CARRIED.items())
+    return term if is_bare else term.replace(**_CARRIED)
+
+
 @functools.cache
 def _parameters(families: tuple[type[Model], ...]) -> Mapping[str, Parameter]:
     own = {
@@ -76,9 +81,7 @@ class Sum(Model):
             if len(own) > 1:
                 raise InputError(f"models with a different {name} cannot be added: {own}")
             object.__setattr__(self, name, own.pop() if own else plain)
-        is_bare = [all(getattr(one, k) == plain for k, plain in _CARRIED.items()) for one in terms]
-        terms = [k if bare else k.replace(**_CARRIED) for k, bare in zip(terms, is_bare)]  # noqa: B905
-        object.__setattr__(self, "addends", tuple(terms))
+        object.__setattr__(self, "addends", tuple(map(_bare, terms)))
         self._check_carried()
 
     @property
@@ -173,7 +176,7 @@ class Sum(Model):
         for name, value in changes.items():
             for k, one in self._changes_by_term(name, value).items():
                 by_term[k][split_name(name)[0]] = one
-        if all("range" in own or not one.is_simple for one, own in zip(self.terms, by_term)):  # noqa: B905
+        if all("range" in by_term[k] for k, one in enumerate(self.terms) if one.is_simple):
             carried.setdefault("length_units", None if "range" in changes else self.length_units)
         terms = (k.replace(**own) if own else k for k, own in zip(self.terms, by_term, strict=True))
         return dataclasses.replace(self, addends=tuple(terms), **carried)

@@ -81,7 +81,7 @@ def parts(result: Fit | Filled, *, layer: Any = None) -> Any:
     first.plot(*line(total), color="C1", linewidth=0.8, label="fill")
     first.plot(*line(data.spread(data.values())), color="C0", linewidth=0.8, label="data")
     first.set_title(_scale_of(fit), fontsize="medium")
-    first.legend(fontsize="small", ncols=2, loc="upper right")
+    first.legend(fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     for ax, (name, values) in zip(others, found.items(), strict=True):
         ax.plot(*line(values), color="0.25", linewidth=0.8)
         ax.set_ylabel(with_units(name, None))

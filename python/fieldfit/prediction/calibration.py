@@ -13,11 +13,7 @@ from fieldfit.prediction.distributions import uncensored
 from fieldfit.prediction.scores import Z95, Validation
 from fieldfit.prediction.validation import HeldOut
 
-_STRENGTHS = (
-    0.7,
-    0.85,
-    1.0,
-)  # roughness between neighbours tells only in part of that across a gap
+_STRENGTHS = (0.7, 0.85, 1.0)  # roughness between neighbours tells only part of that in a gap
 _MARGIN = 0.005  # by which following it must lower the scores
 _FEWEST = 50  # hidden values
 _BLOCKS = 16  # of them, which err independently as the values themselves do not

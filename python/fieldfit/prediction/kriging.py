@@ -35,7 +35,7 @@ def _posterior(observations: Observations, gram: Array) -> tuple[Array, Array]:
 
 
 def fitted_trend(observations: Observations, system: System) -> tuple[Array, Effects | None]:
-    """By generalised least squares: the intercept and a slope for each regressor; and any effects."""
+    """By generalised least squares: the intercept and each regressor's slope; and any effects."""
     trend, effects, size = observations.trend, observations.effects, len(observations.basis())
     rows = np.vstack([observations.basis(), observations.shrunk, observations.residuals])
     changes = _posterior(observations, inner(rows, system.solve(rows, 1e-5)))[1][:, 0]
@@ -73,7 +73,7 @@ class Kriging:
         self, observations: Observations, system: System, targets: Design, covariates: Array | None
     ) -> None:
         self.observations, self.system = observations, system
-        shrunk = observations.effects.coefficients if observations.effects else []
+        shrunk = observations.effects.coefficients if observations.effects else np.empty(0)
         self._coefficients = np.append(observations.trend.coefficients, shrunk)
         self._terms = len(self._coefficients)
         size = targets.n * (120 + 32 * self._terms)

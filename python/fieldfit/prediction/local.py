@@ -24,6 +24,9 @@ _MOST_CELLS_PER_SITE, _MOST_CELLS = 4, 2**20
 _SHRINKAGES = np.array([1.0, 4, 16, 64, 256])  # as many values as the wider level counts for
 _CLEAR_GAIN = 4.0  # of log-likelihood, which chance gives a level about once in a hundred
 _MOST_SCORED = 10_000
+# Error bars follow the local variance to a power from 0.7. A rhythm holds all through a gap, as
+# roughness does not, so even that power must follow it fully.
+_FULLY = 1 / 0.7
 _FLOOR = 1e-3  # of the mean square, which keeps error bars open in a flat region
 
 
@@ -70,7 +73,8 @@ class LocalVariance:
         self, places: Array, squares: Array, spacing: float, periods: Sequence[float] = ()
     ) -> None:
         self._rhythm = Rhythm.of(places[:, 0], squares, spacing, periods)
-        squares = squares / self._rhythm.at(places[:, 0])
+        rhythm = self._rhythm.at(places[:, 0])
+        squares, self._level = squares / rhythm, float(np.mean(rhythm) / np.mean(rhythm**_FULLY))
         self._origin, extent = places.min(axis=0), np.ptp(places, axis=0)
         self._cell = _CELL * spacing
         while np.prod(extent // self._cell + 1) > min(
@@ -109,9 +113,7 @@ class LocalVariance:
         cells, shape = (places - self._origin) / self._cell - 0.5, np.array(self._logarithms.shape)
         inside = np.clip(cells, 0, shape - 1)
         found = scipy.ndimage.map_coordinates(self._logarithms, inside.T, order=1, mode="nearest")
-        return self._faded(found, ((cells - inside) ** 2).sum(axis=1)) * self._rhythm.at(
-            places[:, 0]
-        )
+        return self._faded(found, ((cells - inside) ** 2).sum(axis=1), places[:, 0])
 
     def on(self, grid: Grid) -> Array:
         """The same at every cell, one axis at a time."""
@@ -125,13 +127,12 @@ class LocalVariance:
                 np.minimum(below + 1, size - 1), axis
             )
             outside.append((cells - inside) ** 2)
-        return self._faded(found, sum(np.ix_(*outside), np.zeros(()))) * self._rhythm.at(
-            grid.axes[0]
-        )
+        return self._faded(found, sum(np.ix_(*outside), np.zeros(())), grid.axes[0])
 
-    def _faded(self, logarithms: Array, squared_distances: Array) -> Array:
+    def _faded(self, logarithms: Array, squared_distances: Array, times: Array) -> Array:
         kept = np.exp(-squared_distances / (2 + max(self._logarithms.shape) / 8) ** 2)
-        return np.asarray(kept * np.exp(logarithms) + (1 - kept) * self.overall)
+        rhythm = self._level * self._rhythm.at(times) ** _FULLY
+        return np.asarray((kept * np.exp(logarithms) + (1 - kept) * self.overall) * rhythm)
 
 
 def estimate_local_variance(data: Observations, system: System) -> LocalVariance:

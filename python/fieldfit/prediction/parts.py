@@ -48,7 +48,7 @@ def _named_rows(data: Observations) -> dict[str, range]:
 def _effects(data: Observations, plain: Array, effects: Effects | None) -> list[CovariateEffect]:
     if data.covariates is None:
         return []
-    sites = Design(data.source.sites, ~np.isnan(data.covariates).any(axis=0))
+    sites = Design(data.source.sites, np.asarray(~np.isnan(data.covariates).any(axis=0)))
     features, owners = data.covariates[:, sites.mask], np.arange(len(data.covariates))
     coefficients, found = plain[1 : 1 + len(owners)], []
     if effects:
@@ -75,16 +75,13 @@ def _drifting(system: System, residuals: Array, sites: Design) -> Array | float:
     )
     if not shapes:
         return 0.0
-    cycles, design, weights = (
-        Covariance(shapes).compiled(),
-        system.design,
-        system.solve(residuals[None]),
-    )
+    cycles, design = Covariance(shapes).compiled(), system.design
+    weights = system.solve(residuals[None])
     if not has_states(design, system.model):
-        return cycles.product(sites.coords, design.coords, weights)[0]
+        return np.asarray(cycles.product(sites.coords, design.coords, weights)[0])
     both, own, wanted = design.union(sites)
-    spread = np.bincount(np.arange(both.n)[own], weights[0], both.n)
-    return KalmanSolver(both).product(cycles, spread[None])[0][wanted]
+    spread = np.bincount(np.arange(both.n)[own], weights[0], both.n).astype(float)
+    return np.asarray(KalmanSolver(both).product(cycles, spread[None])[0][wanted])
 
 
 def field_parts(data: Observations, system: System) -> dict[str, Array]:

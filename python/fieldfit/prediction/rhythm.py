@@ -64,7 +64,8 @@ class Rhythm:
             times, squares = times[some], squares[some]
         squares = (squares / squares.mean() + _FLOOR) / (1 + _FLOOR)
         best, value, n = cls(), -len(squares) / 2, len(squares)
-        known, start = np.ones((1, n)), np.zeros(1)
+        known: Array = np.ones((1, n))
+        start: Array = np.zeros(1)
         for group in _groups(periods):
             waves = (*best.waves, *group)
             if max(group) * spacing > 0.45 or n < _FEWEST_PER_WAVE * len(waves):
@@ -74,10 +75,15 @@ class Rhythm:
             scatter = max(1.0, float(np.var(squares * np.exp(-mix(coefficients, rows)))) / 2)
             if own - value > len(group) * math.log(n) * math.sqrt(scatter):
                 best, value, known, start = cls(waves, coefficients), own, rows, coefficients
-        return best
+        if best.coefficients is None:
+            return best
+        # One that only just passed is mostly chance, so it is shrunk by what chance could gain.
+        kept = 1 - len(best.waves) * math.log(n) / (value + n / 2)
+        return cls(best.waves, kept * best.coefficients)
 
     def at(self, times: Array) -> Array | float:
         """The factor on the variance."""
         if self.coefficients is None:
             return 1.0
-        return np.exp(self.coefficients[0] + mix(self.coefficients[1:], _rows(self.waves, times)))
+        logarithms = self.coefficients[0] + mix(self.coefficients[1:], _rows(self.waves, times))
+        return np.asarray(np.exp(logarithms))

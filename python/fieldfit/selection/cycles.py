@@ -146,16 +146,14 @@ def unnamed_cycle(white: Whitened, known: Sequence[float]) -> str | None:
 
 
 def useful_terms(white: Whitened, terms: Sequence[str], caution: float = 2) -> list[str]:
-    """Those that gain more than Akaike's criterion asks, by a margin, each given those before it."""
-    found = []
+    """Those that clearly gain more than Akaike's criterion asks, each given those before it."""
+    found, margin = [], caution * math.log(math.log(white.data.n))
     for term in terms:
         gain, count = white.gain(rows := white.of_term(term))
-        if count and gain > 2 * count + caution * math.log(math.log(white.data.n)) * math.sqrt(
-            count
-        ):
-            if term == "linear" or white.matters(rows):
-                white.add(rows)
-                found.append(term)
+        is_clear = count and gain > 2 * count + margin * math.sqrt(count)
+        if is_clear and (term == "linear" or white.matters(rows)):
+            white.add(rows)
+            found.append(term)
     return found
 
 

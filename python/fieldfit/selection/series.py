@@ -6,8 +6,9 @@ here the likelihood, unlike that of one term on a map, is not decided by the sho
 
 import contextlib
 import dataclasses
+import heapq
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -51,13 +52,13 @@ _FEWEST_DRIFTING_TURNS = 4
 _SLIGHT = 0.05  # of the variogram at every lag, below which a term may be spared
 
 
-def template_of(model: Model) -> Model:
-    """With all free that the search estimates. A cycle with harmonics has a fixed period."""
+def template_of(model: Model, exact: bool = True) -> Model:
+    """With all free that the search estimates. A cycle with harmonics keeps an `exact` period."""
 
     def freed(term: Model) -> Model:
         if not isinstance(term, Cycle):
             return term.replace(variance=None, range=None, nugget=None)
-        period = None if term.harmonics == 1 else term.period
+        period = term.period if exact and term.harmonics > 1 else None
         return term.replace(period=period, variance=None, coherence=None, falloff=None, nugget=0)
 
     return model.with_terms(freed)
@@ -114,21 +115,24 @@ class Structure:
     def _solver(self) -> KalmanSolver:
         return KalmanSolver(self.rest.design)
 
-    def likely(self, start: Model) -> Likely:
-        """From a complete model, or else from a template."""
-        template = template_of(start)
+    def loglik(self, model: Model) -> float:
+        terms = self._solver.at(model).likelihood(self.rest.vectors(), [], Probing())
+        return terms.value(self.rest.n)
+
+    def likely(self, start: Model, exact: bool = True) -> Likely:
+        """From a complete model, or else from a template. Unless `exact`, periods are free too."""
+        template = template_of(start, exact)
         problem = Problem(self.rest, template, self._solver, 0)
         problem = dataclasses.replace(problem, least_nugget=least_nugget(problem))
         if start.free:
             start = best_start(problem, self._solver, first_guesses(problem))
         model = climb(problem, self._solver, start, _TOLERANCE, most_steps=_MOST_STEPS).model
-        terms, n = self._solver.at(model).likelihood(problem.vectors, [], Probing()), self.rest.n
-        return Likely(model, terms.value(n) - len(template.free) * math.log(n) / 2)
+        return Likely(model, self.loglik(model) - len(template.free) * math.log(self.rest.n) / 2)
 
-    def likeliest(self, best: Likely, starts: Iterator[Model]) -> Likely:
+    def likeliest(self, best: Likely, starts: Iterable[Model], exact: bool = True) -> Likely:
         for start in starts:
             with contextlib.suppress(ConvergenceError, np.linalg.LinAlgError):
-                best = max(best, self.likely(start), key=lambda one: one.value)
+                best = max(best, self.likely(start, exact), key=lambda one: one.value)
         return best
 
     def with_model(self, model: Model) -> "Structure":
@@ -205,18 +209,43 @@ def with_cycles(found: Structure) -> Structure:
     return found.with_terms([*given, *terms, *higher_harmonics(white, min(periods, default=0))])
 
 
+def _with_best_cycle(found: Structure, plain: Likely) -> Likely:
+    """The shortest of the calendar's that helps, or one of the series' own if that is likelier."""
+    calendar, best = set(calendar_periods(found.data).values()), plain
+    for period in sorted(calendar & {*found.data.periods}):
+        if (best := found.likeliest(plain, _drifting(found, plain.model, period))) is not plain:
+            break
+    for period in {*found.data.periods} - calendar:
+        # The clearest peak may be a harmonic.
+        own = [
+            k for m in range(_HARMONICS) for k in _drifting(found, plain.model, (m + 1) * period)
+        ]
+        best = found.likeliest(best, heapq.nlargest(1, own, key=found.loglik), exact=False)
+    return best
+
+
 def with_drift(found: Structure) -> Structure:
     """With one cycle whose shape drifts, or else a damped oscillation, and no needless term.
 
     A second cycle would often raise the likelihood, and hardly ever lower the errors in a gap.
     """
     assert found.model
-    best = plain = found.likely(found.model)
-    cycles = (_drifting(found, plain.model, period) for period in sorted(found.data.periods))
-    for starts in (*cycles, _oscillating(found, plain.model)):
-        if (best := found.likeliest(plain, starts)) is not plain:
-            break
+    plain = found.likely(found.model)
+    if (best := _with_best_cycle(found, plain)) is plain:
+        best = found.likeliest(plain, _oscillating(found, plain.model))
     return found.with_model(found.likeliest(best, _simpler(found, best.model)).model)
+
+
+def without_sidebands(found: Structure) -> Structure:
+    """A drifting cycle has broad peaks, which may have passed for periods of their own."""
+    assert found.model
+    terms = terms_of(found.data.trend.kind)
+    own = [one for one in terms if one.startswith(("period", "line"))]
+    if not own or not any(isinstance(one, Cycle) for one in found.model.terms):
+        return found
+    bare = found.with_terms(rest := [one for one in terms if one not in own])
+    kept = useful_terms(Whitened(bare.data, found.system, found.stake), own, 3)
+    return found if kept == own else found.with_terms([*rest, *kept]).refitted()
 
 
 def with_lines(found: Structure) -> Structure:
@@ -247,5 +276,5 @@ def rescaled(found: Structure, data: Observations, scale: Treatment) -> Structur
 
 def completed(found: Structure, is_open: bool) -> Structure:
     found = with_drift(found)
-    found = with_lines(found) if is_open else found
+    found = with_lines(without_sidebands(found)) if is_open else found
     return found.with_covariates() if has_covariates(found.data.trend.kind) else found

@@ -12,7 +12,6 @@ from fieldfit._support.checks import Array, Mask
 from fieldfit.fitting.estimation import Options
 from fieldfit.fitting.shrinkage import CURVED
 from fieldfit.inputs import Observations
-from fieldfit.inputs.values.trend import is_line, terms_of
 from fieldfit.models import Cycle, Model, Treatment
 from fieldfit.prediction.calibration import calibrated
 from fieldfit.prediction.folds import gap_folds, make_folds
@@ -52,7 +51,7 @@ def _depths(data: Design, targets: Design) -> Array:
         return np.array([data.spacing])
     some = targets.coords[:: 1 + targets.n // 5000]
     found = scipy.spatial.KDTree(data.coords, balanced_tree=False).query(some)[0]
-    return np.maximum(np.quantile(found, _DEPTHS), data.spacing / 2)
+    return np.asarray(np.maximum(np.quantile(found, _DEPTHS), data.spacing / 2))
 
 
 class SeriesComparison(BaseComparison):
@@ -123,10 +122,10 @@ class SeriesComparison(BaseComparison):
         return key if self._near else self._added(completed(self.structures[key], self._is_open))
 
     def treated(self, key: Key, local: bool | None) -> tuple[Treatment, Validation | None]:
-        """The model and the lines saw the hidden values. On a short series that flatters them."""
+        """The search saw the hidden values, which on a short series flatters what it found."""
         treatment, validation = super().treated(key, local)
         data = self.structures[key].data
-        count = len(key[1].template.free) + sum(map(is_line, terms_of(data.trend.kind)))
+        count = len(key[1].template.free) + len(data.trend.coefficients)
         if (optimism := math.sqrt(1 + 2 * count / data.n)) > 1.01:
             spread = max(treatment.spread, 1) * optimism
             treatment = treatment.replace(spread=round(spread, 3))

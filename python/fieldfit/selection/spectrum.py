@@ -48,7 +48,9 @@ class Periodogram:
         count = max(1, int(len(self.power) / self.padding / _AROUND))
         size = len(self.power) // count
         medians = np.median(self.power[: count * size].reshape(count, size), axis=1) / math.log(2)
-        return np.interp(np.arange(len(self.power)), (np.arange(count) + 0.5) * size, medians)
+        return np.asarray(
+            np.interp(np.arange(len(self.power)), (np.arange(count) + 0.5) * size, medians)
+        )
 
     def peaks(self, heights: Array, least: float, most: int) -> list[int]:
         """The places of the highest local maxima, each well apart from those above it."""

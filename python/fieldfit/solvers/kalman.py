@@ -161,7 +161,7 @@ class KalmanSystem(System):
         self, vectors: Array, targets: Design, variance: bool, tolerance: float = 1e-7
     ) -> Kriged:
         gram, (sites, places) = self.gram(vectors), self._with_targets(targets)
-        ranks = sites.back(np.arange(len(sites.positions)))
+        ranks = sites.back(np.arange(float(len(sites.positions)))).astype(np.intp)
         factor, means = sites.filter(self.covariance), np.empty((len(vectors), targets.n))
         data, wanted = ranks[: self.design.n], ranks[places]
         for start in range(0, len(vectors), _AT_ONCE):

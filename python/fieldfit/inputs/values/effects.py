@@ -59,6 +59,8 @@ class Effect:
     """Frequencies with which the slope changes."""
     is_rough: bool = False
     """Whether a curve is a random walk from knot to knot, or else its slope is."""
+    start: float | None = None
+    """The first time, if the features are what the lags still hold of the unknown past."""
 
     @property
     def size(self) -> int:
@@ -66,6 +68,9 @@ class Effect:
         return len(self.rows) * len(self.lags) * bends * phases
 
     def features(self, standard: Array, times: Array) -> Iterator[Array]:
+        if self.start is not None:
+            yield np.exp(-np.maximum(times - self.start, 0) / np.array(self.lags)[:, None])
+            return
         for row in self.rows:
             for lag in self.lags:
                 found = lagged(times, standard[row], lag)[None]
