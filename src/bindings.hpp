@@ -37,11 +37,14 @@ inline std::span<const double> per_site(const std::optional<Array>& array, Index
   return array ? std::span(array->data(), sites) : std::span<const double>();
 }
 
-inline Metric metric(const std::array<double, 5>& m) {
-  require(
-      std::isfinite(m[0] + m[1] + m[2] + m[3] + m[4]) && (m[0] || m[1]) && (m[2] || m[3]) && m[4],
-      "a metric must be finite and regular");
-  return {m[0], m[1], m[2], m[3], m[4]};
+// Five numbers, or seven if the pattern moves.
+inline Metric metric(std::vector<double> m) {
+  require(m.size() == 5 || m.size() == 7, "a metric has 5 or 7 numbers");
+  m.resize(7);
+  require(std::isfinite(m[0] + m[1] + m[2] + m[3] + m[4] + m[5] + m[6]) && (m[0] || m[1]) &&
+              (m[2] || m[3]) && m[4],
+          "a metric must be finite and regular");
+  return {m[0], m[1], m[2], m[3], m[4], m[5], m[6]};
 }
 
 // pybind11 takes None for a null pointer.

@@ -10,7 +10,7 @@ void bind_covariance(py::module_& m) {
       .def_static("wave", &Correlation::wave)
       .def_static("compact", &Correlation::compact);
   py::class_<Term>(m, "Term").def(
-      py::init([](std::shared_ptr<Correlation> correlation, const std::array<double, 5>& scale,
+      py::init([](std::shared_ptr<Correlation> correlation, const std::vector<double>& scale,
                   double weight) { return Term{given(correlation), metric(scale), weight}; }));
   py::class_<Covariance>(m, "Covariance")
       .def(py::init<std::vector<Term>, std::optional<Term>, double, double>())

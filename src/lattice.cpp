@@ -67,7 +67,7 @@ void bind_traces(py::module_& m) {
 void bind_patches(py::module_& m) {
   Shared<Patches>(m, "Patches")
       .def(py::init([](std::shared_ptr<Layout> layout, const Triple& sides,
-                       const std::array<double, 5>& scale, int neighbours) {
+                       const std::vector<double>& scale, int neighbours) {
         return unlocked([&] {
           return std::make_shared<Patches>(given(layout), sides, metric(scale), neighbours);
         });

@@ -27,7 +27,7 @@ void bind_vecchia(py::module_& m) {
       .def_readonly("information", &RowTotals::information);
   Shared<Pattern>(m, "Pattern")
       .def(py::init(
-          [](std::shared_ptr<Layout> layout, const std::array<double, 5>& scale, int neighbours) {
+          [](std::shared_ptr<Layout> layout, const std::vector<double>& scale, int neighbours) {
             return unlocked([&] {
               return std::make_shared<Pattern>(given(layout), metric(scale), neighbours);
             });

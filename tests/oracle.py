@@ -18,7 +18,9 @@ def correlation(model, a, b=None):
     if model.on_sphere and model.ratio != 1:  # the third axis runs through the poles
         factors = [1, 1, model.ratio] if model.angle == 0 else [model.ratio, model.ratio, 1]
         a, b = a * factors, b * factors
-    elif model.ratio != 1 or model.stretch != 1:
+    elif model.ratio != 1 or model.stretch != 1 or model.velocity != (0, 0):
+        if model.velocity != (0, 0):  # back to where each value was at time zero
+            a, b = (p - p[:, 2:] * [*model.velocity, 0] for p in (a, b))
         cos, sin = np.cos(np.radians(model.angle)), np.sin(np.radians(model.angle))
         turn = [
             [cos, -sin * model.ratio, 0],

@@ -36,8 +36,9 @@ Index rows_per_task(const Coordinates& columns) { return 1 + 32768 / (columns.co
 double extent_of(const Term& term, const Position& d) {
   const Metric& m = term.metric;
   const double determinant = m.xx * m.yy - m.xy * m.yx;
-  const Position dual = {(m.yy * d[0] - m.yx * d[1]) / determinant,
-                         (m.xx * d[1] - m.xy * d[0]) / determinant, d[2] / m.zz};
+  const double u = (m.yy * d[0] - m.yx * d[1]) / determinant;
+  const double v = (m.xx * d[1] - m.xy * d[0]) / determinant;
+  const Position dual = {u, v, (d[2] - m.xz * u - m.yz * v) / m.zz};
   return term.correlation->support() * std::sqrt(squared_norm(dual));
 }
 

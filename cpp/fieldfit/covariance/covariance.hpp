@@ -16,7 +16,8 @@ using Metric = simd::Metric;
 using Position = std::array<double, 3>;
 
 inline Position scaled(const Metric& m, const Position& p) {
-  return {m.xx * p[0] + m.xy * p[1], m.yx * p[0] + m.yy * p[1], m.zz * p[2]};
+  return {m.xx * p[0] + m.xy * p[1] + m.xz * p[2], m.yx * p[0] + m.yy * p[1] + m.yz * p[2],
+          m.zz * p[2]};
 }
 inline double squared_norm(const Position& p) { return p[0] * p[0] + p[1] * p[1] + p[2] * p[2]; }
 

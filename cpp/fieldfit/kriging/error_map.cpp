@@ -23,7 +23,8 @@ Covariance upright(Covariance covariance, const Lattice& lattice, const Shear& s
   Metric& m = covariance.terms[0].metric;
   const Position line = shear.slope ? scaled(m, lattice.steps[shear.along]) : Position{m.xx, m.yx};
   const double length = std::hypot(line[0], line[1]), c = line[0] / length, s = line[1] / length;
-  m = {c * m.xx + s * m.yx, c * m.xy + s * m.yy, c * m.yx - s * m.xx, c * m.yy - s * m.xy, m.zz};
+  m = {c * m.xx + s * m.yx, c * m.xy + s * m.yy, c * m.yx - s * m.xx, c * m.yy - s * m.xy, m.zz,
+       c * m.xz + s * m.yz, c * m.yz - s * m.xz};
   return covariance;
 }
 

@@ -53,7 +53,8 @@ bool correlate(const Curve& shared_curve, const Metric& shared_metric, const dou
   const Metric metric = shared_metric;
   bool below = false;
   const auto at = [&](Vector x, Vector y, Vector z) __attribute__((always_inline)) {
-    const Vector u = metric.xx * x + metric.xy * y, v = metric.yx * x + metric.yy * y;
+    const Vector u = metric.xx * x + metric.xy * y + metric.xz * z;
+    const Vector v = metric.yx * x + metric.yy * y + metric.yz * z;
     const Vector w = metric.zz * z;
     return evaluate(curve, square_root(u * u + v * v + w * w), below);
   };

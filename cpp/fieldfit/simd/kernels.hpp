@@ -29,9 +29,10 @@ struct Curve {
   int terms, power;
 };
 
-// Scaled lag = (xx dx + xy dy, yx dx + yy dy, zz dz).
+// Scaled lag = (xx dx + xy dy + xz dz, yx dx + yy dy + yz dz, zz dz).
 struct Metric {
   double xx, xy, yx, yy, zz;
+  double xz = 0, yz = 0;  // of a pattern that moves
 };
 
 // Row r of a sparse factor has `neighbours` cell offsets, and that many weights and then its own.

@@ -180,8 +180,8 @@ void Regression::add_random_plane(const Batch& batch, double* matrix) const {
   std::vector<std::array<Lanes, 3>> lags(size);
   for (int i = 0; i < size; ++i) {
     const auto along = [&](int k) { return Lanes::Map(&batch.positions[(k * size + i) * kLanes]); };
-    lags[i] = {m.xx * along(0) + m.xy * along(1), m.yx * along(0) + m.yy * along(1),
-               m.zz * along(2)};
+    lags[i] = {m.xx * along(0) + m.xy * along(1) + m.xz * along(2),
+               m.yx * along(0) + m.yy * along(1) + m.yz * along(2), m.zz * along(2)};
   }
   const auto dot = [&](int i, int j) -> Lanes {
     return lags[i][0] * lags[j][0] + lags[i][1] * lags[j][1] + lags[i][2] * lags[j][2];

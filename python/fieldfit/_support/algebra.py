@@ -31,6 +31,11 @@ def mix(weights: Array, rows: Array) -> Array:
     return np.asarray(np.einsum("...i,in->...n", weights, rows))
 
 
+def symmetric_root(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+
+
 def is_skewed(values: Array) -> bool:
     """Whether the skewness is above 1, from where values are better compared as ratios."""
     centred = values - values.mean()

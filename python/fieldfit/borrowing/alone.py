@@ -5,12 +5,10 @@ import numpy as np
 from fieldfit._support.checks import Array
 from fieldfit._support.executors import side_by_side
 from fieldfit.borrowing.cube import Cube
+from fieldfit.borrowing.groups import FEWEST_TO_FIT
 from fieldfit.borrowing.layer import LayerKriging
 from fieldfit.errors import FieldfitError
 from fieldfit.models import Model
-
-FEWEST_TO_FIT = 3
-"""A layer with no more values than this, beyond those that its trend takes, counts as empty."""
 
 
 class SeparateFills:
@@ -50,7 +48,7 @@ class SeparateFills:
         """The layer's model, or its constant value, or why it has neither."""
         values = self.cube.values[kriging.layer]
         too_few = f"{kriging.n} values are too few to fit"
-        if kriging.n <= FEWEST_TO_FIT:
+        if kriging.n <= FEWEST_TO_FIT or self.cube.thin[kriging.layer]:
             return too_few
         if not np.ptp(values[kriging.observed]):
             return float(values[kriging.observed][0])

@@ -1,97 +1,59 @@
-"""The choice of a way to borrow, once for a stack, by how well it predicts hidden values."""
+"""The choice of the ways to borrow, once for a stack, by how well they predict hidden values."""
 
 import dataclasses
-import functools
 import math
-import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from fieldfit._support.checks import Array
 from fieldfit._support.notices import holding
-from fieldfit._support.text import table
-from fieldfit.borrowing import spacetime
+from fieldfit.borrowing import seasons, spacetime, stations
 from fieldfit.borrowing.candidates import (
     ALONE,
+    BETWEEN,
     IN_TURN,
     LEVELS,
     REGRESSION,
+    SEASONS,
     SPACETIME,
+    STATIONS,
     JointCandidate,
     JointKriging,
     residual_template,
 )
 from fieldfit.borrowing.cube import Cube
+from fieldfit.borrowing.folds import under_gaps, whole_dates
+from fieldfit.borrowing.plan import Borrowing
 from fieldfit.borrowing.quantities import layer_model, scales_of
+from fieldfit.borrowing.twins import Twins
 from fieldfit.borrowing.validation import JointComparison
 from fieldfit.fitting.estimation import can_estimate
 from fieldfit.models import Model
 from fieldfit.models.families import with_options
 from fieldfit.models.treatment import PLAIN, Treatment, TreatmentOptions
-from fieldfit.prediction.calibration import calibrated, doubt_of
-from fieldfit.selection.validation import challenged
+from fieldfit.prediction.calibration import calibrated, cross_fitted, doubt_of
 
-MARGIN = 0.01
-"""The share by which a way must lower the error to replace a simpler one."""
 _COMPARED_VALUES, _FEWEST_SITES = (100_000, 1_500_000), 64 * 64  # in a part of the stack
+_FEWEST_HIDDEN = 10
 _CLEAR_GAIN = 0.1
 _CLOSE = 1.15  # where one mechanism errs this much more than the other, it adds nothing to it
 _PASSING = 0.2  # the share of a layer's pattern that its neighbours in time have, and others lack
+_MOVING = 0.75  # of the squared change between layers: the most that motion may leave
 
 
-@dataclass(frozen=True, eq=False)
-class Borrowing:
-    """How a stack's layers borrow, and why."""
+@dataclass(frozen=True)
+class Task:
+    """What the whole stack asks of the choice."""
 
-    chosen: JointCandidate
-    template: Model
-    """Of each layer alone."""
+    model: Model | None
     trend: str
-    scores: dict[JointCandidate, float] = field(default_factory=dict)
-    """The RMSE of each way that was tried, as a share of that of each layer alone."""
-    hidden: int = 0
-    treatment: Treatment = PLAIN
-    """The `local` and `spread` of all that borrow."""
-    shapes: dict[int, Model] = field(default_factory=dict)
-    """Of the field in space and time, for each quantity."""
-    scales: dict[int, Treatment] = field(default_factory=dict)
-    """The transform and the bounds of each quantity."""
-    doubt: str | None = None
-    inheritance: float = 1.0
-    """The share of the variance inherited from other fills that counts."""
-    drivers: tuple[str, ...] = ()
-    """Of a table of series, a sentence on each column that others help."""
-
-    @property
-    def gain(self) -> float:
-        """The share by which borrowing lowered the RMSE."""
-        return 1 - self.scores.get(self.chosen, 1.0)
-
-    @property
-    def powers(self) -> dict[int, float | None]:
-        return {quantity: scale.power for quantity, scale in self.scales.items()}
-
-    def summary(self) -> str:
-        if not self.scores:
-            return f"Chose {self.chosen}: there are too few values to compare ways to borrow."
-        rows = [
-            [str(way), f"{score:.3f}", "chosen" if way == self.chosen else ""]
-            for way, score in self.scores.items()
-        ]
-        why = f"Chose {self.chosen}. On {self.hidden:,} values hidden under the stack's own gaps, "
-        if self.chosen.name == ALONE:
-            why += f"no way to borrow lowered the RMSE by {MARGIN:.0%}."
-        else:
-            side = "lower" if self.gain >= 0 else "higher"
-            why += f"its RMSE was {abs(self.gain):.0%} {side} than that of each layer alone."
-        why = " ".join([why, *self.treatment.words()])
-        scales = [str(one.transform) for one in self.scales.values() if one.power is not None]
-        if scales and self.chosen.name != ALONE:
-            why += f" Skewed layers are transformed: {', '.join(dict.fromkeys(scales))}."
-        paragraphs = [textwrap.fill(one, 88) for one in (why, *self.drivers)]
-        return "\n\n".join([*paragraphs, table([["way", "RMSE / alone", ""], *rows])])
+    must_borrow: bool
+    has_gaps: bool
+    """In layers with enough data."""
+    has_thin: bool
+    in_windows: bool
 
 
 def _has_passing_patterns(fold: JointKriging) -> bool:
@@ -107,82 +69,135 @@ def _has_passing_patterns(fold: JointKriging) -> bool:
     return bool(np.mean(shares) > _PASSING)
 
 
-def _best(comparison: JointComparison, is_given: bool, must_borrow: bool) -> JointCandidate:
-    """From the simplest candidate to the dearest. A model that `is_given` keeps its smoothness."""
-    cube, template, score = comparison.cube, comparison.alone.template, comparison.score
-    better, residual = functools.partial(challenged, score), residual_template(template)
+def _fields(comparison: JointComparison, template: Model) -> list[JointCandidate]:
+    """The fields in space and time that are worth a try."""
+    cube, volume = comparison.cube, template.replace(stretch=None)
+    if not (spacetime.is_possible(cube) and can_estimate(cube.method, volume)):
+        return []
+    motions = [spacetime.motion(cube, layers) for layers in cube.series().values()]
+    if max(one.mismatch for one in motions) < _MOVING:
+        return [JointCandidate(SPACETIME, volume.replace(velocity=None))]
+    if not _has_passing_patterns(next(comparison.folds()).joint):
+        return []
+    found = [JointCandidate(SPACETIME, volume), JointCandidate(LEVELS, volume)]
+    if seasons.is_possible(cube):
+        found.append(JointCandidate(SEASONS, residual_template(volume)))
+    return found
+
+
+def _ways(comparison: JointComparison, task: Task) -> list[JointCandidate]:
+    """From the simplest to the dearest. A model that was given keeps its smoothness."""
+    template, score = comparison.reference.template, comparison.score
+    residual = residual_template(template)
     # What other layers leave unexplained is mostly rough, however smooth the layers are.
-    rough = residual if is_given else residual.replace(nu=0.5, ratio=1, angle=0)
-    best, volume = JointCandidate(REGRESSION, rough), template.replace(stretch=None)
-    if (
-        spacetime.is_possible(cube)
-        and can_estimate(cube.method, volume)
-        and _has_passing_patterns(comparison.folds[0])
-    ):
-        levels = JointCandidate(LEVELS, volume)
-        moving = min((JointCandidate(SPACETIME, volume), levels), key=score)
-        is_close = max(score(best), score(moving)) < _CLOSE * min(score(best), score(moving))
-        # In turn, each layer keeps its own level and pattern, so both must have done well alone.
-        close = _CLOSE * score(moving)
-        both_help = score(best) < min(1 - _CLEAR_GAIN, close) and score(levels) < close
-        if is_close and score(moving) < 1 - MARGIN:  # a few clouds would decide it by chance
-            comparison.hide_more()
-        best = min(best, moving, key=score)
-        if both_help:
-            in_turn = JointCandidate(IN_TURN, residual.replace(stretch=None))
-            best = better(best, [in_turn], _CLEAR_GAIN / 2)
-    if best.name == REGRESSION and "nu" not in template.free and template.smoothness > 0.5:
-        best = better(best, [JointCandidate(REGRESSION, residual)], _CLEAR_GAIN)
-    if must_borrow and score(best) < math.inf:
-        return best
-    return better(comparison.alone, [best], MARGIN)
+    rough = residual if task.model else residual.replace(nu=0.5, ratio=1, angle=0)
+    regression, fields = JointCandidate(REGRESSION, rough), _fields(comparison, template)
+    found = [regression, *fields]
+    if stations.is_possible(comparison.cube) and not task.in_windows:
+        found.insert(0, JointCandidate(STATIONS, template))
+    close = _CLOSE * min(map(score, found))
+    # In turn, each layer keeps its own level and pattern, so both must have done well alone.
+    levels = [one for one in fields if one.name == LEVELS and score(one) < close]
+    if levels and score(regression) < min(1 - _CLEAR_GAIN, close):
+        found.append(JointCandidate(IN_TURN, residual.replace(stretch=None)))
+    if score(regression) < close and "nu" not in template.free and template.smoothness > 0.5:
+        found.append(JointCandidate(REGRESSION, residual))
+    return list(dict.fromkeys(found))
 
 
-def _choose_on(
-    cube: Cube, model: Model | None, trend: str, local: bool | None, must_borrow: bool
+def _settled(
+    comparison: JointComparison, ways: list[JointCandidate], found: Borrowing, local: bool | None
 ) -> Borrowing:
-    template = (model or layer_model(cube)).treated(PLAIN)
-    comparison = JointComparison(cube, template, np.random.default_rng(cube.numerics.seed))
-    if comparison.count < 10:
-        chosen = comparison.alone
-        if must_borrow:
-            chosen = JointCandidate(REGRESSION, residual_template(template))
-        return Borrowing(chosen, template, trend, treatment=Treatment(local=float(bool(local))))
-    chosen = _best(comparison, model is not None, must_borrow)
-    found = Borrowing(chosen, template, trend, comparison.validation.scores, comparison.count)
-    if chosen.name == ALONE:
-        return found
-    # These variances are approximate, so any correction that the hidden values suggest is made.
-    held, share = comparison.for_calibration(chosen, local is not False)
-    treatment, shapes = calibrated(held, PLAIN, local, doubt=0), comparison.shapes[chosen]
-    doubt = doubt_of(held.scored(treatment)) if len(held.truth) else None
-    if cube.method != "auto":
-        shapes = JointKriging(cube, template).shapes(chosen, shapes)
-    return dataclasses.replace(
-        found, treatment=treatment, shapes=shapes, doubt=doubt, inheritance=share
+    """With the best of the ways, any others to average with it, and their error bars."""
+    best = comparison.validation.challenged(ways[0], ways[1:])
+    if ways[0].name == ALONE:  # which is the quickest, and needs no other layer to be right
+        best = comparison.validation.challenged(ways[0], [best], 1.0)
+    is_separate = best.name == ALONE and comparison.cube.times is None
+    weights, score = comparison.averaged(best, [] if is_separate else ways)
+    found = dataclasses.replace(
+        found,
+        chosen=best,
+        scores={one: comparison.score(one) for one in comparison.validation.candidates},
+        hidden=comparison.count,
+        others={one: weight for one, weight in weights.items() if one != best},
+        score=score,
+        is_separate=is_separate,
     )
+    if is_separate:
+        return found
+    held, share = comparison.for_calibration(weights, local is not False)
+    # These variances are approximate, so any correction that many hidden values suggest is made.
+    doubt = float(comparison.reference.name == BETWEEN)
+    treatment = calibrated(held, PLAIN, local, doubt)
+    scores = cross_fitted(held, treatment, doubt).scored(treatment) if len(held.truth) else None
+    used = [one for way in weights for one in (way, way.source) if one]
+    shapes = {one: comparison.shapes[one] for one in used}
+    if comparison.cube.method != "auto":
+        joint = JointKriging(comparison.cube, found.template)
+        shapes = {one: joint.shapes(one, like) for one, like in shapes.items()}
+    return dataclasses.replace(
+        found,
+        treatment=treatment,
+        shapes=shapes,
+        doubt=scores and doubt_of(scores),
+        inheritance=share,
+        coverage=scores and scores.coverage,
+    )
+
+
+def _for_gaps(cube: Cube, task: Task, template: Model, local: bool | None) -> Borrowing:
+    alone, rng = JointCandidate(ALONE, template), np.random.default_rng(cube.numerics.seed)
+    way = JointCandidate(REGRESSION, residual_template(template)) if task.must_borrow else alone
+    found = Borrowing.untried(way, template, task.trend, Treatment(local=float(bool(local))))
+    if task.has_thin and not task.has_gaps:
+        return found
+    comparison = JointComparison(cube, under_gaps(cube, rng), alone)
+    if comparison.count < _FEWEST_HIDDEN:
+        return dataclasses.replace(found, is_separate=way is alone and cube.times is None)
+    ways = _ways(comparison, task)
+    can_borrow = task.must_borrow and min(map(comparison.score, ways)) < math.inf
+    return _settled(comparison, ways if can_borrow else [alone, *ways], found, local)
+
+
+def _for_dates(cube: Cube, task: Task, of_gaps: Borrowing, local: bool | None) -> Borrowing:
+    template = of_gaps.template
+    between = JointCandidate(BETWEEN, template, of_gaps.chosen)
+    found = Borrowing(between, template, task.trend)
+    if not task.has_thin:
+        return found
+    comparison = JointComparison(cube, whole_dates(cube), between, by_date=True)
+    comparison.shapes |= of_gaps.shapes
+    if comparison.count < _FEWEST_HIDDEN:
+        return found
+    fields = [one for one in _fields(comparison, template) if one.fills_empty_dates]
+    return _settled(comparison, [between, *fields], found, local)
 
 
 def choose(
     whole: Cube,
-    model: Model | None,
-    trend: str,
+    task: Task,
     treatments: Mapping[int, TreatmentOptions],
     typical: Mapping[int, Array],
-    must_borrow: bool,
 ) -> Borrowing:
     """On observed values alone. `typical` has a sample of each quantity from the whole stack.
 
     To save time, the candidates are compared on a crop. If none wins clearly, they are compared
     again on a larger one, since scenes differ from place to place.
     """
+    whole, model = Twins.of(whole).cube, task.model
     scales, options = scales_of(whole, model, treatments, typical), treatments[0]
     local = with_options(model, options).treatment.local > 0 if model else options.local
-    for values in _COMPARED_VALUES:
-        room = max(_FEWEST_SITES, values // len(whole))
-        crop = whole.cropped(np.arange(len(whole)), room).transformed(scales)
-        with holding():
-            found = _choose_on(crop, model, trend, local, must_borrow)
-        if found.gain > _CLEAR_GAIN or whole.sites.size <= room:
-            break
-    return dataclasses.replace(found, scales=scales)
+    crops = []
+    with holding():
+        for values in _COMPARED_VALUES:
+            room = max(_FEWEST_SITES, values // len(whole))
+            crops.append(crop := whole.cropped(np.arange(len(whole)), room).transformed(scales))
+            found = _for_gaps(crop, task, (model or layer_model(crop)).treated(PLAIN), local)
+            if (
+                found.gain > _CLEAR_GAIN
+                or whole.sites.size <= room
+                or (task.has_thin and not task.has_gaps)
+            ):
+                break
+        thin = None if whole.times is None else _for_dates(crops[0], task, found, local)
+    return dataclasses.replace(found, scales=scales, thin=thin)

@@ -4,12 +4,14 @@ Each layer is a row over the *support*: the data's sites, flat, and then any oth
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from fieldfit._support.algebra import inner, mix
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.borrowing.parameters import Parameters
 from fieldfit.estimators import Method
@@ -34,6 +36,8 @@ class Cube:
     """Where each layer is to be predicted."""
     quantities: Indices
     """Layers with the same number here are the same quantity at other times."""
+    thin: Mask
+    """The dates with too few values for a model of their own."""
     times: Array | None = None
     """Or depths."""
     noise: Array | None = None
@@ -46,6 +50,9 @@ class Cube:
     parameters: Parameters = field(default_factory=Parameters)
     holed: Mask | None = None
     """The layers that have gaps to fill somewhere in the raster, if this is only some of it."""
+
+    periods: tuple[float, ...] = ()
+    """The day and the year, if the times are dates."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -93,6 +100,40 @@ class Cube:
             order = np.argsort(self.times, kind="stable")
         return {int(k): order[self.quantities[order] == k] for k in np.unique(self.quantities)}
 
+    def dated_slopes(self, layers: Indices) -> Array:
+        """Of the regressors, from how the values change with them from each layer to the next."""
+        count = len(self.regressors[0]) if self.regressors else 0
+        gram = np.zeros((count + 1, count + 1))
+        for before, after in itertools.pairwise(layers.tolist()) if count else ():
+            assert self.regressors
+            both = self.observed[before] & self.observed[after]
+            rows = [
+                np.vstack([self.values[k, both], self.regressors[k][:, both]])
+                for k in (before, after)
+            ]
+            gram += inner(rows[1] - rows[0], rows[1] - rows[0])
+        sizes = np.sqrt(gram.diagonal()[1:]) + 1e-150
+        scaled = gram[1:, 1:] / np.outer(sizes, sizes)
+        return np.asarray(
+            np.linalg.solve(scaled + 1e-6 * np.eye(count), gram[1:, 0] / sizes) / sizes
+        )
+
+    def explained(self, layers: Indices, slopes: Array) -> Array:
+        """By the regressors of these layers."""
+        if not (self.regressors and slopes.any()):
+            return np.zeros((len(layers), self.values.shape[1]))
+        return np.array([mix(slopes, self.regressors[k]) for k in layers])
+
+    def lending(self) -> "Cube":
+        """Each date is wanted wherever a thin one of its quantity is."""
+        if not self.thin.any():
+            return self
+        wanted = self.wanted.copy()
+        for layers in self.series().values():
+            full = layers[~self.thin[layers]]
+            wanted[full] |= wanted[layers[self.thin[layers]]].any(axis=0) & ~self.observed[full]
+        return dataclasses.replace(self, wanted=wanted)
+
     def hiding(self, hidden: Mask, wanted: Mask) -> "Cube":
         """For validation, which ranks by the quick likelihood whatever the method."""
         values = np.where(hidden, np.nan, self.values)
@@ -117,20 +158,26 @@ class Cube:
             [Design.whole(sites).squeezed(stretch).coords for sites, _ in self.parts()]
         )
 
-    def _taken(self, layers: Indices, places: Indices, sites: Sites) -> "Cube":
-        """Some layers at some of the data's sites, without targets."""
-        rows = np.ix_(layers, places)
+    def taken(self, layers: Indices, places: Indices | slice = slice(None)) -> "Cube":
         return dataclasses.replace(
             self,
+            values=self.values[:, places][layers],
+            wanted=self.wanted[:, places][layers],
+            quantities=self.quantities[layers],
+            thin=self.thin[layers],
+            times=None if self.times is None else self.times[layers],
+            noise=None if self.noise is None else self.noise[:, places][layers],
+            regressors=self.regressors and [self.regressors[k][:, places] for k in layers],
+            holed=None if self.holed is None else self.holed[layers],
+        )
+
+    def _taken(self, layers: Indices, places: Indices, sites: Sites) -> "Cube":
+        """Some layers at some of the data's sites, without targets."""
+        return dataclasses.replace(
+            self.taken(layers, places),
             sites=sites,
             labels=self.labels if sites is self.sites else Labels(),
             targets=None,
-            values=self.values[rows],
-            wanted=self.wanted[rows],
-            quantities=self.quantities[layers],
-            times=None if self.times is None else self.times[layers],
-            noise=None if self.noise is None else self.noise[rows],
-            regressors=self.regressors and [self.regressors[k][:, places] for k in layers],
             parameters=Parameters(),
             holed=None,
         )
@@ -163,27 +210,3 @@ class Cube:
             drawn = Sampler(signal, both).draw(rng, count)
             fields[:, self.needed] = np.hstack([drawn[:, one] for one in places[: len(designs)]])
         return fields + rng.normal(0, np.sqrt(model.known("nugget")), fields.shape)
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """Of a cube's layers over its support. A layer that could not be filled has only its data."""
-
-    mean: Array
-    variance: Array | None
-    """Of a new observation, without any known noise."""
-    models: dict[int, Model]
-    """Of what was kriged, for each layer that was."""
-    errors: Callable[[int, np.random.Generator], Array] | None = None
-    """Draws of the truth less `mean`, in units of their standard deviations."""
-    local: Array | None = None
-    """The local variance, as a multiple of `variance`."""
-    inherited: Array | None = None
-    """The part of `variance` that comes from other layers' fills."""
-
-    def inheriting(self, share: float) -> "Estimate":
-        """With only so much of that part."""
-        if self.variance is None or self.inherited is None:
-            return self
-        variance = self.variance - (1 - share) * self.inherited
-        return dataclasses.replace(self, variance=variance, inherited=share * self.inherited)

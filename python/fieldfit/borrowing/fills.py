@@ -1,4 +1,4 @@
-"""The predictive distributions of a cube's layers, by the way to borrow that was chosen."""
+"""The predictive distributions of a cube's layers, by the ways to borrow that were chosen."""
 
 import math
 from collections.abc import Callable
@@ -8,14 +8,22 @@ import numpy as np
 
 from fieldfit._support.checks import Array
 from fieldfit._support.notices import holding, warn
-from fieldfit.borrowing.alone import FEWEST_TO_FIT
-from fieldfit.borrowing.candidates import ALONE, SPACETIME, JointCandidate, JointKriging
-from fieldfit.borrowing.choice import Borrowing
-from fieldfit.borrowing.cube import Cube, Estimate
-from fieldfit.borrowing.empty import with_empty_layers
+from fieldfit.borrowing.candidates import (
+    ALONE,
+    BETWEEN,
+    SPACETIME,
+    STATIONS,
+    JointCandidate,
+    JointKriging,
+)
+from fieldfit.borrowing.cube import Cube
+from fieldfit.borrowing.estimate import Estimate
+from fieldfit.borrowing.plan import Borrowing
+from fieldfit.borrowing.twins import Twins
 from fieldfit.errors import FieldfitError
 from fieldfit.models import Model
-from fieldfit.models.treatment import PLAIN, Treatment
+from fieldfit.models.base import AT_REST
+from fieldfit.models.treatment import Treatment
 from fieldfit.prediction.distributions import Distribution
 
 
@@ -48,55 +56,58 @@ def _distribution(cube: Cube, estimate: Estimate, layer: int, treatment: Treatme
 
     if estimate.variance is None:
         return Distribution(laid_out(estimate.mean), None, treatment)
-    local = None if estimate.local is None else laid_out(estimate.local)
+    local = None if estimate.local is None or not treatment.local else laid_out(estimate.local)
     spread = np.sqrt(laid_out(estimate.variance)) * treatment.widening(local)
     return Distribution(laid_out(estimate.mean), spread, treatment, local)
 
 
-def _estimate(joint: JointKriging, borrowing: Borrowing, variance: bool) -> tuple[Estimate, str]:
-    """With the name of the way. If borrowing fails on a whole raster, its layers are separate."""
-    cube, chosen, shapes = joint.cube, borrowing.chosen, borrowing.shapes
-    local = variance and borrowing.treatment.local > 0
-    try:
-        with holding():
-            if set(cube.quantities.tolist()) - set(shapes):
-                shapes = cube.parameters.get("shapes", lambda: joint.shapes(chosen, {}))
-            return joint.estimate(chosen, shapes, variance, local), chosen.name
-    except FieldfitError as error:
-        if chosen.name == ALONE or cube.holed is not None:
-            raise
-        warn(f"{len(cube)} layers could not borrow, and are filled alone: {error}")
+def _estimate(joint: JointKriging, borrowing: Borrowing, variance: bool) -> Estimate:
+    """Of the thin dates too."""
+    cube, thin = joint.cube, borrowing.thin
+    local = variance and any(one.treatment.local for one in (borrowing, thin) if one)
     with holding():
-        return joint.estimate(JointCandidate(ALONE, borrowing.template), {}, variance, local), ALONE
+        found = joint.averaged(borrowing.weights, borrowing.shapes, variance, local)
+        found = found.inheriting(borrowing.inheritance)
+        if thin and cube.parameters.get("has thin", lambda: (cube.thin & cube.to_fill).any()):
+            own = joint.averaged(thin.weights, thin.shapes | borrowing.shapes, variance, local)
+            found = found.joined(own.inheriting(thin.inheritance), cube.thin[:, None])
+    return found
 
 
 def borrow(cube: Cube, borrowing: Borrowing, std: bool) -> JointFill:
-    """If each layer alone was chosen, only empty dates borrow, from their neighbours in time."""
-    is_alone = borrowing.chosen.name == ALONE
-    has_empty_date = cube.parameters.get(
-        "empty", lambda: (cube.to_fill & (cube.observed.sum(axis=1) <= FEWEST_TO_FIT)).any()
-    )
-    if is_alone and (cube.times is None or not has_empty_date):
+    """Layers without dates that are best alone are left to choose their own models."""
+    if borrowing.is_separate:
         return JointFill({}, {})
     scales = [borrowing.scales[quantity] for quantity in cube.quantities.tolist()]
-    cube = cube.transformed(borrowing.scales)
-    joint = JointKriging(cube, borrowing.template)
+    twins = Twins.of(cube := cube.transformed(borrowing.scales))
+    joint = JointKriging(twins.cube, borrowing.template)
     variance = std or not all(one.is_gaussian for one in scales)
-    estimate, name = _estimate(joint, borrowing, variance)
-    estimate, bridged = with_empty_layers(cube, estimate.inheriting(borrowing.inheritance))
-    layers, models = {}, estimate.models
-    for layer in [*bridged, *(() if is_alone else models)]:
+    try:
+        estimate = _estimate(joint, borrowing, variance)
+    except (FieldfitError, np.linalg.LinAlgError) as error:
+        if borrowing.chosen.name == ALONE or cube.holed is not None:
+            raise
+        warn(f"{len(cube)} layers could not borrow, and are filled alone: {error}")
+        borrowing = Borrowing.untried(
+            JointCandidate(ALONE, borrowing.template), borrowing.template, borrowing.trend
+        )
+        estimate = _estimate(joint, borrowing, variance)
+    estimate, layers = twins.parted(estimate), {}
+    is_whole = borrowing.chosen.name in (SPACETIME, STATIONS)  # then no layer was fitted alone
+    for layer, model in sorted(estimate.models.items()):
+        place = int(twins.places[layer])
+        is_thin = twins.cube.thin[place]
+        way = borrowing.thin if is_thin and borrowing.thin else borrowing
         if left := np.count_nonzero(np.isnan(estimate.mean[layer, cube.wanted[layer]])):
             warn(f"{left:,} gaps of an empty date stay, since the dates around it leave them too")
-        bars = PLAIN if layer in bridged else borrowing.treatment
-        treatment = scales[layer].replace(local=bars.local, spread=bars.spread)
-        status, own = "from its neighbours in time", None
-        nearest = models[min(models, key=lambda k: abs(k - layer))] if models else None
-        if nearest and cube.sites.dimension < 3:
-            nearest = nearest.replace(stretch=1)
-        if layer not in bridged:
-            status = f"{name}: {models[layer].treated(treatment).brief()}"
-            own = nearest if name == SPACETIME else joint.alone.models[layer]
+        treatment = scales[layer].replace(local=way.treatment.local, spread=way.treatment.spread)
+        status = name = way.chosen.name
+        if name != BETWEEN:
+            status = f"{name}: {model.treated(treatment).brief()}"
+        flat = model.replace(stretch=1, velocity=AT_REST) if cube.sites.dimension < 3 else model
+        own = None if is_thin else flat if is_whole else joint.alone.models.get(place)
         distribution = _distribution(cube, estimate, layer, treatment)
-        layers[layer] = BorrowedLayer(distribution, status, own, nearest)
-    return JointFill(layers, {} if name == SPACETIME else joint.alone.failures, estimate.errors)
+        layers[layer] = BorrowedLayer(distribution, status, own, flat)
+    failures = {} if is_whole else joint.alone.failures
+    reasons = {k: failures[one] for k, one in enumerate(twins.places.tolist()) if one in failures}
+    return JointFill(layers, reasons, estimate.errors)

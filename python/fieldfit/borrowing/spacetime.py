@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from fieldfit._support.checks import Array, Indices, Mask
-from fieldfit.borrowing.cube import Cube, Estimate
+from fieldfit.borrowing.cube import Cube
+from fieldfit.borrowing.estimate import Estimate
 from fieldfit.borrowing.layer import LayerKriging
+from fieldfit.borrowing.parameters import Extent
 from fieldfit.borrowing.quick_fit import completed
 from fieldfit.errors import InputError
+from fieldfit.estimators.motion import Motion, motion_of
 from fieldfit.inputs.field import Labels
 from fieldfit.models import Model
 from fieldfit.prediction.local import LocalVariance
@@ -28,7 +31,15 @@ def is_possible(cube: Cube) -> bool:
     on_sphere = isinstance(cube.sites, Points) and cube.sites.on_sphere
     if cube.times is None or cube.sites.dimension != 2 or on_sphere:
         return False
-    return all(len(np.unique(cube.times[one])) == len(one) >= 3 for one in cube.series().values())
+    return all(np.count_nonzero(~cube.thin[one]) >= 3 for one in cube.series().values())
+
+
+def motion(cube: Cube, layers: Indices) -> Motion:
+    assert cube.times is not None
+    if not isinstance(grid := cube.sites, Grid):
+        return Motion()
+    values = cube.values[layers, : grid.size].reshape(-1, *grid.shape)
+    return motion_of(values, cube.times[layers], grid)
 
 
 def _extruded(sites: Sites, times: Array) -> tuple[Sites, Indices]:
@@ -82,6 +93,7 @@ class Volume:
             values=spread(values, np.nan),
             wanted=spread(cube.wanted[layers], False),
             quantities=np.zeros(1, np.intp),
+            thin=np.zeros(1, bool),
             times=None,
             noise=None if cube.noise is None else spread(cube.noise[layers], 0),
             regressors=regressors,
@@ -104,15 +116,21 @@ def fit_shape(
     cube: Cube, layers: Indices, base: Array | None, template: Model, like: Model | None
 ) -> Model:
     """On a part of the series, since a few thousand values tell its shape."""
-    counts = np.convolve(
-        cube.observed[layers].sum(axis=1), np.ones(min(_FITTED_LAYERS, len(layers))), "valid"
-    )
-    length = max(_FITTED_LAYERS, _FITTED_VALUES // cube.sites.size)
+    fewest, room = _FITTED_LAYERS, _FITTED_VALUES
+    if template.velocity is None:  # a pattern must not leave the crop from one layer to the next
+        template, fewest, room = (
+            template.replace(velocity=motion(cube, layers).velocity),
+            4,
+            2 * room,
+        )
+    counts = cube.observed[layers].sum(axis=1)
+    counts = np.convolve(counts, np.ones(min(fewest, len(layers))), "valid")
+    length = max(fewest, room // cube.sites.size)
     start = max(0, min(int(counts.argmax()), len(layers) - length))
     some = layers[start : start + length]
     if base is not None:
         cube = dataclasses.replace(cube, values=cube.values - base, regressors=None)
-    part = cube.cropped(some, _FITTED_VALUES // len(some))
+    part = cube.cropped(some, room // len(some))
     if not part.observed.any():
         raise InputError("a series of layers has no data")
     volume = Volume.of(part, np.arange(len(part)), None, template)
@@ -170,8 +188,11 @@ def spacetime_estimate(
             layers = layers[~np.isnan(base[layers]).all(axis=1)]
         if not len(layers):
             continue
-        volume = Volume.of(cube, layers, base, template)
-        if not (found := _model_and_trend(volume, (name, quantity), template, shapes[quantity])):
+        volume, shape = Volume.of(cube, layers, base, template), shapes[quantity]
+        if template.velocity is None and cube.parameters.extent is Extent.WHOLE:
+            own = motion(cube, layers)  # the wind may have changed since the choice
+            shape = shape.replace(velocity=own.velocity) if own.mismatch < 1 else shape
+        if not (found := _model_and_trend(volume, (name, quantity), template, shape)):
             continue
         (model, trend), kriging = found, volume.kriging
         residual, gaps = volume.values - trend, kriging.gaps

@@ -4,10 +4,11 @@ import functools
 
 import numpy as np
 
+from fieldfit._support.algebra import symmetric_root
 from fieldfit._support.checks import Array, Mask
 from fieldfit._support.executors import side_by_side
 from fieldfit.borrowing.alone import SeparateFills
-from fieldfit.borrowing.cube import Estimate
+from fieldfit.borrowing.estimate import Estimate
 from fieldfit.borrowing.layer import LayerKriging
 from fieldfit.borrowing.regression import Regression, Regressions
 from fieldfit.models import Model
@@ -49,11 +50,8 @@ def _draw(
     cube, layers = alone.cube, list(alone.krigings)
     assert alone.typical
     errors = np.zeros((count, *cube.values.shape))
-    values, vectors = np.linalg.eigh(correlation)
     independent = cube.simulate(alone.typical, count * len(layers), rng).reshape(len(layers), -1)
-    shared = (vectors * np.sqrt(np.maximum(values, 0)) @ independent).reshape(
-        len(layers), count, -1
-    )
+    shared = (symmetric_root(correlation) @ independent).reshape(len(layers), count, -1)
     for layer, fields in zip(layers, shared, strict=True):
         kriging, wanted = alone.krigings[layer], cube.wanted[layer]
         if wanted.any():
@@ -137,6 +135,7 @@ def regression_estimate(regressions: Regressions, variance: bool, local: bool) -
                 both, np.maximum(by_itself[layer, gaps], own[layer, gaps])
             )
     share = np.divide(own, total, out=np.ones_like(own), where=total > 0).astype(np.float32)
+    share[[k for k in models if k not in found]] = 0  # nothing was taken out that the layers share
     inherited = total - own
     for layer, model in alone.models.items():
         total[layer, cube.observed[layer]] = model.known("nugget")

@@ -1,148 +1,192 @@
 """The ways to borrow, tried on hidden values."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
-from fieldfit._support.checks import Array, Mask
-from fieldfit.borrowing.candidates import ALONE, JointCandidate, JointKriging
-from fieldfit.borrowing.cube import Cube, Estimate
-from fieldfit.models import Model
+from fieldfit._support.checks import Array, Indices
+from fieldfit.borrowing.candidates import JointCandidate, JointKriging, Shapes
+from fieldfit.borrowing.cube import Cube
+from fieldfit.borrowing.estimate import Estimate
 from fieldfit.models.treatment import Treatment
-from fieldfit.prediction.folds import gap_folds, site_folds
 from fieldfit.prediction.validation import HeldOut
 from fieldfit.selection.validation import CrossValidation
-from fieldfit.sites import Design, Grid
 
-_MOST_FOLDS = 6
-_ENOUGH_TO_RANK = 1500  # hidden values, for errors to 2%
-_ENOUGH_TO_CALIBRATE = 6000  # a tail needs more than a mean square does
-_HOPELESS = 1.2  # times the best candidate's RMSE
+_MOST_FOLDS, _MOST_HIDDEN = 8, 15_000
+_ENOUGH_TO_CALIBRATE = 6000  # hidden values; a tail needs more than a mean square does
+_RUN = 48  # layers of a long record, on which one fold is scored
 _SHARES = (1.0, 0.5, 0.25, 0.1)
+_CLOSE = 0.3  # a way whose mean squared error is this much higher adds nothing to the best
+_WORTH_ITS_TIME = 0.02  # of the mean squared error: what one more way in the average must gain
 
 
-def _folds(cube: Cube, rng: np.random.Generator) -> Iterator[Cube]:
-    """Cubes that lack some values, and want them.
+@dataclass(frozen=True, eq=False)
+class Fold:
+    joint: JointKriging
+    truth: Cube
+    start: int = 0
+    """Of its layers, among those of a longer record."""
 
-    If the targets are other sites than the data's, no layer is observed there. Some sites then
-    stand for those: they are hidden in all layers, and only they are wanted.
-    """
-    sites, observed, gaps = cube.sites, cube.observed, cube.wanted
-    elsewhere = not gaps.any()
-    if not cube.needed.any():
-        return
-    if elsewhere:  # a layer lacks the region around each site that only others have
-        nearest = scipy.spatial.KDTree(sites.coords[cube.needed]).query(sites.coords)[1]
-        gaps = ~observed[:, cube.needed][:, nearest]
-    layout = sites.shape if isinstance(sites, Grid) else cube.labels.raster_shape or sites
-    under_gaps = gap_folds(observed, gaps & observed.any(axis=1, keepdims=True), layout, rng)
-    by_site: list[Mask] = []
-    for _ in range(_MOST_FOLDS):
-        hidden = wanted = next(under_gaps, np.zeros_like(observed))
-        if elsewhere or not hidden.any():
-            design = Design(sites, cube.needed.reshape(sites.shape))
-            by_site = by_site or site_folds(design, "auto", 5, rng, None)[1]
-            wanted = observed & by_site.pop().ravel()
-        yield cube.hiding(hidden | wanted, wanted)
+    @property
+    def hidden(self) -> tuple[Indices, ...]:
+        return np.nonzero(self.joint.wanted)
+
+    def held(self, found: Estimate, by_date: bool) -> HeldOut:
+        """A hidden value differs from the field by its known noise too."""
+        cube, hidden = self.truth, self.hidden
+        variance = np.zeros(len(hidden[0])) if found.variance is None else found.variance[hidden]
+        if cube.noise is not None:
+            variance = variance + np.where(variance > 0, cube.noise[hidden], 0)
+        places, layers = cube.places(), hidden[0][:, None] + self.start
+        if by_date:  # all of a date's values err together
+            places = 1.0 * layers
+        else:
+            places = np.hstack(
+                [places[hidden[1]], layers * np.ptp(places, axis=0).max() / len(cube)]
+            )
+        local = np.ones(len(places)) if found.local is None else found.local[hidden]
+        held = HeldOut(cube.values[hidden], found.mean[hidden], np.sqrt(variance), places)
+        return dataclasses.replace(held, local=local, quantity=cube.quantities[hidden[0]])
 
 
 class JointComparison:
     """Candidates on one cube, with the same values hidden for all.
 
-    Attributes
-    ----------
-    count
-        Of the hidden values that rank them.
+    Errors are in units of those of the `reference`, for each quantity, whatever its own units.
     """
 
-    def __init__(self, cube: Cube, template: Model, rng: np.random.Generator) -> None:
-        self.cube, self.alone = cube, JointCandidate(ALONE, template)
-        self._more = (JointKriging(fold, template) for fold in _folds(cube, rng))
-        self.folds: list[JointKriging] = []
-        self.shapes: dict[JointCandidate, dict[int, Model]] = {}
-        self._hide(_ENOUGH_TO_RANK)
+    def __init__(
+        self, cube: Cube, folds: Iterator[Cube], reference: JointCandidate, by_date: bool = False
+    ) -> None:
+        self.cube, self.reference, self._by_date = cube, reference, by_date
+        self._more = enumerate(itertools.islice(folds, _MOST_FOLDS))
+        self._folds: list[Fold] = []
+        self.shapes: Shapes = {}
+        self.validation = CrossValidation(self._predict, self._losses, self._units)
 
-    def _hide(self, enough: int) -> None:
-        while sum(one.cube.wanted.sum() for one in self.folds) < enough:
-            if (fold := next(self._more, None)) is None:
-                break
-            self.folds.append(fold)
-        layers = [np.nonzero(one.cube.wanted)[0] for one in self.folds]
-        self._quantities = self.cube.quantities[np.concatenate([np.empty(0, np.intp), *layers])]
-        errors = [(self.cube.values - one.alone.mean)[one.cube.wanted] for one in self.folds]
-        self._errors_alone = np.concatenate([[], *errors])
-        self.count = int(np.count_nonzero(~np.isnan(self._errors_alone)))
-        self.validation = CrossValidation(self._predict, self._loss, _HOPELESS)
-        self.validation.scores[self.alone] = 1.0
-
-    def hide_more(self) -> None:
-        """As many values as calibration needs. Candidates are then scored again, on all."""
-        self._hide(_ENOUGH_TO_CALIBRATE)
-
-    def score(self, candidate: JointCandidate) -> float:
-        """Its RMSE, as a share of that of each layer alone."""
-        return self.validation.score(candidate)
-
-    def _held(self, fold: JointKriging, found: Estimate) -> HeldOut:
-        """A hidden value differs from the field by its known noise too."""
-        cube, hidden = self.cube, fold.cube.wanted
-        variance = np.zeros(hidden.sum()) if found.variance is None else found.variance[hidden]
-        if cube.noise is not None:
-            variance = variance + np.where(variance > 0, cube.noise[hidden], 0)
-        places = cube.places()[np.nonzero(hidden)[1]]
-        local = np.ones(len(places)) if found.local is None else found.local[hidden]
-        return HeldOut(
-            cube.values[hidden], found.mean[hidden], np.sqrt(variance), places, local=local
+    def _fold(self, number: int, hiding: Cube) -> Fold:
+        """A long record is scored on one run of its dates, and each fold takes another."""
+        template = (self.reference.source or self.reference).template
+        if (spare := len(hiding) - _RUN) < _RUN:
+            return Fold(JointKriging(hiding, template), self.cube)
+        run = round(spare * ((0.5 + 0.382 * number) % 1)) + np.arange(_RUN)
+        return Fold(
+            JointKriging(hiding.taken(run), template, (hiding, run)), self.cube.taken(run), run[0]
         )
+
+    def folds(self, enough: float = _MOST_HIDDEN) -> Iterator[Fold]:
+        """Until so many values are hidden. Of whole dates all are needed, since they differ."""
+        count = 0
+        for k in itertools.count():
+            while k == len(self._folds):
+                if (more := next(self._more, None)) is None:
+                    return
+                if (fold := self._fold(*more)).joint.wanted.any():
+                    self._folds.append(fold)
+            yield self._folds[k]
+            if (count := count + len(self._folds[k].hidden[0])) >= enough and not self._by_date:
+                return
+
+    def _estimate(self, fold: Fold, candidate: JointCandidate) -> Estimate:
+        for one in filter(None, (candidate.source, candidate)):
+            if one not in self.shapes:
+                like = next((k for k in reversed(self.shapes.values()) if k), {})
+                self.shapes[one] = fold.joint.shapes(one, like)
+        return fold.joint.estimate(candidate, self.shapes, False, quick=True)
 
     def _predict(self, candidate: JointCandidate) -> Iterator[HeldOut]:
-        if candidate not in self.shapes:
-            like = next((one for one in reversed(self.shapes.values()) if one), {})
-            self.shapes[candidate] = self.folds[0].shapes(candidate, like)
-        for fold in self.folds:
-            shapes = self.shapes[candidate]
-            yield self._held(fold, fold.estimate(candidate, shapes, False, quick=True))
+        for fold in self.folds():
+            held, usual = (
+                fold.held(self._estimate(fold, one), self._by_date)
+                for one in (candidate, self.reference)
+            )
+            centre = np.where(np.isnan(held.centre), usual.centre, held.centre)
+            yield dataclasses.replace(held, centre=centre).taken(~np.isnan(usual.centre))
 
-    def _loss(self, held: HeldOut) -> float:
-        """Each quantity counts by the number of its hidden values, whatever its units."""
-        errors, alone = held.truth - held.centre, self._errors_alone[: len(held.truth)]
-        scored = ~np.isnan(alone)
-        if not scored.any():
-            return 1.0
-        quantities = self._quantities[: len(errors)][scored]
-        ours, theirs = (
-            np.bincount(quantities, one[scored] ** 2)
-            for one in (np.where(np.isnan(errors), alone, errors), alone)
+    def _units(self, folds: int) -> Array | float:
+        """The reference's mean squared error in each value's quantity."""
+        held = self.validation.held_out(self.reference, folds)
+        assert isinstance(held, HeldOut) and held.quantity is not None
+        squares = np.bincount(held.quantity, self._losses(held))
+        return np.asarray(
+            squares[held.quantity] / np.bincount(held.quantity)[held.quantity] + 1e-200
         )
-        ratios = np.divide(ours, theirs, out=np.ones_like(ours), where=theirs > 0)
-        return math.sqrt(np.average(ratios, weights=np.bincount(quantities)))
 
-    def _standardised(self, found: list[Estimate]) -> HeldOut:
+    @staticmethod
+    def _losses(held: HeldOut) -> Array:
+        return (held.truth - held.centre) ** 2
+
+    @property
+    def count(self) -> int:
+        """Of the hidden values so far."""
+        held = self.validation.held_out(self.reference, self.validation.depth)
+        return 0 if isinstance(held, str) else len(held.truth)
+
+    def score(self, candidate: JointCandidate) -> float:
+        """Its RMSE, as a share of the reference's."""
+        return math.sqrt(self.validation.score(candidate))
+
+    def _errors(self, candidate: JointCandidate, folds: int) -> Array:
+        held = self.validation.held_out(candidate, folds)
+        assert isinstance(held, HeldOut)
+        return np.asarray((held.truth - held.centre) / np.sqrt(self._units(folds)))
+
+    def averaged(
+        self, best: JointCandidate, rivals: list[JointCandidate]
+    ) -> tuple[dict[JointCandidate, float], float]:
+        """The weights of the best way and of any that err about as much, but elsewhere.
+
+        With them comes the score of that average.
+        """
+        gain = self.validation.gain
+        close = [one for one in rivals if one != best and gain(one, best).share > -_CLOSE]
+        folds = max([self.validation.folds_of(one) for one in close], default=0)
+        close = [k for k in close if not isinstance(self.validation.held_out(k, folds), str)]
+        if not close or isinstance(self.validation.held_out(best, folds), str):
+            return {best: 1.0}, self.score(best)
+        errors = {one: self._errors(one, folds) for one in (best, *close)}
+        weights, own = {best: 1.0}, errors.pop(best)
+        before = float(own @ own)
+        while errors:
+            steps = {one: own - other for one, other in errors.items()}
+            shares = {k: np.clip(own @ d / (d @ d + 1e-300), 0, 0.5) for k, d in steps.items()}
+            gains = {k: shares[k] * d @ (2 * own - shares[k] * d) for k, d in steps.items()}
+            if gains[one := max(gains, key=gains.__getitem__)] <= _WORTH_ITS_TIME * own @ own:
+                break
+            share = round(float(shares[one]), 2)
+            weights = {k: w * (1 - share) for k, w in weights.items()} | {one: share}
+            own = own + share * (errors.pop(one) - own)
+        return weights, self.score(best) * math.sqrt(float(own @ own) / max(before, 1e-300))
+
+    def _standardised(self, folds: list[Fold], found: list[Estimate]) -> HeldOut:
         """The errors that have a variance, in units of their quantity's mean absolute error."""
-        held = HeldOut.joined(list(map(self._held, self.folds, found)))
-        known = (held.spread > 0) & ~np.isnan(held.centre)
-        held, quantities = held.taken(known), self._quantities[known]
-        errors = held.truth - held.centre
+        parts = [k.held(one, self._by_date) for k, one in zip(folds, found, strict=True)]
+        held = HeldOut.joined(parts)
+        held = held.taken((held.spread > 0) & ~np.isnan(held.centre))
+        errors, quantities = held.truth - held.centre, held.quantity
+        assert quantities is not None
         totals, counts = np.bincount(quantities, abs(errors)), np.bincount(quantities)
         units: Array = totals[quantities] / counts[quantities] + 1e-100
         return dataclasses.replace(
             held, truth=errors / units, centre=np.zeros(len(errors)), spread=held.spread / units
         )
 
-    def for_calibration(self, candidate: JointCandidate, local: bool) -> tuple[HeldOut, float]:
-        """Its errors, with the share of inherited variance that suits them best.
+    def for_calibration(
+        self, weights: Mapping[JointCandidate, float], local: bool
+    ) -> tuple[HeldOut, float]:
+        """The errors of an average, with the share of inherited variance that suits them best.
 
-        A residual's model already holds some of what is inherited. This ends the comparison, since
-        it may add folds.
+        A residual's model already holds some of what is inherited.
         """
-        self.hide_more()
-        shapes = self.shapes[candidate]
-        found = [one.estimate(candidate, shapes, True, local, quick=True) for one in self.folds]
+        folds = list(self.folds(_ENOUGH_TO_CALIBRATE))
+        found = [one.joint.averaged(weights, self.shapes, True, local, quick=True) for one in folds]
         rivals = {
-            share: self._standardised([one.inheriting(share) for one in found]) for share in _SHARES
+            share: self._standardised(folds, [one.inheriting(share) for one in found])
+            for share in _SHARES
         }
 
         def loss(share: float) -> float:

@@ -172,6 +172,13 @@ def _add_model(parser: Any, fitting: bool) -> None:
     for name in Matern().parameters:
         add(f"--{name}", type=_number_or_free, metavar="X", help=parameters.ALL[name].meaning)
     add(
+        "--velocity",
+        type=_number_or_free,
+        nargs="+",
+        metavar="V",
+        help="two numbers, or free: the change of x and y for each unit of time",
+    )
+    add(
         "--add",
         action="append",
         metavar="TERM",

@@ -17,6 +17,7 @@ from fieldfit.estimators import Tapered
 from fieldfit.inputs.values.trend import has_covariates
 from fieldfit.io.models import load_document, term_of
 from fieldfit.models import Model
+from fieldfit.models.base import COMPONENTS
 from fieldfit.models.families import FAMILIES
 
 
@@ -42,6 +43,10 @@ def model_of(arguments: Namespace) -> tuple[Model | None, str | None]:
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     if getattr(arguments, "anisotropic", False):
         given = {"ratio": "free", "angle": "free"} | given
+    if velocity := arguments.velocity:
+        if len(velocity) > 2 or (len(velocity) == 1 and velocity != ["free"]):
+            raise InputError("--velocity takes two numbers, or the word free")
+        given |= dict(zip(COMPONENTS, 2 * velocity, strict=False))
     trend = getattr(arguments, "trend", None)
     if not (given or arguments.family or arguments.model or arguments.add):
         return None, trend

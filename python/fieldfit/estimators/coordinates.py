@@ -51,7 +51,7 @@ class Coordinates:
         model, free = copy.copy(self.template), self.template.free
         for name, parameter in model.PARAMETERS.items():
             if name in free:
-                vars(model)[name] = parameter.value(given, model, self._search)
+                parameter.put(model, parameter.value(given, model, self._search))
         return model
 
     def model(self, x: Array) -> Model:

@@ -2,15 +2,17 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from fieldfit.errors import ConvergenceError
+from fieldfit.estimators.motion import Motion, motion_of
 from fieldfit.estimators.problem import Problem
 from fieldfit.models import Model
-from fieldfit.sites import Design
+from fieldfit.sites import Design, Grid
 from fieldfit.solvers import KalmanSolver, SparseSolver
 from fieldfit.solvers.kalman import has_states
 from fieldfit.solvers.terms import Probing
@@ -44,6 +46,17 @@ class _Evidence:
 
     def log_range(self, model: Model) -> float:
         return self.problem.short_variogram(model).log_range(model, self.problem.own_noise)
+
+    @functools.cached_property
+    def _motion(self) -> Motion:
+        design = self.design
+        if not isinstance(grid := design.sites, Grid):
+            return Motion()
+        layers = np.moveaxis(design.spread(self.problem.observations.residuals), -1, 0)
+        return motion_of(layers, grid.axes[2], Grid(grid.shape[:2], grid.spacing[:2]))
+
+    def velocity(self) -> tuple[float, float]:
+        return self._motion.velocity
 
 
 def _started(models: list[Model], names: list[str], evidence: _Evidence) -> list[Model]:
@@ -136,7 +149,9 @@ def _is_near(template: Model, near: Model) -> bool:
     """Whether it is the template with numbers for what is free."""
     if [type(one) for one in template.terms] != [type(one) for one in near.terms]:
         return False
-    return all(value in (None, near.by_name[name]) for name, value in template.by_name.items())
+    return template.moves == near.moves and all(
+        value in (None, near.by_name.get(name)) for name, value in template.by_name.items()
+    )
 
 
 def first_guesses(problem: Problem) -> list[Model]:

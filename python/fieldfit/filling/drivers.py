@@ -12,12 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from fieldfit._support.algebra import symmetric_root
 from fieldfit._support.checks import Array
 from fieldfit._support.executors import side_by_side
 from fieldfit._support.notices import holding, warn
 from fieldfit.borrowing.candidates import ALONE, REGRESSION, JointCandidate
-from fieldfit.borrowing.choice import MARGIN, Borrowing
 from fieldfit.borrowing.groups import Group
+from fieldfit.borrowing.plan import Borrowing
 from fieldfit.errors import FieldfitError
 from fieldfit.filling.job import Settings
 from fieldfit.filling.layer import Layer
@@ -50,6 +51,7 @@ from fieldfit.selection.choice import of_series
 from fieldfit.selection.series_choice import SeriesComparison
 from fieldfit.sites import Design
 
+_MARGIN = 0.01  # by which drivers must lower the CRPS
 _FEWEST = 8  # values that a column shares with a driver
 
 
@@ -151,7 +153,7 @@ def _driven(
     found, score = of_series(comparison, [scale], options.local), None
     if before and (after := found.validation):
         score = after.rmse / max(before.rmse, 1e-300), after.n
-        if not options.joint and after.crps > before.crps * (1 - MARGIN):
+        if not options.joint and after.crps > before.crps * (1 - _MARGIN):
             return None, score
     with holding():
         fit = fitted_as_chosen(data, layer.values, found, settings)
@@ -270,8 +272,7 @@ def _draw(
     for place, one in enumerate(parts):
         if one:
             errors[:, place] = _standard(one.alone, one.draw_alone, count, rng)
-    values, vectors = np.linalg.eigh(correlation)
-    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    root = symmetric_root(correlation)
     errors = root @ errors / np.sqrt(np.maximum(root**2 @ errors.any(axis=0), 1e-300))
     for place, one in enumerate(parts):
         if one and one.helped and one.draw_helped:

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fieldfit._support.notices import warn
-from fieldfit.borrowing.choice import Borrowing
 from fieldfit.borrowing.groups import Group, groups_of
+from fieldfit.borrowing.plan import Borrowing
 from fieldfit.errors import InputError
 from fieldfit.filling.gaps import Absences, Limits
 from fieldfit.filling.options import Component, FillOptions
@@ -175,7 +175,9 @@ class Job:
         if options.joint and not self.may_borrow:
             warn("joint= has no effect, since it needs several layers on at most 3 coordinates")
         self.groups = (
-            groups_of(stack.layers) if self.may_borrow else list(map(Group.of_one, range(count)))
+            groups_of(stack.layers, field.sites.size)
+            if self.may_borrow
+            else list(map(Group.of_one, range(count)))
         )
         self.widest_group = max(len(group.layers) for group in self.groups)
         self._room = room or ROOM

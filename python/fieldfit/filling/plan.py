@@ -1,18 +1,20 @@
 """Planning: every check, warning and choice that depends on the values, each made once."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fieldfit.borrowing.groups import times_and_quantities
+from fieldfit.borrowing.groups import Group
 from fieldfit.errors import InputError
 from fieldfit.filling.bits import Bits
 from fieldfit.filling.drivers import plan_drivers, with_drivers
 from fieldfit.filling.job import Job, Settings
 from fieldfit.filling.layer_plan import LayerPlan, plan_layer
+from fieldfit.filling.outages import Beyond, beyond
 from fieldfit.filling.reader import Reader, Reading
 from fieldfit.filling.runner import Runner
 from fieldfit.filling.sample import Sample, sample_block, stride_of
@@ -22,6 +24,7 @@ from fieldfit.filling.stack_plan import (
     fuller,
     plan_group,
     share_model,
+    task_of,
     typical_values,
 )
 from fieldfit.filling.survey import CHANGED, Survey, survey_block, survey_layer, with_limits
@@ -42,6 +45,8 @@ class Plan:
     groups: list[Any]
     """A `GroupPlan` for each that borrows in windows, a `DriverPlan` for each table of series, and
     otherwise `None`."""
+    beyond: list[Any]
+    """A `Beyond` for each group."""
     reader: Reader
     """For the units."""
 
@@ -83,7 +88,9 @@ def _surveys(job: Job, runner: Runner, reader: Reader) -> list[Any]:
     ]
 
 
-def _sample(job: Job, runner: Runner, reader: Reader, layers: list[int], surveys: list[Any]) -> Any:
+def _sample(
+    job: Job, runner: Runner, reader: Reader, layers: list[int], surveys: list[Any], far: Any = None
+) -> Any:
     settings, readings = job.settings, [reader.reading(k) for k in layers]
     cells = job.sampled_cells(len(layers))
     blocks = job.blocks(cells)
@@ -97,6 +104,7 @@ def _sample(job: Job, runner: Runner, reader: Reader, layers: list[int], surveys
             [runner.call(Survey.near, surveys[k], core) for k in layers],
             settings,
             stride,
+            far,
         )
         for core in blocks.cores
     )
@@ -126,7 +134,7 @@ def _shared(job: Job, runner: Runner, reader: Reader, surveys: list[Any]) -> Any
 def _borrowing(job: Job, runner: Runner, reader: Reader, surveys: list[Any], settings: Any) -> Any:
     """The settings, with the way to borrow that suits the middle group."""
     group = job.groups[len(job.groups) // 2]
-    quantities = times_and_quantities(reader.stack.layers)[1]
+    quantities = (stack := Group.of_all(reader.stack.layers)).quantities
     typical = runner.call(typical_values, surveys, quantities)
     options = job.settings.options
     treatments = {
@@ -137,7 +145,15 @@ def _borrowing(job: Job, runner: Runner, reader: Reader, surveys: list[Any], set
         _sample(job, runner, reader, group.layers, surveys),
         [surveys[k] for k in group.layers],
     )
-    task = sample, own, group, typical, treatments, settings
+    task = (
+        sample,
+        own,
+        group,
+        typical,
+        treatments,
+        runner.call(task_of, surveys, stack, settings),
+        settings,
+    )
     return runner.search("Choosing how to borrow", choose_borrowing, *task)
 
 
@@ -171,10 +187,15 @@ def make_plan(job: Job, runner: Runner) -> Plan:
     sample = functools.partial(_sample, job, runner, reader, surveys=surveys)
 
     groups: list[Any] = [None] * len(job.groups)
+    far: list[Any] = list(map(Beyond, job.groups))
+    if borrows and len(far) > 1 and job.groups[0].times is not None:
+        stack = Group.of_all(reader.stack.layers)
+        every = runner.call(beyond, job.groups, stack, surveys, job.reader, keep=True)
+        far = [runner.call(operator.getitem, every, k) for k in range(len(far))]
     if borrows and in_windows:
         tasks: Any = (
-            (sample(one.layers), [surveys[k] for k in one.layers], one, settings)
-            for one in job.groups
+            (sample(one.layers, far=own), [surveys[k] for k in one.layers], own, settings)
+            for one, own in zip(job.groups, far, strict=True)
         )
         groups = runner.map("Fitting", plan_group, tasks, len(groups))
 
@@ -199,7 +220,7 @@ def make_plan(job: Job, runner: Runner) -> Plan:
         found = runner.call(_together, [runner.call(_checksum, one) for one in blocks])
         layers = [runner.call(_if_unchanged, one, k, found) for k, one in enumerate(layers)]
     return Plan(
-        settings, layers, groups, runner.reader(job, after=layers) if in_windows else reader
+        settings, layers, groups, far, runner.reader(job, after=layers) if in_windows else reader
     )
 
 

@@ -81,7 +81,15 @@ class Run:
             box = self.tiling.widest(tile)
             readings = [one.part(box) for one in readings]
             plans = [self.runner.call(LayerPlan.near, one, box) for one in plans]
-        return group, readings, plans, plan.groups[number], plan.settings, self.tiling, tile
+        return (
+            plan.beyond[number],
+            readings,
+            plans,
+            plan.groups[number],
+            plan.settings,
+            self.tiling,
+            tile,
+        )
 
     def fills(
         self, keep: Callable[[Unit, UnitFill], Any], units: Sequence[Key]

@@ -12,6 +12,7 @@ from fieldfit._support.checks import Array
 from fieldfit.errors import InputError
 from fieldfit.filling.job import Settings
 from fieldfit.filling.layer import Layer
+from fieldfit.filling.outages import Beyond
 from fieldfit.filling.reader import Reading
 from fieldfit.filling.survey import Survey
 from fieldfit.filling.tiling import Box
@@ -103,10 +104,16 @@ def _merit(layer: Layer, settings: Settings) -> float:
 
 
 def sample_block(
-    readings: Sequence[Reading], surveys: Sequence[Survey], settings: Settings, stride: int
+    readings: Sequence[Reading],
+    surveys: Sequence[Survey],
+    settings: Settings,
+    stride: int,
+    far: Beyond | None,
 ) -> Sample:
-    layers = [one.screened(own, settings) for one, own in zip(surveys, readings, strict=True)]
     box = readings[0].box
+    if far := far and far.on(box):
+        readings, surveys = [*readings, *far.readings], [*surveys, *far.surveys]
+    layers = [one.screened(own, settings) for one, own in zip(surveys, readings, strict=True)]
     places = tuple(slice(-(-cut.start // stride), -(-cut.stop // stride)) for cut in box)
     kept, parts = tuple(slice(-cut.start % stride, None, stride) for cut in box), []
     if all(cut.stop > cut.start for cut in places):

@@ -7,19 +7,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from fieldfit._support.checks import Array, Indices
+from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit._support.notices import warn
-from fieldfit.borrowing.alone import FEWEST_TO_FIT
-from fieldfit.borrowing.candidates import ALONE
-from fieldfit.borrowing.choice import choose
+from fieldfit.borrowing.choice import Task, choose
 from fieldfit.borrowing.cube import Cube
 from fieldfit.borrowing.fills import borrow
-from fieldfit.borrowing.groups import Group
+from fieldfit.borrowing.groups import FEWEST_TO_FIT, Group, thin_layers
 from fieldfit.borrowing.parameters import Extent, Parameters
 from fieldfit.errors import FieldfitError, InputError
 from fieldfit.filling.job import Settings
 from fieldfit.filling.layer import Layer, regressors_on
 from fieldfit.filling.layer_plan import fitted_to_sample
+from fieldfit.filling.outages import Beyond
 from fieldfit.filling.reader import Reading
 from fieldfit.filling.sample import Sample, loaded, moments_of, represents, too_local
 from fieldfit.filling.survey import Survey
@@ -108,6 +107,18 @@ def _regressors(layer: Layer, shared: list[Array]) -> Array:
     return np.where(known, rows, means[:, None])
 
 
+def _thin(surveys: Sequence[Survey], group: Group) -> Mask:
+    counts = np.array([0 if one.failure else one.count for one in surveys])
+    return thin_layers(counts, group.quantities) & (group.times is not None)
+
+
+def task_of(surveys: Sequence[Survey], stack: Group, settings: Settings) -> Task:
+    thin, options = _thin(surveys, stack), settings.options
+    holed = np.array([one.gaps > 0 and not one.failure for one in surveys])
+    kinds = bool((holed & ~thin).any()), bool((holed & thin).any())
+    return Task(settings.model, options.kind, bool(options.joint), *kinds, settings.in_windows)
+
+
 def cube_of(
     layers: Sequence[Layer],
     surveys: Sequence[Survey],
@@ -140,6 +151,7 @@ def cube_of(
         over_support([one.values for one in layers]),
         np.pad(wanted, ((0, 0), (sites.size if extra else 0, 0))),
         group.quantities,
+        _thin(surveys, group),
         group.times,
         None if first.noise is None else over_support([one.noise for one in layers]),
         kind != "zero",
@@ -148,6 +160,7 @@ def cube_of(
         settings.numerics,
         parameters or Parameters(),
         usable & [one.gaps > 0 for one in surveys] if parameters else None,
+        group.periods,
     )
 
 
@@ -157,6 +170,7 @@ def choose_borrowing(
     group: Group,
     typical: dict[int, Array],
     treatments: dict[int, TreatmentOptions],
+    task: Task,
     settings: Settings,
 ) -> Settings:
     """On one group, for all."""
@@ -164,9 +178,10 @@ def choose_borrowing(
     cube = cube_of(layers, surveys, group, settings)
     if layers[0].is_mapped and (seen := np.any([one.seen for one in layers], axis=0)).any():
         warn_if_far(Design(cube.sites, seen), layers[0].targets.design, None)
-    borrowing = choose(cube, settings.model, options.kind, treatments, typical, bool(options.joint))
-    if borrowing.doubt and options.std:
-        warn(borrowing.doubt)
+    borrowing = choose(cube, task, treatments, typical)
+    for one in borrowing, borrowing.thin:
+        if one and one.doubt and options.std:
+            warn(one.doubt)
     return dataclasses.replace(settings, borrowing=borrowing)
 
 
@@ -180,9 +195,11 @@ class GroupPlan:
 
 
 def plan_group(
-    given: Sample | Sequence[Reading], surveys: Sequence[Survey], group: Group, settings: Settings
+    given: Sample | Sequence[Reading], surveys: Sequence[Survey], far: Beyond, settings: Settings
 ) -> GroupPlan:
     """Borrow on the sample, and keep all that this estimates."""
+    group, surveys = far.group, [*surveys, *far.surveys]
+    given = given if isinstance(given, Sample) else [*given, *far.readings]
     assert settings.borrowing and isinstance(settings.sites, Grid)
     sample, known = loaded(given, surveys, settings), dict[Hashable, Any]()
     steps = [(Extent.THINNED, sample.thinned(settings.sites))]
@@ -203,6 +220,7 @@ def borrowed_status(
     """Of a layer that is sure to borrow. Any other needs a plan of its own."""
     if plan:
         return plan.statuses.get(layer)
-    if settings.borrowing is None or (name := settings.borrowing.chosen.name) == ALONE:
+    if settings.borrowing is None or settings.borrowing.is_separate:
         return None
+    name = settings.borrowing.chosen.name
     return None if survey.failure or survey.count <= FEWEST_TO_FIT or survey.is_constant else name

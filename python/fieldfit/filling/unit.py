@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldfit._support.checks import Array
-from fieldfit.borrowing.alone import FEWEST_TO_FIT
 from fieldfit.borrowing.fills import BorrowedLayer, borrow
-from fieldfit.borrowing.groups import Group
+from fieldfit.borrowing.groups import FEWEST_TO_FIT, Group
 from fieldfit.borrowing.layer import NEIGHBOURS
 from fieldfit.borrowing.parameters import Extent, Parameters
 from fieldfit.errors import FieldfitError
@@ -30,6 +29,7 @@ from fieldfit.filling.layer_fill import (
     without_model,
 )
 from fieldfit.filling.layer_plan import NOT_FILLED, LayerPlan
+from fieldfit.filling.outages import Beyond
 from fieldfit.filling.overlap import window_for, with_far_data
 from fieldfit.filling.reader import Reading
 from fieldfit.filling.stack_plan import GroupPlan, cube_of
@@ -44,7 +44,7 @@ from fieldfit.sites import Grid
 class Unit:
     """All that one task needs."""
 
-    group: Group
+    beyond: Beyond
     readings: Sequence[Reading]
     plans: Sequence[LayerPlan]
     """These two for each of the group's layers, those that only lend included."""
@@ -52,6 +52,10 @@ class Unit:
     settings: Settings
     tiling: Tiling
     tile: int
+
+    @property
+    def group(self) -> Group:
+        return self.beyond.group
 
 
 def _alone(unit: Unit, place: int) -> LayerFill:
@@ -120,8 +124,10 @@ def fill_unit(unit: Unit) -> UnitFill:
     group, settings = unit.group, unit.settings
     if settings.borrowing is None:
         return UnitFill([_alone(unit, place) for place in group.core])
-    surveys, parameters = [one.survey for one in unit.plans], None
-    layers = [one.screened(own, settings) for one, own in zip(surveys, unit.readings, strict=True)]
+    far, parameters = unit.beyond.on(unit.readings[0].box), None
+    surveys = [*(one.survey for one in unit.plans), *far.surveys]
+    readings = [*unit.readings, *far.readings]
+    layers = [one.screened(own, settings) for one, own in zip(surveys, readings, strict=True)]
     shape = layers[0].targets.field.sites.shape
     inside = box_of(shape)
     if settings.in_windows:

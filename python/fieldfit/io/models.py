@@ -13,6 +13,7 @@ from fieldfit.inputs.spelling.calendars import is_duration
 from fieldfit.inputs.values.trend import COVARIATES, is_line, terms_of
 from fieldfit.io.files import PathLike, replacing
 from fieldfit.models import Cycle, Model, Sum
+from fieldfit.models.base import COMPONENTS
 from fieldfit.models.families import FAMILIES
 from fieldfit.models.treatment import PLAIN, Treatment
 
@@ -24,7 +25,8 @@ _FAMILIES: dict[str, Any] = {**FAMILIES, "cycle": Cycle}
 def _format_for(model: Model) -> int:
     terms = terms_of(model.trend or "constant")
     is_new_trend = any(map(is_line, terms)) or (COVARIATES in terms and len(terms) > 1)
-    if not model.is_simple or model.treatment.periods or model.treatment.piled or is_new_trend:
+    is_new_treatment = model.treatment.periods or model.treatment.piled
+    if not model.is_simple or model.moves or is_new_treatment or is_new_trend:
         return 3
     return 1 if model.treatment == PLAIN else 2
 
@@ -35,8 +37,7 @@ def describe(model: Model) -> dict[str, Any]:
     A sum has its "terms" too, and the parameters that it answers with are then only for reading.
     """
     found: dict[str, Any] = {"family": type(model).__name__.lower()}
-    own = {k: str(one) if is_duration(one) else one for k, one in model.parameters.items()}
-    found |= own | model.constants
+    found |= {k: str(one) if is_duration(one) else one for k, one in model.arguments.items()}
     if model.leading.is_simple and not {"nu", "variance", "range"} & set(model.leading.free):
         found["microergodic"] = model.microergodic
     if isinstance(model, Sum):
@@ -64,12 +65,13 @@ def from_description(description: Any) -> Model:
 def term_of(family: str, given: dict[str, Any]) -> Model:
     """Of a family's name, with these parameters."""
     kind = _FAMILIES[one_of("a term's family", family, _FAMILIES)]
-    if unknown := set(given) - {*kind.PARAMETERS, *["harmonics"] * (kind is Cycle)}:
+    if unknown := set(given) - {*kind.PARAMETERS, "harmonics" if kind is Cycle else "velocity"}:
         raise InputError(f"the {family} model has no parameter {min(unknown)!r}")
     if kind is Cycle and "period" not in given:
         raise InputError("a cycle needs a period")
+    parts = {name: given.pop(name) for name in COMPONENTS if name in given}
     found: Model = kind(**given)
-    return found
+    return found.replace(**parts)
 
 
 def to_json(document: Any) -> str:

@@ -18,8 +18,11 @@ from fieldfit.errors import InputError
 from fieldfit.models.treatment import PLAIN, Treatment
 from fieldfit.sites import Design
 
-Metric: TypeAlias = tuple[float, float, float, float, float]
-"""A map of lags: its block on the first two coordinates, by rows, and its factor on the rest."""
+Metric: TypeAlias = tuple[float, ...]
+"""A map of lags: its block on the first two coordinates, by rows, and its factor on the rest. If
+the pattern moves, two more numbers say what the third coordinate adds to the first two."""
+AT_REST = (0.0, 0.0)
+COMPONENTS = ("velocity_x", "velocity_y")
 Shape: TypeAlias = tuple[_core.Correlation, Metric]
 
 
@@ -52,6 +55,8 @@ class Evidence(Protocol):
     def nugget(self, model: "Model") -> float: ...
 
     def log_range(self, model: "Model") -> float: ...
+
+    def velocity(self) -> tuple[float, float]: ...
 
 
 @dataclass(frozen=True)
@@ -115,6 +120,10 @@ class Parameter(ABC):
         """From the coordinates `x`. `model` already has the values of those before this one."""
         return math.exp(x[self.name])
 
+    def put(self, model: "Model", value: float) -> None:
+        """Into a copy that a search holds, with no check."""
+        vars(model)[self.name] = value
+
     def tidy(self, value: float) -> float:
         """The value as it is reported."""
         return value
@@ -142,6 +151,13 @@ def log_interval(value: float, margin: float) -> tuple[float, float]:
     return value / factor, value * factor
 
 
+def _checked_velocity(given: Any) -> Any:
+    pair = (None, None) if given is None else tuple(given) if np.ndim(given) == 1 else ()
+    if len(pair) != 2:
+        raise InputError(f"velocity must be a pair of numbers, or None to estimate it: {given!r}")
+    return None if pair == (None, None) else pair
+
+
 class Model(ABC):
     """What the families share."""
 
@@ -159,6 +175,19 @@ class Model(ABC):
     length_units: str | None
 
     on_sphere: bool = False
+    velocity: Any = AT_REST
+
+    @property
+    def velocity_x(self) -> float | None:
+        return None if self.velocity is None else self.velocity[0]  # type: ignore[no-any-return]
+
+    @property
+    def velocity_y(self) -> float | None:
+        return None if self.velocity is None else self.velocity[1]  # type: ignore[no-any-return]
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.velocity != AT_REST)
 
     def _check_carried(self) -> None:
         for name in ("trend", "length_units"):
@@ -169,9 +198,11 @@ class Model(ABC):
 
     def __post_init__(self) -> None:
         self._check_carried()
+        if self.velocity is not AT_REST:
+            object.__setattr__(self, "velocity", _checked_velocity(self.velocity))
         for name, value in self.parameters.items():
             if value is not None:
-                object.__setattr__(self, name, self.PARAMETERS[name].check(value))
+                self.PARAMETERS[name].put(self, self.PARAMETERS[name].check(value))
 
     @property
     @abstractmethod
@@ -222,11 +253,8 @@ class Model(ABC):
     @property
     def parameters(self) -> dict[str, float | None]:
         """All the values by name, with `None` for what is free."""
-        return {
-            name: getattr(self, name)
-            for name in self.__dataclass_fields__
-            if name in self.PARAMETERS
-        }
+        names = [name for name in self.__dataclass_fields__ if name in self.PARAMETERS]
+        return {name: getattr(self, name) for name in (*names, *(COMPONENTS if self.moves else ()))}
 
     @property
     def by_name(self) -> dict[str, float | None]:
@@ -237,6 +265,12 @@ class Model(ABC):
     def constants(self) -> dict[str, Any]:
         """What else defines it, and is never estimated."""
         return {}
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Both, as its family takes them."""
+        own = {name: one for name, one in self.parameters.items() if name not in COMPONENTS}
+        return own | self.constants | ({"velocity": self.velocity} if self.moves else {})
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -266,6 +300,8 @@ class Model(ABC):
         """
         if "range" in changes:
             changes.setdefault("length_units", None)
+        if not changes.keys().isdisjoint(COMPONENTS):
+            changes["velocity"] = tuple(changes.pop(k, getattr(self, k)) for k in COMPONENTS)
         return dataclasses.replace(self, **changes)
 
     def treated(self, treatment: Treatment) -> Self:
@@ -277,7 +313,7 @@ class Model(ABC):
         return [f"{k}={one!r}" for k, one in own.items() if one not in (None, usual[k])]
 
     def __repr__(self) -> str:
-        own = [f"{name}={one!r}" for name, one in (self.parameters | self.constants).items()]
+        own = [f"{name}={one!r}" for name, one in self.arguments.items()]
         return f"{type(self).__name__}({', '.join(own + self._carried_words())})"
 
     @property
@@ -319,10 +355,17 @@ class Model(ABC):
 
     @property
     def isotropic(self) -> bool:
-        return self.ratio == 1 and self.stretch == 1
+        return self.ratio == 1 and self.stretch == 1 and not self.moves
 
     def metric(self) -> Metric:
         """From a lag to its parts along the long axis, across it and upwards, each in ranges."""
+        xx, xy, yx, yy, _ = still = self._metric_at_rest()
+        if not self.moves:
+            return still
+        east, north = map(self.known, COMPONENTS)
+        return *still, -xx * east - xy * north, -yx * east - yy * north
+
+    def _metric_at_rest(self) -> Metric:
         along = 1 / self.known("range")
         upwards = along / self.known("stretch")
         if self.ratio == 1:
@@ -343,7 +386,9 @@ class Model(ABC):
 
     def axis_factors(self, dimension: int) -> Array:
         """A bound on how far the correlation reaches along each axis, in ranges."""
-        return np.array([self.known("stretch") if k == 2 else 1.0 for k in range(dimension)])
+        stretch = self.known("stretch")
+        plane = [math.hypot(1, stretch * self.known(name)) for name in COMPONENTS]
+        return np.array([*plane, stretch, *[1.0] * dimension][:dimension])
 
     def brief(self) -> str:
         """Like `repr`, to four digits and without what has no effect."""
@@ -360,5 +405,5 @@ class Model(ABC):
 
 
 def metric_matrix(metric: Metric, dimension: int) -> Array:
-    xx, xy, yx, yy, zz = metric
-    return np.array([[xx, xy, 0], [yx, yy, 0], [0, 0, zz]], float)[:dimension, :dimension]
+    xx, xy, yx, yy, zz, xz, yz = (*metric, 0, 0)[:7]
+    return np.array([[xx, xy, xz], [yx, yy, yz], [0, 0, zz]], float)[:dimension, :dimension]

@@ -13,7 +13,16 @@ from numpy.typing import ArrayLike
 from fieldfit import _core
 from fieldfit._support.checks import Array, number, positive, whole
 from fieldfit.errors import InputError
-from fieldfit.models.base import Evidence, Metric, Model, Parameter, Search, Shape, distances_of
+from fieldfit.models.base import (
+    AT_REST,
+    Evidence,
+    Metric,
+    Model,
+    Parameter,
+    Search,
+    Shape,
+    distances_of,
+)
 from fieldfit.models.parameters import LONGEST, Nugget, Variance
 from fieldfit.models.treatment import PLAIN, Treatment
 
@@ -165,7 +174,7 @@ class Cycle(Model):
     def replace(self, **changes: Any) -> Self:
         if "range" in changes:
             changes["coherence"] = changes.pop("range")
-        neutral = {"ratio": 1, "angle": 0, "stretch": 1, "on_sphere": False}
+        neutral = {"ratio": 1, "angle": 0, "stretch": 1, "on_sphere": False, "velocity": AT_REST}
         own = {name: one for name, one in changes.items() if (name, one) not in neutral.items()}
         return super().replace(**own)
 

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from fieldfit import _core
 from fieldfit._support.checks import Array
 from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
-from fieldfit.models.base import Model
+from fieldfit.models.base import AT_REST, Model
 from fieldfit.models.cycle import Cycle
 from fieldfit.models.parameters import ALL, COMMON
 from fieldfit.models.treatment import PLAIN, Treatment, TreatmentOptions
@@ -40,6 +41,9 @@ class Matern(Model):
     stretch
         The range along a third coordinate, such as depth or time, is `range * stretch`, in that
         coordinate's own unit.
+    velocity
+        Of a pattern that moves: the first two coordinates' change for each unit of the third. The
+        range in time is then that of the pattern itself, as it travels.
     treatment
         Any transform, bounds and making of error bars. `fit` and `fill` set it.
     trend
@@ -65,6 +69,7 @@ class Matern(Model):
     ratio: float | None = 1.0
     angle: float | None = 0.0
     stretch: float | None = 1.0
+    velocity: Any = field(default=AT_REST, kw_only=True)
     treatment: Treatment = field(default=PLAIN, kw_only=True)
     trend: str | None = field(default=None, kw_only=True, compare=False)
     length_units: str | None = field(default=None, kw_only=True, compare=False)
@@ -90,7 +95,7 @@ class Spherical(Model):
 
     Parameters
     ----------
-    variance, nugget, ratio, angle, stretch, treatment, trend, length_units, on_sphere
+    variance, nugget, ratio, angle, stretch, velocity, treatment, trend, length_units, on_sphere
         As in `Matern`.
     range
         The distance from which the correlation is 0.
@@ -104,6 +109,7 @@ class Spherical(Model):
     ratio: float | None = 1.0
     angle: float | None = 0.0
     stretch: float | None = 1.0
+    velocity: Any = field(default=AT_REST, kw_only=True)
     treatment: Treatment = field(default=PLAIN, kw_only=True)
     trend: str | None = field(default=None, kw_only=True, compare=False)
     length_units: str | None = field(default=None, kw_only=True, compare=False)
@@ -121,10 +127,10 @@ FAMILIES: dict[str, type[Matern] | type[Spherical]] = {"matern": Matern, "spheri
 
 
 def _on_sphere(model: Model) -> Model:
-    if model.stretch != 1:
+    if model.stretch != 1 or model.moves:
         raise InputError(
-            "a stretch needs planar sites, and these span too much of the globe for a plane; "
-            "project them, or use stretch=1"
+            "a stretch or a velocity needs planar sites, and these span too much of the globe for "
+            "a plane; project them, or use stretch=1"
         )
     can_turn = model.ratio is None and model.angle is None
     if model.ratio != 1 and not can_turn and (model.angle is None or model.angle % 90):
@@ -146,13 +152,15 @@ def _check_geometry(model: Model, dimension: int) -> None:
         raise InputError(
             f"a stretch needs sites with 3 coordinates, not {dimension}; use stretch=1"
         )
+    if model.moves and dimension != 3:
+        raise InputError(f"a velocity needs two coordinates and a time, not {dimension} in all")
     if isinstance(model, Spherical) and dimension > 3:
         raise InputError(f"the spherical model is valid in up to 3 dimensions, not {dimension}")
 
 
 def is_stretched(model: object) -> bool:
     """Whether it gives a third coordinate a range of its own."""
-    return isinstance(model, Model) and any(term.stretch != 1 for term in model.terms)
+    return isinstance(model, Model) and any(k.stretch != 1 or k.moves for k in model.terms)
 
 
 def _checked_term(term: Model, sites: Sites | int | None) -> Model:

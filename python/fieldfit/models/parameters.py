@@ -203,6 +203,45 @@ class Stretch(Parameter):
         return math.log(low / LONGEST), math.log(high * LONGEST)
 
 
+class Velocity(Parameter):
+    """One component. It is searched as the ranges that a pattern moves within one range in time."""
+
+    name = "velocity_x"
+    meaning = "the first two coordinates' change for each unit of the third"
+    orients = True
+    logarithmic = False
+    axis = 0
+
+    def check(self, value: Any) -> float:
+        return number("a component of the velocity", value)
+
+    def put(self, model: Model, value: float) -> None:
+        pair = list(model.velocity or (None, None))
+        pair[self.axis] = value
+        vars(model)["velocity"] = tuple(pair)
+
+    def starts(self, model: Model, evidence: Evidence) -> list[float]:
+        near = evidence.near
+        return [(near.velocity if near and near.moves else evidence.velocity())[self.axis]]
+
+    def bounds(self, search: Search) -> tuple[float, float]:
+        return -LONGEST, LONGEST
+
+    def coordinate(self, model: Model, search: Search) -> float:
+        return model.known(self.name) * search.reference.known("stretch")
+
+    def value(self, x: Mapping[str, float], model: Model, search: Search) -> float:
+        return x[self.name] / search.reference.known("stretch")
+
+    def interval(self, value: float, margin: float) -> tuple[float, float]:
+        return value - margin, value + margin
+
+
+class SecondVelocity(Velocity):
+    name = "velocity_y"
+    axis = 1
+
+
 class Range(Parameter):
     """Searched as the geometric mean of the ranges along and across."""
 
@@ -298,5 +337,6 @@ class Nugget(Parameter):
         return f"The nugget is at its lower bound, {least}: the data show no noise."
 
 
-COMMON = {one.name: one for one in (Ratio(), Angle(), Stretch(), Range(), Variance(), Nugget())}
+_SHAPE = Ratio(), Angle(), Velocity(), SecondVelocity(), Stretch()
+COMMON = {one.name: one for one in (*_SHAPE, Range(), Variance(), Nugget())}
 ALL = {"nu": Smoothness(), **COMMON}

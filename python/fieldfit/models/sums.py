@@ -8,21 +8,22 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fieldfit._support.checks import Array, number
 from fieldfit.errors import InputError
-from fieldfit.models.base import Metric, Model, Parameter, Shape
+from fieldfit.models.base import COMPONENTS, Metric, Model, Parameter, Shape
 from fieldfit.models.parameters import ALL
 from fieldfit.models.treatment import PLAIN, Treatment
 
 _CARRIED = {"treatment": PLAIN, "trend": None, "length_units": None}
-_OF_ALL_TERMS = ("ratio", "angle", "stretch", "on_sphere")
+_OF_ALL_TERMS = ("ratio", "angle", "stretch", "velocity", *COMPONENTS, "on_sphere")
 
 
 def split_name(name: str) -> tuple[str, int | None]:
     """A parameter's own name, and the index of its term if it is one such as "range_2"."""
-    found = re.fullmatch(r"([a-z]+)_([1-9]\d*)", name)
+    found = re.fullmatch(r"([a-z_]+)_([1-9]\d*)", name)
     return (found[1], int(found[2]) - 1) if found else (name, None)
 
 
@@ -110,6 +111,14 @@ class Sum(Model):
         if index is not None and name in self.PARAMETERS:
             return getattr(self.terms[index], own)
         raise AttributeError(f"this sum has no {name!r}")
+
+    @property
+    def velocity(self) -> Any:
+        return self.leading.velocity
+
+    @property
+    def moves(self) -> bool:
+        return any(one.moves for one in self.terms)
 
     @property
     def parameters(self) -> dict[str, float | None]:
@@ -215,6 +224,9 @@ class Sum(Model):
 
     def metric(self) -> Metric:
         return self.leading.metric()
+
+    def axis_factors(self, dimension: int) -> Array:
+        return np.asarray(np.max([one.axis_factors(dimension) for one in self.terms], axis=0))
 
     def _mean(self, function: Callable[[Model], Any]) -> Any:
         return sum(k.known("variance") * function(k) for k in self.terms) / self.known("variance")

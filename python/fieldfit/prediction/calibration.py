@@ -16,39 +16,35 @@ from fieldfit.prediction.validation import HeldOut
 _STRENGTHS = (0.7, 0.85, 1.0)  # roughness between neighbours tells only part of that in a gap
 _MARGIN = 0.005  # by which following it must lower the scores
 _FEWEST = 50  # hidden values
-_BLOCKS = 16  # of them, which err independently as the values themselves do not
 _MOST_CORRECTION = 4.0  # beyond that the model is wrong in more than its scale
 _POOR, _POOR_IN_A_FIFTH = 0.9, 0.8  # coverages
 
 
-def _blocks(places: Array) -> Indices:
-    """Of equal counts, by halving each along its longest side."""
-    parts = [np.arange(len(places))]
-    while len(parts) < _BLOCKS:
-        sides = [places[one, np.ptp(places[one], axis=0).argmax()] for one in parts]
-        parts = [
-            half
-            for one, side in zip(parts, sides, strict=True)
-            for half in np.array_split(one[np.argsort(side, kind="stable")], 2)
-        ]
-    labels = np.empty(len(places), np.intp)
-    for number, one in enumerate(parts):
-        labels[one] = number
-    return labels
-
-
-def _spread(held: HeldOut, treatment: Treatment, blocks: Indices, doubt: float) -> float:
-    """The factor with which 95% intervals hold 95%, or 1 within `doubt` standard errors of that."""
-    spread = np.maximum(held.spread * treatment.widening(held.local), 1e-150)
+def _left_out(held: HeldOut, treatment: Treatment, blocks: Indices) -> Array:
+    """Without each block in turn, the log of the factor with which 95% intervals hold 95%."""
+    spread = np.maximum(held.spread * treatment.widening(held.local) / treatment.spread, 1e-150)
     z = (held.truth - uncensored(held.centre, spread, treatment)) / spread
     low, high = held.on_limits(treatment)
     z = abs(np.where(low, np.minimum(z, 0), np.where(high, np.maximum(z, 0), z)))
-    left_out = np.log([max(np.quantile(z[blocks != k], 0.95), 1e-9) / Z95 for k in range(_BLOCKS)])
-    found, variance = float(left_out.mean()), float(left_out.var()) * (_BLOCKS - 1)
-    variance = max(variance, 1 / len(z))  # which independent values would have
+    others = (z[blocks != k] if blocks.any() else z for k in range(blocks.max() + 1))
+    return np.asarray(np.log([max(np.quantile(one, 0.95), 1e-9) / Z95 for one in others]))
+
+
+def _spread(found: float, left_out: Array, count: int, doubt: float) -> float:
+    """From its logarithm. It is 1 within `doubt` standard errors of that."""
+    variance = max(float(left_out.var()) * (len(left_out) - 1), 1 / count)
     if found**2 <= doubt**2 * variance:
         return 1.0
     return round(float(np.clip(math.exp(found), 1 / _MOST_CORRECTION, _MOST_CORRECTION)), 3)
+
+
+def cross_fitted(held: HeldOut, treatment: Treatment, doubt: float) -> HeldOut:
+    """To score under the treatment, with each block's spread as the other blocks would set it."""
+    if len(held.truth) < _FEWEST:
+        return held
+    left_out = _left_out(held, treatment, blocks := held.blocks())
+    spreads = np.array([_spread(one, left_out, len(blocks), doubt) for one in left_out])
+    return dataclasses.replace(held, spread=held.spread * spreads[blocks] / treatment.spread)
 
 
 def calibrated(
@@ -58,12 +54,14 @@ def calibrated(
     treatment = treatment.replace(local=float(bool(local)), spread=1.0)
     if len(held.truth) < _FEWEST:
         return treatment
-    blocks = _blocks(held.places)
+    blocks = held.blocks()
     strengths = [0.0] * (not local) + list(_STRENGTHS) * (
         local is not False and held.local is not None
     )
     rivals = [treatment.replace(local=strength) for strength in strengths or [treatment.local]]
-    rivals = [one.replace(spread=_spread(held, one, blocks, doubt)) for one in rivals]
+    for k, one in enumerate(rivals):
+        left_out = _left_out(held, one, blocks)
+        rivals[k] = one.replace(spread=_spread(left_out.mean(), left_out, len(blocks), doubt))
 
     def loss(one: Treatment) -> float:
         scores = held.scored(dataclasses.replace(one, power=None, bounds=(None, None)))

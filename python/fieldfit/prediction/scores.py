@@ -90,11 +90,16 @@ class Validation:
     @property
     def crps(self) -> float:
         """The continuous ranked probability score (Gneiting and Raftery 2007)."""
+        return float(self.losses.mean())
+
+    @property
+    def losses(self) -> Array:
+        """The CRPS of each value."""
         if self.shape:
-            return float(self.shape.crps.mean())
+            return self.shape.crps
         z = np.clip(self.standardised, -40, 40)
         spread = np.exp(-z * z / 2) * math.sqrt(2 / math.pi) - 1 / math.sqrt(math.pi)
-        return float(np.mean(self.errors * scipy.special.erf(z / math.sqrt(2)) + self.std * spread))
+        return np.asarray(self.errors * scipy.special.erf(z / math.sqrt(2)) + self.std * spread)
 
     def _interval(self) -> tuple[Array, Array]:
         if self.shape:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from fieldfit._support.checks import Array, Mask
+from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit._support.progress import steps
 from fieldfit.inputs import Observations
 from fieldfit.models.treatment import PLAIN, Treatment
@@ -22,6 +22,7 @@ from fieldfit.sites import Design
 from fieldfit.solvers import System
 
 _NEAREST = 16  # values, whose innovations tell how rough a place is
+_HALVINGS = 4  # into blocks, which err independently as the values themselves do not
 _ROUNDING = 1e-11  # of the largest value: what taking out a trend and putting it back may leave
 
 
@@ -37,6 +38,7 @@ class HeldOut:
     local: Array | None = None
     roughness: Array | None = None
     distance: Array | None = None
+    quantity: Indices | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["HeldOut"]) -> "HeldOut":
@@ -52,6 +54,21 @@ class HeldOut:
 
     def taken(self, which: slice | Mask) -> "HeldOut":
         return dataclasses.replace(self, **{k: one[which] for k, one in self.arrays.items()})
+
+    def blocks(self) -> Indices:
+        """Of about equal counts, by halving each along its longest side. No place is divided."""
+        parts, labels = [np.arange(len(self.places))], np.empty(len(self.places), np.intp)
+        for _ in range(_HALVINGS):
+            halves = []
+            for one in parts:
+                side = self.places[one, np.ptp(self.places[one], axis=0).argmax()]
+                middle = np.median(side)
+                is_low = side < middle if middle == side.max() else side <= middle
+                halves += [one[is_low], one[~is_low]]
+            parts = [one for one in halves if len(one)]
+        for number, one in enumerate(parts):
+            labels[one] = number
+        return labels
 
     def on_limits(self, treatment: Treatment) -> tuple[Mask, Mask]:
         """The values that lie on the lower one, and on the upper."""

@@ -33,7 +33,6 @@ from fieldfit.selection.comparison import MARGIN, Candidate, Comparison
 from fieldfit.selection.cycles import Whitened, calendar_periods, unnamed_cycle
 from fieldfit.selection.scales import possible_scales
 from fieldfit.selection.series_choice import SeriesComparison
-from fieldfit.selection.validation import challenged
 from fieldfit.sites import Design, Grid, Points
 from fieldfit.solvers import KalmanSolver, choose_solver
 
@@ -41,7 +40,7 @@ _CLEAR_LOSS = 1.03  # where a smoother model loses by this much, a still smoothe
 # Near ties with nu = 1/4 are common, and fall either way with the folds. They go to the exponential
 # model, which carries the data's level farther into a gap.
 _ROUGHER = 0.025
-_DISTRUST = 0.05  # by which hidden values must favour the simpler model of a series, to overrule
+_DISTRUST = 2.0  # standard errors by which hidden values must overrule a series' likelihood
 FEWEST_TO_COMPARE = 30  # values, below which cross-validation is mostly chance
 _MOST_FOR_EXACT = 2**16  # sites. On more, no fill could show what the exact likelihood adds
 
@@ -120,7 +119,9 @@ def climb(
     """
 
     def better(best: Candidate, rivals: list[Candidate], margin: float = MARGIN) -> Candidate:
-        return challenged(crps, best, rivals, margin)
+        return min(
+            (k for k in rivals if crps(k) < crps(best) * (1 - margin)), key=crps, default=best
+        )
 
     def with_term(best: Candidate, term: str) -> list[Candidate]:
         return [dataclasses.replace(best, trend=joined([*terms_of(best.trend), term]))]
@@ -168,7 +169,9 @@ def of_series(
         advance()
         keys.append(comparison.last(keys[0]))
         advance()
-        best = challenged(comparison.validation.score, keys[1], keys[:1], _DISTRUST)
+        for key in keys:
+            comparison.validation.held_out(key)
+        best = comparison.validation.challenged(keys[1], keys[:1], _DISTRUST)
         treatment, validation = comparison.treated(best, local)
     held = {key[1]: comparison.validation.held_out(key) for key in keys}
     scores = {k: one if isinstance(one, str) else one.scored() for k, one in held.items()}

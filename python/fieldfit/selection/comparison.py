@@ -20,7 +20,7 @@ from fieldfit.fitting.shrinkage import with_effects
 from fieldfit.inputs import Observations
 from fieldfit.inputs.values.trend import trend_words
 from fieldfit.models import Cycle, Matern, Model, Treatment
-from fieldfit.prediction.calibration import calibrated
+from fieldfit.prediction.calibration import calibrated, cross_fitted
 from fieldfit.prediction.folds import make_folds
 from fieldfit.prediction.ranking import Ranking
 from fieldfit.prediction.scores import Validation
@@ -103,7 +103,7 @@ class BaseComparison(ABC):
     """The standard errors by which error bars must be off to be corrected."""
 
     def __init__(self) -> None:
-        self.validation = CrossValidation(self._predict, lambda held: held.scored().crps)
+        self.validation = CrossValidation(self._predict, lambda held: held.scored().losses)
 
     @abstractmethod
     def _predict(self, key: Key) -> Iterator[HeldOut]: ...
@@ -124,7 +124,7 @@ class BaseComparison(ABC):
             held = self._folds(key).with_surroundings(held)
             treatment = calibrated(held, key[0], local, self.doubt)
             treatment = treatment.replace(periods=self.periods(key) if treatment.local else ())
-            return treatment, held.scored(treatment)
+            return treatment, cross_fitted(held, treatment, self.doubt).scored(treatment)
         except FieldfitError:
             return key[0], None
 
