@@ -48,7 +48,7 @@ class SeparateFills:
         """The layer's model, or its constant value, or why it has neither."""
         values = self.cube.values[kriging.layer]
         too_few = f"{kriging.n} values are too few to fit"
-        if kriging.n <= FEWEST_TO_FIT or self.cube.thin[kriging.layer]:
+        if kriging.n <= FEWEST_TO_FIT or self.cube.scant[kriging.layer]:
             return too_few
         if not np.ptp(values[kriging.observed]):
             return float(values[kriging.observed][0])

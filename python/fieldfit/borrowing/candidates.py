@@ -44,7 +44,7 @@ class JointCandidate:
 
     @property
     def fills_empty_dates(self) -> bool:
-        return self.name in (SPACETIME, SEASONS, BETWEEN)
+        return self.name in (SPACETIME, BETWEEN)
 
     def __str__(self) -> str:
         if self.name in (STATIONS, BETWEEN):
@@ -171,7 +171,7 @@ class JointKriging:
         found = self._estimates.get(way)
         if found is None or (variance and found.variance is None):
             found = self._estimate(way, shapes, variance, local, quick)
-            left = np.isnan(found.mean) & self.cube.wanted & ~self.cube.thin[:, None]
+            left = np.isnan(found.mean) & self.cube.wanted & ~self.cube.scant[:, None]
             if way.name not in (ALONE, REGRESSION, BETWEEN) and left.any():
                 alone = JointCandidate(ALONE, self.template)
                 found = found.joined(self.estimate(alone, shapes, variance, local), left)
@@ -185,10 +185,19 @@ class JointKriging:
         variance: bool,
         local: bool = False,
         quick: bool = False,
+        spare: JointCandidate | None = None,
     ) -> Estimate:
-        """The first way gives the errors, which validation then scales to the average's."""
+        """The first way gives the errors, which validation then scales to the average's.
+
+        The `spare` way fills the dates that are too empty for it.
+        """
         first, *others = weights
         found = self.estimate(first, shapes, variance, local, quick)
+        if spare and not first.fills_empty_dates:
+            left = ~np.isin(np.arange(len(self.cube)), list(found.models))
+            found = found.joined(
+                self.estimate(spare, shapes, variance, local, quick), left[:, None]
+            )
         mean = found.mean.copy() if others else found.mean
         for way in others:
             own = self.estimate(way, shapes, False, quick=quick).mean

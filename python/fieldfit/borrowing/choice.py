@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -29,18 +30,22 @@ from fieldfit.borrowing.plan import Borrowing
 from fieldfit.borrowing.quantities import layer_model, scales_of
 from fieldfit.borrowing.twins import Twins
 from fieldfit.borrowing.validation import JointComparison
+from fieldfit.errors import FieldfitError
 from fieldfit.fitting.estimation import can_estimate
 from fieldfit.models import Model
 from fieldfit.models.families import with_options
 from fieldfit.models.treatment import PLAIN, Treatment, TreatmentOptions
 from fieldfit.prediction.calibration import calibrated, cross_fitted, doubt_of
+from fieldfit.selection.validation import Gain
 
 _COMPARED_VALUES, _FEWEST_SITES = (100_000, 1_500_000), 64 * 64  # in a part of the stack
 _FEWEST_HIDDEN = 10
 _CLEAR_GAIN = 0.1
 _CLOSE = 1.15  # where one mechanism errs this much more than the other, it adds nothing to it
+_SPOILT = 0.05  # of the mean squared error, which is more than a transform is worth
 _PASSING = 0.2  # the share of a layer's pattern that its neighbours in time have, and others lack
 _MOVING = 0.75  # of the squared change between layers: the most that motion may leave
+Scales: TypeAlias = dict[int, Treatment]
 
 
 @dataclass(frozen=True)
@@ -51,22 +56,9 @@ class Task:
     trend: str
     must_borrow: bool
     has_gaps: bool
-    """In layers with enough data."""
+    """In layers with enough data; or no gaps at all, as for a map from complete layers."""
     has_thin: bool
     in_windows: bool
-
-
-def _has_passing_patterns(fold: JointKriging) -> bool:
-    """Whether layers that follow each other are clearly more alike than others."""
-    cube, alone, shares = fold.cube, fold.alone, []
-    for layers in cube.series().values():
-        fitted = [k for k in layers.tolist() if k in alone.krigings]
-        if len(fitted) < 2:
-            return False
-        correlation = np.atleast_2d(np.corrcoef(alone.mean[fitted][:, cube.needed]))
-        far = correlation[np.triu_indices(len(fitted), 5)].mean() if len(fitted) > 8 else 0.0
-        shares.append((correlation.diagonal(1).mean() - far) / (1 - far + 1e-12))
-    return bool(np.mean(shares) > _PASSING)
 
 
 def _fields(comparison: JointComparison, template: Model) -> list[JointCandidate]:
@@ -77,7 +69,7 @@ def _fields(comparison: JointComparison, template: Model) -> list[JointCandidate
     motions = [spacetime.motion(cube, layers) for layers in cube.series().values()]
     if max(one.mismatch for one in motions) < _MOVING:
         return [JointCandidate(SPACETIME, volume.replace(velocity=None))]
-    if not _has_passing_patterns(next(comparison.folds()).joint):
+    if np.mean([spacetime.passing_share(cube, k) for k in cube.series().values()]) < _PASSING:
         return []
     found = [JointCandidate(SPACETIME, volume), JointCandidate(LEVELS, volume)]
     if seasons.is_possible(cube):
@@ -85,13 +77,19 @@ def _fields(comparison: JointComparison, template: Model) -> list[JointCandidate
     return found
 
 
+def _regression(task: Task, template: Model) -> JointCandidate:
+    """What other layers leave unexplained is mostly rough, however smooth the layers are."""
+    residual = residual_template(template)
+    return JointCandidate(
+        REGRESSION, residual if task.model else residual.replace(nu=0.5, ratio=1, angle=0)
+    )
+
+
 def _ways(comparison: JointComparison, task: Task) -> list[JointCandidate]:
     """From the simplest to the dearest. A model that was given keeps its smoothness."""
     template, score = comparison.reference.template, comparison.score
     residual = residual_template(template)
-    # What other layers leave unexplained is mostly rough, however smooth the layers are.
-    rough = residual if task.model else residual.replace(nu=0.5, ratio=1, angle=0)
-    regression, fields = JointCandidate(REGRESSION, rough), _fields(comparison, template)
+    regression, fields = _regression(task, template), _fields(comparison, template)
     found = [regression, *fields]
     if stations.is_possible(comparison.cube) and not task.in_windows:
         found.insert(0, JointCandidate(STATIONS, template))
@@ -101,8 +99,10 @@ def _ways(comparison: JointComparison, task: Task) -> list[JointCandidate]:
     if levels and score(regression) < min(1 - _CLEAR_GAIN, close):
         found.append(JointCandidate(IN_TURN, residual.replace(stretch=None)))
     if score(regression) < close and "nu" not in template.free and template.smoothness > 0.5:
-        found.append(JointCandidate(REGRESSION, residual))
-    return list(dict.fromkeys(found))
+        gain = comparison.validation.gain(smooth := JointCandidate(REGRESSION, residual), regression)
+        if gain.is_clear and gain.share > _CLEAR_GAIN:
+            found[found.index(regression)] = smooth
+    return found
 
 
 def _settled(
@@ -127,7 +127,7 @@ def _settled(
         return found
     held, share = comparison.for_calibration(weights, local is not False)
     # These variances are approximate, so any correction that many hidden values suggest is made.
-    doubt = float(comparison.reference.name == BETWEEN)
+    doubt = 2.0 * (comparison.reference.name == BETWEEN)
     treatment = calibrated(held, PLAIN, local, doubt)
     scores = cross_fitted(held, treatment, doubt).scored(treatment) if len(held.truth) else None
     used = [one for way in weights for one in (way, way.source) if one]
@@ -145,18 +145,40 @@ def _settled(
     )
 
 
-def _for_gaps(cube: Cube, task: Task, template: Model, local: bool | None) -> Borrowing:
-    alone, rng = JointCandidate(ALONE, template), np.random.default_rng(cube.numerics.seed)
+def _comparison(cube: Cube, template: Model) -> JointComparison:
+    folds = under_gaps(cube, np.random.default_rng(cube.numerics.seed))
+    return JointComparison(cube, folds, JointCandidate(ALONE, template))
+
+
+def _for_gaps(comparison: JointComparison, task: Task, local: bool | None) -> Borrowing:
+    alone, template = comparison.reference, comparison.reference.template
     way = JointCandidate(REGRESSION, residual_template(template)) if task.must_borrow else alone
     found = Borrowing.untried(way, template, task.trend, Treatment(local=float(bool(local))))
-    if task.has_thin and not task.has_gaps:
-        return found
-    comparison = JointComparison(cube, under_gaps(cube, rng), alone)
-    if comparison.count < _FEWEST_HIDDEN:
-        return dataclasses.replace(found, is_separate=way is alone and cube.times is None)
+    if not task.has_gaps or comparison.count < _FEWEST_HIDDEN:
+        return dataclasses.replace(
+            found, is_separate=way is alone and comparison.cube.times is None
+        )
     ways = _ways(comparison, task)
     can_borrow = task.must_borrow and min(map(comparison.score, ways)) < math.inf
     return _settled(comparison, ways if can_borrow else [alone, *ways], found, local)
+
+
+def _is_spoilt(
+    way: JointCandidate, transformed: JointComparison, plain: JointComparison, scales: Scales
+) -> bool:
+    """Transforms are chosen for layers alone. They may bend a straight relation between layers."""
+    try:
+        own = transformed.on_data_scale(way, scales)
+        other = plain.on_data_scale(way, dict.fromkeys(scales, PLAIN))
+    except (FieldfitError, np.linalg.LinAlgError):
+        return False
+    known = ~np.isnan(own.centre + other.centre)
+    own, other = own.taken(known), other.taken(known)
+    before, after = ((one.truth - one.centre) ** 2 for one in (own, other))
+    assert own.quantity is not None
+    units = np.bincount(own.quantity, before + after)[own.quantity] + 1e-200
+    gain = Gain.of(after / units, before / units, own.blocks())
+    return gain.share > max(_SPOILT, gain.error)
 
 
 def _for_dates(cube: Cube, task: Task, of_gaps: Borrowing, local: bool | None) -> Borrowing:
@@ -165,12 +187,32 @@ def _for_dates(cube: Cube, task: Task, of_gaps: Borrowing, local: bool | None) -
     found = Borrowing(between, template, task.trend)
     if not task.has_thin:
         return found
-    comparison = JointComparison(cube, whole_dates(cube), between, by_date=True)
+    comparison = JointComparison(cube, whole_dates(cube), between)
     comparison.shapes |= of_gaps.shapes
     if comparison.count < _FEWEST_HIDDEN:
         return found
-    fields = [one for one in _fields(comparison, template) if one.fills_empty_dates]
-    return _settled(comparison, [between, *fields], found, local)
+    close = _CLOSE**2 * min(of_gaps.scores.values(), default=0)
+    fields = [k for k, score in of_gaps.scores.items() if score < close]
+    fields = fields if of_gaps.scores else _fields(comparison, template)
+    ways = [between, *(one for one in fields if one.fills_empty_dates)]
+    if (cube.thin & ~cube.scant).any():
+        is_same = of_gaps.chosen.name == REGRESSION
+        ways += [of_gaps.chosen] if is_same else [_regression(task, template), of_gaps.chosen]
+    return _settled(comparison, list(dict.fromkeys(ways)), found, local)
+
+
+def _on_crop(
+    crop: Cube, task: Task, scales: Scales, plain: Scales, local: bool | None
+) -> Borrowing:
+    """`plain` are the scales without the transforms that were not asked for."""
+    cube = crop.transformed(scales)
+    comparison = _comparison(cube, template := (task.model or layer_model(cube)).treated(PLAIN))
+    found = _for_gaps(comparison, task, local)
+    if scales != plain and found.scores and found.chosen.name != ALONE:
+        rival = _comparison(crop.transformed(plain), template)
+        if _is_spoilt(found.chosen, comparison, rival, scales):
+            found, scales = _for_gaps(rival, task, local), plain
+    return dataclasses.replace(found, scales=scales)
 
 
 def choose(
@@ -184,20 +226,19 @@ def choose(
     To save time, the candidates are compared on a crop. If none wins clearly, they are compared
     again on a larger one, since scenes differ from place to place.
     """
-    whole, model = Twins.of(whole).cube, task.model
-    scales, options = scales_of(whole, model, treatments, typical), treatments[0]
+    whole, model, options = Twins.of(whole).cube, task.model, treatments[0]
+    plain = scales = scales_of(whole, model, treatments, typical)
+    if model is None and options.transform is None:
+        plain = {k: one.replace(power=None, shift=0.0) for k, one in scales.items()}
     local = with_options(model, options).treatment.local > 0 if model else options.local
-    crops = []
+    layers, thin = np.arange(len(whole)), None
+    rooms = [max(_FEWEST_SITES, values // len(whole)) for values in _COMPARED_VALUES]
     with holding():
-        for values in _COMPARED_VALUES:
-            room = max(_FEWEST_SITES, values // len(whole))
-            crops.append(crop := whole.cropped(np.arange(len(whole)), room).transformed(scales))
-            found = _for_gaps(crop, task, (model or layer_model(crop)).treated(PLAIN), local)
-            if (
-                found.gain > _CLEAR_GAIN
-                or whole.sites.size <= room
-                or (task.has_thin and not task.has_gaps)
-            ):
+        for room in rooms:
+            found = _on_crop(whole.cropped(layers, room), task, scales, plain, local)
+            if found.gain > _CLEAR_GAIN or whole.sites.size <= room or not task.has_gaps:
                 break
-        thin = None if whole.times is None else _for_dates(crops[0], task, found, local)
-    return dataclasses.replace(found, scales=scales, thin=thin)
+        if whole.times is not None:
+            crop = whole.cropped(layers, rooms[0]).transformed(found.scales)
+            thin = _for_dates(crop, task, found, local)
+    return dataclasses.replace(found, thin=thin)

@@ -37,7 +37,9 @@ class Cube:
     quantities: Indices
     """Layers with the same number here are the same quantity at other times."""
     thin: Mask
-    """The dates with too few values for a model of their own."""
+    """The dates with few values or none. The ways to fill them are chosen apart."""
+    scant: Mask
+    """Those of them that have too few for a model of their own."""
     times: Array | None = None
     """Or depths."""
     noise: Array | None = None
@@ -165,6 +167,7 @@ class Cube:
             wanted=self.wanted[:, places][layers],
             quantities=self.quantities[layers],
             thin=self.thin[layers],
+            scant=self.scant[layers],
             times=None if self.times is None else self.times[layers],
             noise=None if self.noise is None else self.noise[:, places][layers],
             regressors=self.regressors and [self.regressors[k][:, places] for k in layers],

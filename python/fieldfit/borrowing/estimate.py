@@ -62,7 +62,9 @@ class Estimate:
         return Estimate(mean, variance, models, errors, merged("local", 1), merged("inherited", 0))
 
     def taken(self, layers: Indices) -> "Estimate":
-        """For validation, which needs no more."""
-        return Estimate(
-            self.mean[layers], None if self.variance is None else self.variance[layers], {}
-        )
+        """For validation, which draws no errors."""
+        variance = None if self.variance is None else self.variance[layers]
+        models = {
+            k: self.models[one] for k, one in enumerate(layers.tolist()) if one in self.models
+        }
+        return Estimate(self.mean[layers], variance, models)

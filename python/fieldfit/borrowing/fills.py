@@ -69,7 +69,9 @@ def _estimate(joint: JointKriging, borrowing: Borrowing, variance: bool) -> Esti
         found = joint.averaged(borrowing.weights, borrowing.shapes, variance, local)
         found = found.inheriting(borrowing.inheritance)
         if thin and cube.parameters.get("has thin", lambda: (cube.thin & cube.to_fill).any()):
-            own = joint.averaged(thin.weights, thin.shapes | borrowing.shapes, variance, local)
+            spare = JointCandidate(BETWEEN, borrowing.template, borrowing.chosen)
+            shapes = thin.shapes | borrowing.shapes
+            own = joint.averaged(thin.weights, shapes, variance, local, spare=spare)
             found = found.joined(own.inheriting(thin.inheritance), cube.thin[:, None])
     return found
 
@@ -96,16 +98,18 @@ def borrow(cube: Cube, borrowing: Borrowing, std: bool) -> JointFill:
     is_whole = borrowing.chosen.name in (SPACETIME, STATIONS)  # then no layer was fitted alone
     for layer, model in sorted(estimate.models.items()):
         place = int(twins.places[layer])
-        is_thin = twins.cube.thin[place]
-        way = borrowing.thin if is_thin and borrowing.thin else borrowing
+        is_scant = twins.cube.scant[place]
+        way = borrowing.thin if twins.cube.thin[place] and borrowing.thin else borrowing
         if left := np.count_nonzero(np.isnan(estimate.mean[layer, cube.wanted[layer]])):
             warn(f"{left:,} gaps of an empty date stay, since the dates around it leave them too")
         treatment = scales[layer].replace(local=way.treatment.local, spread=way.treatment.spread)
-        status = name = way.chosen.name
+        status = name = (
+            BETWEEN if is_scant and not way.chosen.fills_empty_dates else way.chosen.name
+        )
         if name != BETWEEN:
             status = f"{name}: {model.treated(treatment).brief()}"
         flat = model.replace(stretch=1, velocity=AT_REST) if cube.sites.dimension < 3 else model
-        own = None if is_thin else flat if is_whole else joint.alone.models.get(place)
+        own = None if is_scant else flat if is_whole else joint.alone.models.get(place)
         distribution = _distribution(cube, estimate, layer, treatment)
         layers[layer] = BorrowedLayer(distribution, status, own, flat)
     failures = {} if is_whole else joint.alone.failures

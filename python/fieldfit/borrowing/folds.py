@@ -9,6 +9,7 @@ import scipy
 
 from fieldfit._support.checks import Mask
 from fieldfit.borrowing.cube import Cube
+from fieldfit.borrowing.groups import scant_layers
 from fieldfit.prediction.folds import gap_folds, site_folds
 from fieldfit.sites import Design, Grid
 
@@ -73,4 +74,6 @@ def whole_dates(cube: Cube) -> Iterator[Cube]:
         hidden = cube.observed & layers[:, None]
         for layer, like in zip(np.flatnonzero(layers), itertools.cycle(thin)):
             hidden[layer] &= ~cube.observed[like]
-        yield dataclasses.replace(cube.hiding(hidden, hidden), thin=cube.thin | layers)
+        fold = cube.hiding(hidden, hidden)
+        scant = cube.scant | (layers & scant_layers(fold.observed.sum(axis=1), cube.quantities))
+        yield dataclasses.replace(fold, thin=cube.thin | layers, scant=scant)

@@ -18,7 +18,7 @@ _FEWEST_FILLED = 32  # layers in a group, each of which then has all the predict
 _MOST_FILLED, _SMALL = 750, 100_000  # small layers fill a group up to so many, or so many values
 FEWEST_TO_FIT = 3
 """A layer with no more values than this, beyond those that its trend takes, counts as empty."""
-_THIN, _MOST_IN_THIN = 0.1, 200  # of the fullest date's values, and in all
+_THIN, _SCANT, _MOST_IN_SCANT = 0.25, 0.1, 200  # shares of the fullest date's values, and a count
 _HALO = 4  # dates on either side, which screen off those beyond them
 
 
@@ -66,13 +66,22 @@ def times_and_quantities(layers: Layers) -> tuple[Array | None, Indices]:
     return choose_axis(line).convert(line), combined(np.zeros(len(layers)), *others)
 
 
-def thin_layers(counts: Indices, quantities: Indices) -> Mask:
-    """Of dates with so many values, those whose own say less than the dates around them do."""
+def _below(counts: Indices, quantities: Indices, share: float, most: float) -> Mask:
     fullest = np.zeros(quantities.max() + 1)
     np.maximum.at(fullest, quantities, counts)
-    thin = counts < np.minimum(_THIN * fullest[quantities], _MOST_IN_THIN)
-    has_others = np.bincount(quantities, ~thin)[quantities] > 1  # one date says nothing of change
-    return np.asarray((thin & has_others) | (counts <= FEWEST_TO_FIT))
+    few = counts < np.minimum(share * fullest[quantities], most)
+    has_others = np.bincount(quantities, ~few)[quantities] > 1  # one date says nothing of change
+    return np.asarray((few & has_others) | (counts <= FEWEST_TO_FIT))
+
+
+def thin_layers(counts: Indices, quantities: Indices) -> Mask:
+    """Of dates with so many values, those whose own may say less than the dates around them."""
+    return _below(counts, quantities, _THIN, np.inf)
+
+
+def scant_layers(counts: Indices, quantities: Indices) -> Mask:
+    """Of the thin ones, those that have too few for a model of their own."""
+    return _below(counts, quantities, _SCANT, _MOST_IN_SCANT) & thin_layers(counts, quantities)
 
 
 def groups_of(layers: Layers, sites: int) -> list[Group]:

@@ -15,7 +15,7 @@ import scipy
 from fieldfit._support.checks import Array, Indices
 from fieldfit.prediction.scores import Z95
 
-_NUGGETS = np.array([1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 30])
+_NUGGETS = np.array([1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 100])
 _SEASONS, _SLOPES = (0.0, 0.3, 3.0, 30.0), (0.0, 30.0)  # all as multiples of the Matérn term
 _RUN, _SPREAD = 40, 20  # dates that weigh the covariances: in one run, and from all over
 _AVERAGED = 16  # covariances, drawn in proportion to their weights

@@ -91,7 +91,7 @@ class Borrowing:
         ]
 
     def _of_dates(self) -> list[str]:
-        why = f"For dates with no data, or with few, {self.hidden:,} values were hidden as whole dates."
+        why = f"For dates with few data or none, {self.hidden:,} values were hidden as whole dates."
         return [
             textwrap.fill(" ".join([why, *self._error_bars()]), 88),
             self._table("RMSE / first"),

@@ -1,6 +1,7 @@
 """What a stack's layers are like by themselves: their model, and each quantity's scale."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -12,43 +13,56 @@ from fieldfit.inputs import Observations
 from fieldfit.models import Model
 from fieldfit.models.families import for_values, with_options
 from fieldfit.models.treatment import Treatment, TreatmentOptions
+from fieldfit.prediction.scores import Validation
 from fieldfit.selection.choice import FEWEST_TO_COMPARE, select
-from fieldfit.selection.comparison import Candidate, Comparison
+from fieldfit.selection.comparison import Candidate, Comparison, best_scale
 from fieldfit.selection.scales import possible_scales
 from fieldfit.sites import Design
 
 _SITES_FOR_SCALES = 128 * 128
+_VALUES_FOR_SCALES, _MOST_FOR_SCALES = 8000, 8  # and the most layers
 
 
-def _typical_task(cube: Cube, layers: Indices) -> tuple[Observations, Array, Design] | None:
-    """The fullest of the layers with gaps, with its values, and the gaps of a typical one."""
-    counts, gaps = cube.observed.sum(axis=1), cube.wanted.sum(axis=1)
+def _tasks(cube: Cube, layers: Indices) -> Iterator[tuple[Observations, Array, Design]]:
+    """The layers with gaps, the fullest first, with their values and the gaps of a typical one."""
+    counts, gaps, shape = cube.observed.sum(axis=1), cube.wanted.sum(axis=1), cube.sites.shape
     varied = [k for k in layers.tolist() if counts[k] > 1 and np.nanstd(cube.values[k])]
-    if not varied:
-        return None
+    varied = [k for k in varied if not cube.thin[k]] or varied
     holed = sorted([k for k in varied if gaps[k]] or varied, key=lambda k: gaps[k])
-    layer, shape = max(holed, key=lambda k: counts[k]), cube.sites.shape
-    wanted = cube.wanted[holed[2 * len(holed) // 3]].reshape(shape)
-    return cube.observations(layer), cube.values[layer].reshape(shape), Design(cube.sites, wanted)
+    for layer in sorted(holed, key=lambda k: -counts[k]):
+        wanted = Design(cube.sites, cube.wanted[holed[2 * len(holed) // 3]].reshape(shape))
+        yield cube.observations(layer), cube.values[layer].reshape(shape), wanted
 
 
 def layer_model(cube: Cube) -> Model:
-    if not (task := _typical_task(cube, np.arange(len(cube)))):
+    if not (task := next(_tasks(cube, np.arange(len(cube))), None)):
         return Candidate().template
     return select(*task, False, cube.numerics, None, named=cube.method).chosen.template
 
 
-def _best_scale(
-    cube: Cube, layers: Indices, scales: list[Treatment], local: bool | None
-) -> Treatment:
-    has_gaps = cube.wanted[layers].any() or not cube.wanted.any()
-    task = _typical_task(cube, layers) if len(scales) > 1 and has_gaps else None
-    if task is None or task[0].n < FEWEST_TO_COMPARE:
+def _best_scale(cube: Cube, layers: Indices, scales: list[Treatment]) -> Treatment:
+    """On several layers if they are small, since one would decide it by chance."""
+    if len(scales) == 1 or (cube.wanted.any() and not cube.wanted[layers].any()):
         return scales[0]
+    count = int(np.clip(_VALUES_FOR_SCALES // cube.sites.size, 1, _MOST_FOR_SCALES))
+    tasks = [
+        k for k in itertools.islice(_tasks(cube, layers), count) if k[0].n >= FEWEST_TO_COMPARE
+    ]
+    comparisons = [Comparison(*one, Vecchia(), cube.numerics) for one in tasks]
+
+    def scores(scale: Treatment) -> Validation | None:
+        parts = [
+            one.on_scale((scale, Candidate(trend=one.data.trend.kind)), False)
+            for one in comparisons
+        ]
+        return (
+            Validation.joined(found)
+            if parts and len(found := [*filter(None, parts)]) == len(parts)
+            else None
+        )
+
     with holding():
-        comparison = Comparison(*task, Vecchia(), cube.numerics)
-        plain = Candidate(trend=task[0].trend.kind)
-        return comparison.best_scale(scales, lambda scale: (scale, plain), local)[0]
+        return best_scale(scales, scores)[0]
 
 
 def scales_of(
@@ -74,5 +88,5 @@ def scales_of(
     for quantity, values in typical.items():
         scales = possible_scales(values, options[quantity], cube.noise is not None)
         layers = np.flatnonzero(part.quantities == quantity)
-        found[quantity] = _best_scale(part, layers, scales, options[quantity].local)
+        found[quantity] = _best_scale(part, layers, scales)
     return found

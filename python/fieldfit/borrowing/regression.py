@@ -20,7 +20,7 @@ from fieldfit.errors import FieldfitError
 from fieldfit.models import Model
 
 MOST_PREDICTORS = 30
-_REACH = 64  # layers, over which a predictor loses a tenth of its claim
+_REACH = 40  # layers, over which a predictor loses half of its claim
 _RIDGES = np.geomspace(1e-7, 1e3, 61)  # of the predictors' share of the variance, before the data
 _MOST_KEPT = 2e8  # numbers that a second pass must keep, in single precision
 
@@ -103,8 +103,8 @@ class Regressions:
         shares = np.maximum(
             shares, 0.0 if cube.targets is None else 0.1 * cube.observed[others, own].mean(axis=1)
         )
-        apart = abs(others - layer) / min(len(cube), _REACH)
-        best = np.argsort(-shares / (1 + 0.1 * apart), kind="stable")[:MOST_PREDICTORS]
+        apart = abs(others - layer) / _REACH
+        best = np.argsort(-shares / (1 + apart), kind="stable")[:MOST_PREDICTORS]
         best = best[shares[best] > 0]
         return others[best], shares[best]
 

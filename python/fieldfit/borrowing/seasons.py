@@ -2,19 +2,23 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
 
 from fieldfit._support.checks import Array, Indices
+from fieldfit._support.executors import side_by_side
 from fieldfit.borrowing.alone import SeparateFills
 from fieldfit.borrowing.cube import Cube
 from fieldfit.borrowing.estimate import Estimate
 from fieldfit.borrowing.in_time import resolved_period
 from fieldfit.borrowing.layer import LayerKriging
 
-_FEWEST_DATES = 16
-_DATES_PER_HARMONIC, _MOST_HARMONICS = 12, 3
+_FEWEST_DATES, _FEWEST_FOR_SEASONS = 6, 16
+_DATES_PER_HARMONIC, _MOST_HARMONICS = 60, 3
+_ROUNDS = 3  # in which the fills are kriged again about the last round's seasons
+_STEP = "seasons"
 _FILLED = 0.2  # the weight of a layer's own fill, beside an observed value's
 
 
@@ -25,35 +29,59 @@ def is_possible(cube: Cube) -> bool:
 def _waves(cube: Cube, layers: Indices) -> Array:
     assert cube.times is not None
     times = cube.times[layers]
-    if len(times) < _FEWEST_DATES or not (period := resolved_period(times, cube.periods)):
+    if len(times) < _FEWEST_FOR_SEASONS or not (period := resolved_period(times, cube.periods)):
         return np.empty(0)
     resolved = period / np.median(np.diff(times)) / 3
-    count = min(_MOST_HARMONICS, int(resolved), len(layers) // _DATES_PER_HARMONIC)
+    count = min(_MOST_HARMONICS, int(resolved), math.ceil(len(layers) / _DATES_PER_HARMONIC))
     return np.asarray(np.arange(1, count + 1) / period)
 
 
-def climatology(alone: SeparateFills) -> Array:
-    """For every layer over the support, with the effect of any covariates that have dates."""
-    cube, found = alone.cube, np.full(alone.mean.shape, np.nan)
+def _by_site(cube: Cube, layers: Indices, values: Array, weight: float) -> Array:
+    """By least squares at each site, where a fill counts for so much."""
     assert cube.times is not None
-    for quantity, series in cube.series().items():
-        layers = series[~np.isnan(alone.mean[series][:, cube.needed]).any(axis=1)]
-        if not len(layers):
-            continue
-        waves, slopes = cube.parameters.get(
-            ("seasons", quantity),
-            lambda own=layers: (_waves(cube, own), cube.dated_slopes(own)),  # type: ignore[misc]
-        )
-        phases = 2 * np.pi * np.outer(cube.times, waves)
-        rows = np.hstack([np.ones((len(cube), 1)), np.sin(phases), np.cos(phases)])
-        own, size = rows[layers], rows.shape[1]
-        weights = np.where(cube.observed[layers], 1, _FILLED)
-        values = np.nan_to_num(alone.mean[layers] - cube.explained(layers, slopes))
-        grams = weights.T @ (own[:, :, None] * own[:, None]).reshape(len(own), -1)
-        # The ridge keeps a cycle tame in a season that no date shows.
-        grams = grams.reshape(-1, size, size) + np.diag([0.0] + [0.1] * (size - 1))
-        coefficients = np.linalg.solve(grams, ((weights * values).T @ own)[..., None])[..., 0]
-        found[series] = rows[series] @ coefficients.T + cube.explained(series, slopes)
+    waves = cube.parameters.get((_STEP, int(layers[0])), lambda: _waves(cube, layers))
+    phases = 2 * np.pi * np.outer(cube.times[layers], waves)
+    rows = np.hstack([np.ones((len(layers), 1)), np.sin(phases), np.cos(phases)])
+    weights, size = np.where(cube.observed[layers], 1, weight), rows.shape[1]
+    grams = weights.T @ (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)
+    # The ridge keeps a cycle tame in a season that no date shows.
+    grams = grams.reshape(-1, size, size) + np.diag([0.0] + [0.1] * (size - 1))
+    coefficients = np.linalg.solve(grams, ((weights * np.nan_to_num(values)).T @ rows)[..., None])
+    return np.asarray(rows @ coefficients[..., 0].T)
+
+
+def climatology(alone: SeparateFills) -> Array:
+    """Over the support, with each layer's own trend; NaN for the layers that were not fitted.
+
+    Neighbouring sites are seen on different dates, which would make it rough. The rounds mend that.
+    """
+    cube, fills = alone.cube, alone.mean.copy()
+    found, patterns = np.full(fills.shape, np.nan), np.zeros(fills.shape)
+
+    def refill(step: int, layer: int) -> None:
+        kriging, model = alone.krigings[layer], alone.models[layer]
+        rest, gaps = cube.values[layer] - found[layer], kriging.gaps
+        trend = kriging.planned((_STEP, step), model, rest, lambda _: model)[1]
+        kriged = kriging.krige(model, (rest - trend)[None], gaps, 1e-3)[0]
+        fills[layer, gaps] = (found[layer] + trend)[gaps] + kriged
+
+    for step in range(_ROUNDS + 1):
+        for series in cube.series().values():
+            if not len(layers := series[np.isin(series, list(alone.krigings))]):
+                continue
+            own = (alone.krigings[k] for k in layers)
+            trends = np.array(
+                [
+                    k.least_squares_trend((_STEP, step), fills[k.layer] - patterns[k.layer])
+                    for k in own
+                ]
+            )
+            patterns[layers] = _by_site(
+                cube, layers, fills[layers] - trends, 1 if step else _FILLED
+            )
+            found[layers] = patterns[layers] + trends
+        if step < _ROUNDS:
+            side_by_side(functools.partial(refill, step), list(alone.krigings))
     return found
 
 

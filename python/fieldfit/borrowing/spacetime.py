@@ -42,6 +42,24 @@ def motion(cube: Cube, layers: Indices) -> Motion:
     return motion_of(values, cube.times[layers], grid)
 
 
+def passing_share(cube: Cube, layers: Indices) -> float:
+    """Of a layer's pattern, the share that its neighbours in time have and other layers lack."""
+    layers = layers[~cube.thin[layers]]
+    seen = 1.0 * cube.observed[layers]
+    values = np.nan_to_num(
+        cube.values[layers] - np.nansum(cube.values[layers]) / max(seen.sum(), 1)
+    )
+    sums = values @ seen.T  # each over the sites that both layers of a pair have
+    means = sums / np.maximum(seen @ seen.T, 1)
+    squares, products = values**2 @ seen.T - means * sums, values @ values.T - means * sums.T
+    spreads = np.sqrt(np.maximum(squares * squares.T, 0))
+    near = np.trace(products, 1) / (np.trace(spreads, 1) + 1e-300)
+    far = (
+        np.triu(products, 5).sum() / (np.triu(spreads, 5).sum() + 1e-300) if len(layers) > 8 else 0
+    )
+    return float((near - far) / (1 - far + 1e-12))
+
+
 def _extruded(sites: Sites, times: Array) -> tuple[Sites, Indices]:
     """The sites at every time, and the place of each among those, by time and site."""
     axis = regular_axis(times, 1e-6 * float(np.ptp(times)) / len(times))
@@ -94,6 +112,7 @@ class Volume:
             wanted=spread(cube.wanted[layers], False),
             quantities=np.zeros(1, np.intp),
             thin=np.zeros(1, bool),
+            scant=np.zeros(1, bool),
             times=None,
             noise=None if cube.noise is None else spread(cube.noise[layers], 0),
             regressors=regressors,

@@ -163,11 +163,11 @@ def _draw(
 
 
 def stations_estimate(cube: Cube, template: Model) -> Estimate:
-    """It leaves out the thin dates, and the sites with hardly any values."""
+    """It leaves out the dates and the sites with hardly any values."""
     mean, variance = cube.values.copy(), np.zeros(cube.values.shape)
     records, models = [], dict[int, Model]()
     for series in cube.series().values():
-        layers = series[~cube.thin[series] & cube.observed[series].any(axis=1)]
+        layers = series[~cube.scant[series] & cube.observed[series].any(axis=1)]
         records.append(one := _Record(cube, layers))
         mean[np.ix_(layers, one.sites)] = one.mean
         variance[np.ix_(layers, one.sites)] = one.variance

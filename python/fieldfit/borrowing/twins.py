@@ -70,6 +70,7 @@ class Twins:
                 noise=None if given.noise is None else mean(given.noise),
                 wanted=(joins @ given.wanted > 0) & (counts == 0),
                 thin=joins @ ~given.thin == 0,
+                scant=joins @ ~given.scant == 0,
                 holed=None if given.holed is None else joins @ given.holed > 0,
             )
         return cls(given, dataclasses.replace(cube, times=_apart(cube)), places, differences)

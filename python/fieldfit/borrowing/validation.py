@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldfit._support.checks import Array, Indices
-from fieldfit.borrowing.candidates import JointCandidate, JointKriging, Shapes
+from fieldfit.borrowing.candidates import BETWEEN, JointCandidate, JointKriging, Shapes
 from fieldfit.borrowing.cube import Cube
 from fieldfit.borrowing.estimate import Estimate
 from fieldfit.models.treatment import Treatment
+from fieldfit.prediction.distributions import Distribution
 from fieldfit.prediction.validation import HeldOut
-from fieldfit.selection.validation import CrossValidation
+from fieldfit.selection.validation import CrossValidation, Gain
 
 _MOST_FOLDS, _MOST_HIDDEN = 8, 15_000
 _ENOUGH_TO_CALIBRATE = 6000  # hidden values; a tail needs more than a mean square does
@@ -53,16 +54,21 @@ class Fold:
         return dataclasses.replace(held, local=local, quantity=cube.quantities[hidden[0]])
 
 
+def _mixed(own: Array, other: Array, blocks: Indices) -> tuple[float, Gain]:
+    """From two ways' errors: the second one's best share, up to a half, and what it gains."""
+    step = other - own
+    share = round(float(np.clip(-own @ step / (step @ step + 1e-300), 0, 0.5)), 2)
+    return share, Gain.of((own + share * step) ** 2, own**2, blocks)
+
+
 class JointComparison:
     """Candidates on one cube, with the same values hidden for all.
 
     Errors are in units of those of the `reference`, for each quantity, whatever its own units.
     """
 
-    def __init__(
-        self, cube: Cube, folds: Iterator[Cube], reference: JointCandidate, by_date: bool = False
-    ) -> None:
-        self.cube, self.reference, self._by_date = cube, reference, by_date
+    def __init__(self, cube: Cube, folds: Iterator[Cube], reference: JointCandidate) -> None:
+        self.cube, self.reference, self._by_date = cube, reference, reference.name == BETWEEN
         self._more = enumerate(itertools.islice(folds, _MOST_FOLDS))
         self._folds: list[Fold] = []
         self.shapes: Shapes = {}
@@ -146,21 +152,32 @@ class JointComparison:
         close = [one for one in rivals if one != best and gain(one, best).share > -_CLOSE]
         folds = max([self.validation.folds_of(one) for one in close], default=0)
         close = [k for k in close if not isinstance(self.validation.held_out(k, folds), str)]
-        if not close or isinstance(self.validation.held_out(best, folds), str):
+        if not close or isinstance(held := self.validation.held_out(best, folds), str):
             return {best: 1.0}, self.score(best)
         errors = {one: self._errors(one, folds) for one in (best, *close)}
         weights, own = {best: 1.0}, errors.pop(best)
-        before = float(own @ own)
+        before, blocks = float(own @ own), held.blocks()
         while errors:
-            steps = {one: own - other for one, other in errors.items()}
-            shares = {k: np.clip(own @ d / (d @ d + 1e-300), 0, 0.5) for k, d in steps.items()}
-            gains = {k: shares[k] * d @ (2 * own - shares[k] * d) for k, d in steps.items()}
-            if gains[one := max(gains, key=gains.__getitem__)] <= _WORTH_ITS_TIME * own @ own:
+            tried = {one: _mixed(own, other, blocks) for one, other in errors.items()}
+            share, found = tried[one := max(tried, key=lambda k: tried[k][1].share)]
+            if found.share <= max(_WORTH_ITS_TIME, found.error):
                 break
-            share = round(float(shares[one]), 2)
             weights = {k: w * (1 - share) for k, w in weights.items()} | {one: share}
             own = own + share * (errors.pop(one) - own)
         return weights, self.score(best) * math.sqrt(float(own @ own) / max(before, 1e-300))
+
+    def on_data_scale(self, way: JointCandidate, scales: Mapping[int, Treatment]) -> HeldOut:
+        """Its means and the hidden values, in the folds that calibrate it."""
+        parts, has_power = [], any(one.power is not None for one in scales.values())
+        for fold in self.folds(_ENOUGH_TO_CALIBRATE):
+            self._estimate(fold, way)
+            held = fold.held(fold.joint.estimate(way, self.shapes, has_power, quick=True), False)
+            for quantity, scale in scales.items():
+                own = held.quantity == quantity
+                law = Distribution(held.centre[own], held.spread[own], scale)
+                held.truth[own], held.centre[own] = scale.inverse(held.truth[own]), law.moments()[0]
+            parts.append(held)
+        return HeldOut.joined(parts)
 
     def _standardised(self, folds: list[Fold], found: list[Estimate]) -> HeldOut:
         """The errors that have a variance, in units of their quantity's mean absolute error."""
@@ -183,7 +200,10 @@ class JointComparison:
         A residual's model already holds some of what is inherited.
         """
         folds = list(self.folds(_ENOUGH_TO_CALIBRATE))
-        found = [one.joint.averaged(weights, self.shapes, True, local, quick=True) for one in folds]
+        spare = self.reference if self.reference.source else None
+        found = [
+            one.joint.averaged(weights, self.shapes, True, local, True, spare) for one in folds
+        ]
         rivals = {
             share: self._standardised(folds, [one.inheriting(share) for one in found])
             for share in _SHARES

@@ -12,7 +12,7 @@ from fieldfit._support.notices import warn
 from fieldfit.borrowing.choice import Task, choose
 from fieldfit.borrowing.cube import Cube
 from fieldfit.borrowing.fills import borrow
-from fieldfit.borrowing.groups import FEWEST_TO_FIT, Group, thin_layers
+from fieldfit.borrowing.groups import FEWEST_TO_FIT, Group, scant_layers, thin_layers
 from fieldfit.borrowing.parameters import Extent, Parameters
 from fieldfit.errors import FieldfitError, InputError
 from fieldfit.filling.job import Settings
@@ -107,15 +107,16 @@ def _regressors(layer: Layer, shared: list[Array]) -> Array:
     return np.where(known, rows, means[:, None])
 
 
-def _thin(surveys: Sequence[Survey], group: Group) -> Mask:
+def _thin_and_scant(surveys: Sequence[Survey], group: Group) -> tuple[Mask, Mask]:
     counts = np.array([0 if one.failure else one.count for one in surveys])
-    return thin_layers(counts, group.quantities) & (group.times is not None)
+    thin, scant = (rule(counts, group.quantities) for rule in (thin_layers, scant_layers))
+    return thin & (group.times is not None), scant
 
 
 def task_of(surveys: Sequence[Survey], stack: Group, settings: Settings) -> Task:
-    thin, options = _thin(surveys, stack), settings.options
+    thin, options = _thin_and_scant(surveys, stack)[0], settings.options
     holed = np.array([one.gaps > 0 and not one.failure for one in surveys])
-    kinds = bool((holed & ~thin).any()), bool((holed & thin).any())
+    kinds = bool((holed & ~thin).any() or not holed.any()), bool((holed & thin).any())
     return Task(settings.model, options.kind, bool(options.joint), *kinds, settings.in_windows)
 
 
@@ -151,7 +152,7 @@ def cube_of(
         over_support([one.values for one in layers]),
         np.pad(wanted, ((0, 0), (sites.size if extra else 0, 0))),
         group.quantities,
-        _thin(surveys, group),
+        *_thin_and_scant(surveys, group),
         group.times,
         None if first.noise is None else over_support([one.noise for one in layers]),
         kind != "zero",

@@ -1,7 +1,7 @@
 """Scores of predictions."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -66,6 +66,15 @@ class Validation:
     """Of the nearest data, as a multiple of what the model expects."""
     distance: Array | None = field(default=None, kw_only=True)
     """From those."""
+
+    @classmethod
+    def joined(cls, parts: Sequence["Validation"]) -> "Validation":
+        errors, std = (
+            np.concatenate([getattr(k, name) for k in parts]) for name in ("errors", "std")
+        )
+        shapes = [one.shape for one in parts if one.shape]
+        shape = Shape(*map(np.concatenate, zip(*shapes, strict=True))) if shapes else None
+        return cls(errors, std, parts[0].scheme, shape=shape)
 
     @property
     def n(self) -> int:

@@ -29,7 +29,7 @@ from fieldfit.models import Matern, Model
 from fieldfit.models.treatment import PLAIN, Treatment, TreatmentOptions
 from fieldfit.prediction.folds import SCHEMES
 from fieldfit.prediction.scores import Validation
-from fieldfit.selection.comparison import MARGIN, Candidate, Comparison
+from fieldfit.selection.comparison import MARGIN, Candidate, Comparison, best_scale
 from fieldfit.selection.cycles import Whitened, calendar_periods, unnamed_cycle
 from fieldfit.selection.scales import possible_scales
 from fieldfit.selection.series_choice import SeriesComparison
@@ -164,7 +164,7 @@ def of_series(
 ) -> Selection:
     first = functools.cache(comparison.first)
     with steps("Choosing a model", 3) as advance, holding(), one_blas_thread:
-        scale, by_scale = comparison.best_scale(scales, first, local)
+        scale, by_scale = best_scale(scales, lambda one: comparison.on_scale(first(one), local))
         keys = [first(scale)]
         advance()
         keys.append(comparison.last(keys[0]))
@@ -248,7 +248,7 @@ def select(
     count = 4 + planar + choose_trend + len(cycles) + bool(effects)
     # The final fit gives any warnings that matter.
     with steps("Choosing a model", count) as advance, holding():
-        scale, by_scale = comparison.best_scale(scales, lambda one: (one, first), local)
+        scale, by_scale = best_scale(scales, lambda one: comparison.on_scale((one, first), local))
         chosen = climb(
             crps, planar, None if choose_trend else first.trend, stretched, cycles, first
         )

@@ -132,22 +132,23 @@ class BaseComparison(ABC):
         """Its scores, to compare with those on other scales."""
         return self.treated(key, local)[1]
 
-    def best_scale(
-        self, scales: list[Treatment], key_on: Callable[[Treatment], Key], local: bool | None
-    ) -> tuple[Treatment, dict[Treatment, Validation]]:
-        """A strong transform can sharpen the intervals and yet ruin the mean."""
-        scores = {}
-        for scale in scales if len(scales) > 1 else ():
-            with contextlib.suppress(FieldfitError):
-                if found := self.on_scale(key_on(scale), local):
-                    scores[scale] = found
-                    if found.crps > _CLEAR_LOSS * min(one.crps for one in scores.values()):
-                        break  # a still stronger one loses too
-        best = next(iter(scores), scales[0])
-        for scale, one in scores.items():
-            keeps_mean = one.rmse <= _WORSE_MEAN * min(other.rmse for other in scores.values())
-            best = scale if keeps_mean and one.crps < scores[best].crps * (1 - MARGIN) else best
-        return best, scores
+
+def best_scale(
+    scales: list[Treatment], scores_on: Callable[[Treatment], Validation | None]
+) -> tuple[Treatment, dict[Treatment, Validation]]:
+    """A strong transform can sharpen the intervals and yet ruin the mean."""
+    scores = {}
+    for scale in scales if len(scales) > 1 else ():
+        with contextlib.suppress(FieldfitError):
+            if found := scores_on(scale):
+                scores[scale] = found
+                if found.crps > _CLEAR_LOSS * min(one.crps for one in scores.values()):
+                    break  # a still stronger one loses too
+    best = next(iter(scores), scales[0])
+    for scale, one in scores.items():
+        keeps_mean = one.rmse <= _WORSE_MEAN * min(other.rmse for other in scores.values())
+        best = scale if keeps_mean and one.crps < scores[best].crps * (1 - MARGIN) else best
+    return best, scores
 
 
 class Comparison(BaseComparison):
