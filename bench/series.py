@@ -12,7 +12,7 @@ _PACKAGES = ("fieldfit", None), ("celerite2", "celerite")
 
 def series() -> Table:
     known, ratios = pd.read_csv(TRIALS / "baseline.csv", index_col=0), []
-    rows = [["Series", "Best peer", "Our RMSE over its", "Coverage", "Seconds", "In the release"]]
+    rows = [["Series", "Best peer", "Our RMSE over its", "Coverage", "Seconds", "At 1351212"]]
     for path in sorted(TRIALS.glob("series_*.npz")):
         old, new = in_turns(("last", "trial", path), (None, "trial", path))
         (scores,), peer = new["results"], known.loc[path.stem]
@@ -33,7 +33,7 @@ def long_series() -> Table:
         np.savez(path := WORK / f"series_{n}.npz", observed=observed, truth=truth, time=times)
         found.append(in_turns(("last", "trial", path), (None, "trial", path), rounds=2))
     rows = [["`fill`", "100,000 values, s", "1,000,000 values, s", "Ratio"]]
-    for name, (short, long) in zip(("the release", "now"), zip(*found, strict=True), strict=True):
+    for name, (short, long) in zip(("at 1351212", "now"), zip(*found, strict=True), strict=True):
         seconds = short["seconds"], long["seconds"]
         rows.append([name, *(f"{k:.2f}" for k in seconds), f"{seconds[1] / seconds[0]:.1f}"])
     return rows

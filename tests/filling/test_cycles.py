@@ -107,3 +107,15 @@ def test_a_fluxs_intervals_hold_by_day_and_by_night(trials, name):
     scored = np.isnan(case["observed"]) & ~np.isnan(truth)
     for when in (is_day, ~is_day):
         assert ((low <= truth) & (truth <= high))[scored & when].mean() >= 0.9
+
+
+def test_a_straight_line_is_filled():
+    line = np.arange(600.0)
+    np.testing.assert_allclose(ff.fill(np.where(line % 200 == 99, np.nan, line)).mean, line, 1e-4)
+
+
+def test_a_free_period_is_found():
+    truth = ff.Matern(1.5, 1, 30, 0.05) + ff.Cycle(24, 2, 300)
+    for values in ff.simulate(truth, ff.Grid(2000), n=5, seed=0):
+        model = ff.fit(values, ff.Matern(1.5) + ff.Cycle(None)).model
+        assert model.period == pytest.approx(24, rel=0.01)

@@ -39,7 +39,7 @@ def test_a_driver_acts_with_its_lag_and_the_parts_add_up():
     errors = filled.sample(200, seed=0).level.to_numpy().reshape(200, -1) - filled.mean.level.values
     assert (errors[:, gaps] / filled.std.level.values[gaps]).std() == pytest.approx(1, abs=0.1)
     labels = [ax.get_ylabel() for ax in ff.plot.parts(filled).axes]
-    assert {"trend", "rain", "rest"} <= set(labels)
+    assert {"rain", "rest"} <= set(labels)
     assert ff.plot.effects(filled, layer="level").axes[0].get_xlabel() == "rain"
 
 
@@ -95,3 +95,29 @@ def test_drivers_of_pure_noise_cost_under_a_hundredth():
         errors.append([rmse(one, truth, gaps) for one in (*fills, ff.fill(table.v).mean)])
     *with_noise, without = np.mean(errors, axis=0)
     assert max(with_noise) < 1.01 * without
+
+
+def test_a_lag_reaches_through_rows_that_are_only_targets():
+    table, truth, gaps = well(2)
+    known, rain = table[~gaps], table.rain[gaps]
+    filled = ff.fill(known.level, trend=known.rain, at=rain.index, covariates=rain)
+    with_rows = ff.fill(table.level, trend=table.rain)
+    assert rmse(filled.mean, truth[gaps], ...) < 1.2 * rmse(with_rows.mean, truth, gaps)
+    with pytest.warns(ff.FieldfitWarning, match="acts with a delay"):
+        ff.fill(known.level, trend=known.rain).fit.predict(rain.index[-1:], covariates=rain[-1:])
+
+
+@pytest.mark.usefixtures("here")
+def test_a_saved_model_learns_its_covariates_effects_again():
+    table, truth, gaps = well(2)
+    first = ff.fill(table.level, trend=table.rain)
+    ff.save_model("model.json", first.fit)
+    again = ff.fill(table.level, ff.load_model("model.json"), trend=table.rain)
+    assert rmse(again.mean, truth, gaps) < 1.1 * rmse(first.mean, truth, gaps)
+
+
+def test_known_noise_may_be_all_that_the_drivers_leave():
+    driver, gaps = wander(600, 0), np.arange(600) % 200 > 170
+    noise = np.random.default_rng(1).normal(0, 0.29, 600)
+    filled = ff.fill(np.where(gaps, np.nan, 2 * driver + noise), trend=driver, noise=0.09)
+    assert rmse(filled.mean, 2 * driver, gaps) < 0.05

@@ -99,7 +99,9 @@ def _ways(comparison: JointComparison, task: Task) -> list[JointCandidate]:
     if levels and score(regression) < min(1 - _CLEAR_GAIN, close):
         found.append(JointCandidate(IN_TURN, residual.replace(stretch=None)))
     if score(regression) < close and "nu" not in template.free and template.smoothness > 0.5:
-        gain = comparison.validation.gain(smooth := JointCandidate(REGRESSION, residual), regression)
+        gain = comparison.validation.gain(
+            smooth := JointCandidate(REGRESSION, residual), regression
+        )
         if gain.is_clear and gain.share > _CLEAR_GAIN:
             found[found.index(regression)] = smooth
     return found

@@ -9,7 +9,6 @@ import numpy as np
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.axes import choose_axis
-from fieldfit.inputs.coordinates.places import Coordinate
 from fieldfit.inputs.source import Layers
 from fieldfit.inputs.tables.keys import combined
 from fieldfit.inputs.values.trend import CYCLES
@@ -36,7 +35,7 @@ class Group:
 
     @classmethod
     def of_all(cls, layers: Layers) -> "Group":
-        (times, quantities), line = times_and_quantities(layers), time_line(layers)
+        (times, quantities), line = times_and_quantities(layers), layers.time_line()
         periods: tuple[float, ...] = ()
         with contextlib.suppress(InputError):
             if line:
@@ -53,14 +52,9 @@ class Group:
         return [self.layers[place] for place in self.core]
 
 
-def time_line(layers: Layers) -> Coordinate | None:
-    """The layers' times, or else their depths."""
-    return next((one for one in layers.lines if one.role == "time"), next(iter(layers.lines), None))
-
-
 def times_and_quantities(layers: Layers) -> tuple[Array | None, Indices]:
     """Of each layer. Without times, each is a quantity of its own."""
-    if (line := time_line(layers)) is None:
+    if (line := layers.time_line()) is None:
         return None, np.arange(len(layers))
     others = [layers.keys[key].to_numpy() for key in layers.keys if key != layers.key_of(line)]
     return choose_axis(line).convert(line), combined(np.zeros(len(layers)), *others)

@@ -26,7 +26,7 @@ NEIGHBOURS = 16
 """By default. These fits steer predictions, which hardly depend on the last digits."""
 ROUGH = 64
 """Observations for each tile of targets. What that misses of a variance, calibration corrects."""
-_DENSE_SITES = 250  # below this the dense solver is the quicker, also on a lattice
+DENSE_SITES = 250  # below this the dense solver is the quicker, also on a lattice
 _PATCH = 0.25  # of the sites
 
 
@@ -55,7 +55,7 @@ class LayerKriging:
         name, neighbours = numerics.solver, numerics.neighbours or NEIGHBOURS
         if method != "auto":
             return named_method(method, None).solver(design, self._template, name, neighbours)
-        is_large = isinstance(design.sites, Grid) and design.n > _DENSE_SITES
+        is_large = isinstance(design.sites, Grid) and design.n > DENSE_SITES
         if name == "auto" and is_large and self._template.is_simple:
             name = "lattice"
         return choose_solver(design, name, neighbours, model=self._template)

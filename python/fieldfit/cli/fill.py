@@ -16,7 +16,7 @@ from fieldfit._support.checks import number, whole
 from fieldfit._support.extras import require
 from fieldfit._support.progress import steps
 from fieldfit.cli.fit import described
-from fieldfit.cli.grids import grid_over
+from fieldfit.cli.grids import grid_over, regular_dates
 from fieldfit.cli.messages import saving
 from fieldfit.cli.options import executor_of, fit_options, model_of
 from fieldfit.cli.pictures import save_picture
@@ -65,6 +65,11 @@ def _target(arguments: Namespace, data: io.Raster | io.Table, model: Model | Non
     layers = source.layers(is_stretched(model))
     target: Any = read_targets(arguments)
     needs_grid = isinstance(data, io.Table) and not kinds <= set(ROWS)
+    line = layers and layers.time_line()
+    if target is None and line and line.is_dated and isinstance(arguments.resolution, str):
+        if needs_grid:
+            raise InputError("a table at other dates is written to a table; for a map give --like")
+        target = regular_dates(line, arguments.resolution)
     if target is None and (arguments.resolution is not None or needs_grid):
         field = source.stack().field if layers else as_one_field(source, model, source.field)
         target = grid_over(field, arguments.resolution, kinds <= set(ROWS))

@@ -31,7 +31,7 @@ def _count(span: float, step: float) -> int:
     return count
 
 
-def _dates(given: Coordinate, resolution: Any) -> Any:
+def regular_dates(given: Coordinate, resolution: Any) -> Any:
     """At a duration's steps from the first date, or at the starts or ends of months."""
     dates = given.dates()
     if dates is None:
@@ -87,7 +87,7 @@ def grid_over(field: Field, resolution: float | str | None, as_rows: bool = Fals
     if isinstance(resolution, str):
         if len(given) > 1:
             raise InputError(f"--resolution must be a number for a map, not {resolution!r}")
-        dates = _dates(given[0], resolution)
+        dates = regular_dates(given[0], resolution)
         if given[0].zone and as_rows:
             pandas = require("pandas", "io")
             index = pandas.DatetimeIndex(dates, tz="UTC", name=given[0].name)

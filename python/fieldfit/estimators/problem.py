@@ -58,6 +58,8 @@ class Problem:
         total = dot(y, y) / len(y) if weights is None else dot(y * weights, y)
         own = 0.0 if noise is None else float(np.average(noise, weights=weights))
         known = own + (self.model.nugget or 0)
+        if own >= total and not self.model.nugget and own < self.observations.values().var():
+            return 1e-3 * total  # the trend explains all but the noise
         if known >= total and (self.model.variance is None or own >= total):
             what = "the nugget" if noise is None else "the nugget with the mean known noise"
             raise InputError(

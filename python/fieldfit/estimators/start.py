@@ -11,6 +11,7 @@ import numpy as np
 from fieldfit.errors import ConvergenceError
 from fieldfit.estimators.motion import Motion, motion_of
 from fieldfit.estimators.problem import Problem
+from fieldfit.estimators.spectrum import Periodogram
 from fieldfit.models import Model
 from fieldfit.sites import Design, Grid
 from fieldfit.solvers import KalmanSolver, SparseSolver
@@ -18,6 +19,7 @@ from fieldfit.solvers.kalman import has_states
 from fieldfit.solvers.terms import Probing
 
 _SITES_TO_COMPARE = 4000  # starts differ by a factor of 3, which so many sites tell at once
+_PEAKS = 4
 _APART = 9.0  # the factor between the first ranges of two terms
 
 
@@ -54,6 +56,13 @@ class _Evidence:
             return Motion()
         layers = np.moveaxis(design.spread(self.problem.observations.residuals), -1, 0)
         return motion_of(layers, grid.axes[2], Grid(grid.shape[:2], grid.spacing[:2]))
+
+    def periods(self) -> list[float]:
+        found = Periodogram.of(self.design, self.problem.observations.residuals, 4)
+        if len(found.power) < 3:
+            return []
+        heights = found.power * found.frequencies  # the variance in each octave
+        return [1 / found.top(place) for place in found.peaks(heights, 0, _PEAKS)]
 
     def velocity(self) -> tuple[float, float]:
         return self._motion.velocity

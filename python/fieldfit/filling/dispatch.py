@@ -67,7 +67,8 @@ def fill(
     model
         What it leaves as `None` is estimated. By default it is chosen.
     at
-        Other sites to fill instead of the data's own, such as a grid for scattered points.
+        Other sites to fill instead of the data's own, such as a grid for scattered points. For a
+        stack, also other dates or depths.
     mask
         True, or not zero, where gaps are to stay as they are, such as land: an array, a raster,
         polygons, or the name of a variable that came with the values.

@@ -86,6 +86,8 @@ class Column:
 
     def at(self, layer: Layer, plan: LayerPlan) -> "Column":
         """At the targets. Near the rows it passes through them, as its lags assume."""
+        if not layer.is_mapped:
+            return self
         kriged, rows = Column.of(layer, plan, True), Design.whole(layer.field.sites)
         order = np.argsort(rows.coords[:, 0], kind="stable")
         times, wanted = rows.coords[order, 0], layer.targets.field.sites.coords[:, 0]
@@ -151,6 +153,16 @@ def _driven(
     near = model.replace(treatment=PLAIN, trend=None, length_units=None)
     comparison = SeriesComparison(data, layer.values, layer.gaps.design, False, numerics, near)
     found, score = of_series(comparison, [scale], options.local), None
+    if (
+        scale.power is not None and options.transform is None
+    ):  # a driver may act on the data's scale
+        plain = scale.replace(power=None, shift=0.0)
+        rival = of_series(
+            SeriesComparison(data, layer.values, layer.gaps.design, False, numerics),
+            [plain],
+            options.local,
+        )
+        found = min(found, rival, key=lambda one: one.validation.crps if one.validation else np.inf)
     if before and (after := found.validation):
         score = after.rmse / max(before.rmse, 1e-300), after.n
         if not options.joint and after.crps > before.crps * (1 - _MARGIN):
@@ -197,7 +209,7 @@ def plan_drivers(
     layers = loaded(sample, [one.survey for one in plans], settings).crop
     usable = [k for k, one in enumerate(plans) if one.estimates and layers[k].seen.any()]
     columns = {k: Column.of(layers[k], plans[k], False) for k in usable}
-
+    there = {k: one.at(layers[k], plans[k]) for k, one in columns.items()}
     warnings: dict[int, list[str]] = {}
 
     def planned(place: int) -> tuple[Driven | None, tuple[float, int] | None]:
@@ -206,7 +218,6 @@ def plan_drivers(
         if not others or not layer.gaps.design.n:
             return None, None
         drivers = {k: str(names[group.layers[k]]) for k in others}
-        there = columns if not layer.is_mapped else dict.fromkeys(others, _unknown(layer))
         try:
             layer = _with_drivers(layer, drivers, columns, there)
             with holding() as warnings[place]:
@@ -223,12 +234,7 @@ def plan_drivers(
     return DriverPlan(driven, _correlation(layers, plans), [k for _, k in found.values() if k])
 
 
-def _unknown(layer: Layer) -> Column:
-    """At the targets, where planning needs no values."""
-    return Column(*np.zeros((2, *layer.targets.field.sites.shape)))
-
-
-def with_drivers(settings: Settings, plans: Sequence[DriverPlan]) -> Settings:
+def with_account(settings: Settings, plans: Sequence[DriverPlan]) -> Settings:
     """With the account of the choice that a result gives."""
     alone, helped = JointCandidate(ALONE, Matern(None)), JointCandidate(REGRESSION, Matern(None))
     words = tuple(one.words for plan in plans for one in plan.driven.values())
@@ -306,9 +312,8 @@ def fill_driven(
     inside: Box,
 ) -> UnitFill:
     needed = sorted({k for one in table.driven.values() for k in one.drivers})
-    own = there = {k: Column.of(layers[k], plans[k], False) for k in needed}
-    if layers[0].is_mapped:
-        there = {k: own[k].at(layers[k], plans[k]) for k in needed}
+    own = {k: Column.of(layers[k], plans[k], False) for k in needed}
+    there = {k: own[k].at(layers[k], plans[k]) for k in needed}
     fills: list[LayerFill] = []
     errors: list[_Errors | None] = []
     for place in group.core:
@@ -325,8 +330,11 @@ def fill_driven(
             )
             used = [k for k, slope in zip(one.drivers, one.slopes, strict=True) if slope]
             moves = one.slopes[one.slopes != 0, None] * [there[k].std for k in used]
+            alone = law
+            if law.treatment.power != helped.treatment.power:
+                law = Distribution(*law.moments())
             law, share = _blended(law, helped, moves, table.correlation[np.ix_(used, used)])
-            parts, status = _Errors(parts.alone, draw, helped, draw_helped, share), one.plan.status
+            parts, status = _Errors(alone, draw, helped, draw_helped, share), one.plan.status
         errors.append(parts)
         others = {"fit": fit, "error_model": plan.estimates.model, "driven": driven_fit}
         fills.append(layer_fill(cut_to(law, inside), layer, inside, status, **others))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from fieldfit._support.checks import Array, Indices, Mask
-from fieldfit.borrowing.groups import time_line, times_and_quantities
+from fieldfit.borrowing.groups import times_and_quantities
 from fieldfit.errors import InputError
 from fieldfit.filling.bits import Bits
 from fieldfit.filling.options import FillOptions
@@ -193,7 +193,7 @@ class Absences:
 
     @classmethod
     def of(cls, layers: Layers, options: FillOptions) -> "Absences":
-        line, (times, quantities) = time_line(layers), times_and_quantities(layers)
+        line, (times, quantities) = layers.time_line(), times_and_quantities(layers)
         if (
             line is None
             or times is None

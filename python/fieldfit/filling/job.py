@@ -27,6 +27,7 @@ from fieldfit.inputs.cubes.arrays import ArraySource
 from fieldfit.inputs.field import library_of
 from fieldfit.inputs.matching import content
 from fieldfit.inputs.reading import source_of, whole_source
+from fieldfit.inputs.redating import Redated, redated
 from fieldfit.inputs.source import Layers, Source, Stack
 from fieldfit.inputs.spelling.calendars import is_duration
 from fieldfit.inputs.spelling.names import find_name
@@ -37,7 +38,7 @@ from fieldfit.inputs.values.trend import frequencies
 from fieldfit.inputs.variables import Single, Variables
 from fieldfit.models import Model
 from fieldfit.models.families import check_model, is_stretched
-from fieldfit.selection.choice import may_have_terms
+from fieldfit.selection.choice import Selection, may_have_terms
 from fieldfit.sites import Design, Sites
 
 Read = TypeVar("Read")
@@ -76,9 +77,13 @@ class Settings:
     """Whether the layers are series that are filled with the others as their covariates."""
     borrowing: Borrowing | None = None
     """How the layers borrow, once that is chosen."""
+    selection: Selection | None = None
+    """The model for a layer, if one was chosen for all of its quantity."""
 
-    def with_bounds(self, bounds: Any) -> "Settings":
-        return dataclasses.replace(self, options=self.options.replace(bounds=bounds))
+    def for_layer(self, bounds: Any, selection: Selection | None = None) -> "Settings":
+        return dataclasses.replace(
+            self, options=self.options.replace(bounds=bounds), selection=selection
+        )
 
 
 def looked_up(values: Any, by: Any, options: FillOptions) -> tuple[Source | None, FillOptions]:
@@ -171,6 +176,9 @@ class Job:
             model = for_coordinates(model, field.labels)
         self.is_lazy, self.is_shared = lazy, shared and (model is None or bool(model.free))
         joint = options.asks_to_borrow(model, shared)
+        if isinstance(stack, Redated):
+            joint = True
+            options.check_for_dates()
         self.may_borrow = joint and count > 1 and field.sites.dimension <= 3
         if options.joint and not self.may_borrow:
             warn("joint= has no effect, since it needs several layers on at most 3 coordinates")
@@ -197,7 +205,7 @@ class Job:
         is_table = (
             sites.dimension == 1 and sites.size >= _SHORTEST_TABLE and self.groups[0].times is None
         )
-        is_open = model is None and not self.is_shared
+        is_open = model is None and not self.is_shared and options.kind != "zero"
         return is_table and is_open and may_have_terms(options.method, options.solver)
 
     def _settings(self, model: Model | None, options: FillOptions, is_field: bool) -> Settings:
@@ -255,6 +263,9 @@ class Job:
             stack = source.stack(unread=lazy or bool(tiles))
         else:
             stack = source.stack()
+        if not is_field:
+            stack, at = redated(stack, options.at)
+            options = options.replace(at=at)
         lazy = lazy and all(map(is_lazy, stack.arrays))
         if lazy and stack.field.sites.size > room and not obstacle(source.data, options):
             tiles = Tiling.within_room

@@ -109,4 +109,6 @@ class Layer:
             kind = joined([COVARIATES, *terms_of(kind)])
         data = assemble(design, self.values[self.seen], kind, labels, rows, effects, waves)
         data = dataclasses.replace(data, described=self.described)
+        if self.is_mapped and rows is not None:
+            data = data.with_history(self.targets.field.sites, self.targets.covariates)
         return data.transformed(treatment, self.values)

@@ -101,12 +101,12 @@ def fitted_as_chosen(
 ) -> Fit:
     """`data` are on their own scale, and so are `values`, which are in the shape of the sites."""
     options, candidate = settings.options, chosen.chosen
-    model, method = candidate.template.treated(chosen.treatment), options.method
+    form, method = candidate.effects if chosen.model else None, options.method
+    model = candidate.template.treated(chosen.treatment.replace(effects=form))
     numerics = dataclasses.replace(
         settings.numerics, near=chosen.model, solver=chosen.solver or settings.numerics.solver
     )
     method = chosen.method if method == "auto" else method
-    form = candidate.effects if chosen.model else None
     data = data.with_effects(NO_EFFECTS if form else None).with_trend(candidate.trend)
     data = data.transformed(model.treatment, values)
     if chosen.effects and not settings.in_windows:
@@ -125,6 +125,7 @@ def _fit(
 ) -> Fit:
     options = settings.options
     running = (options.threads, options.progress) if settings.is_field else (None, None)
+    numerics = dataclasses.replace(numerics, is_part=settings.in_windows)
     return fit_observations(data, model, method, numerics, *running)
 
 
@@ -136,6 +137,9 @@ def fitted(layer: Layer, typical: Array, settings: Settings) -> tuple[Fit, Selec
         model = for_values(model, options.treatment, typical)
         data = data.transformed(model.treatment, layer.values)
         return _fit(data, model, method, numerics, settings), None
+    if (shared := settings.selection) and data.n >= FEWEST_TO_COMPARE:
+        with contextlib.suppress(FieldfitError):  # then this layer needs a choice of its own
+            return fitted_as_chosen(data, layer.values, shared, settings), shared
     gaps, is_open = layer.gaps.design, options.trend is None
     is_needed = not settings.has_drivers or gaps.n > 0 or settings.in_windows
     found = select(
@@ -225,7 +229,7 @@ def fitted_to_sample(
     fit.notes.append(f"The model was fitted to a crop of the {survey.count:,} observed values.")
     if np.count_nonzero(thinned.seen) < FEWEST_TO_COMPARE + len(data.trend.coefficients):
         return fit, selection, None
-    form = selection.chosen.effects if selection and data.effects else None
+    form = fit.model.treatment.effects if data.effects else None
     overall, trend = _on_thinned(fit, form, sample, thinned)
     if fit.free:
         may_follow = selection is not None and settings.options.local is None

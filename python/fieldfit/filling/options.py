@@ -112,6 +112,17 @@ class FillOptions:
         if self.enclosed not in (True, False):
             raise InputError(f"enclosed must be True or False, not {self.enclosed!r}")
 
+    def check_for_dates(self) -> None:
+        """Of a stack at other dates."""
+        if self.joint is False:
+            raise InputError(
+                "other dates are filled from those around them, which joint=False forbids"
+            )
+        if self.covariates is not None and self.at is None:
+            raise InputError(
+                "covariates= is for other sites; for other dates, give trend= there too"
+            )
+
     def _check_angles(self, model: Model | None) -> None:
         positive("circular=, which is the period of the angles,", self.circular)
         others = {

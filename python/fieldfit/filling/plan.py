@@ -11,7 +11,7 @@ import numpy as np
 from fieldfit.borrowing.groups import Group
 from fieldfit.errors import InputError
 from fieldfit.filling.bits import Bits
-from fieldfit.filling.drivers import plan_drivers, with_drivers
+from fieldfit.filling.drivers import plan_drivers, with_account
 from fieldfit.filling.job import Job, Settings
 from fieldfit.filling.layer_plan import LayerPlan, plan_layer
 from fieldfit.filling.outages import Beyond, beyond
@@ -21,6 +21,7 @@ from fieldfit.filling.sample import Sample, sample_block, stride_of
 from fieldfit.filling.stack_plan import (
     borrowed_status,
     choose_borrowing,
+    choose_for_all,
     fuller,
     plan_group,
     share_model,
@@ -131,6 +132,32 @@ def _shared(job: Job, runner: Runner, reader: Reader, surveys: list[Any]) -> Any
     return runner.search("Fitting one model for all", share_model, *task)
 
 
+def _choices(job: Job, runner: Runner, reader: Reader, surveys: list[Any]) -> dict[int, Any]:
+    """By layer. The dates of one quantity that are filled alone share one choice of a model."""
+    settings, found = job.settings, dict[int, Any]()
+    if settings.is_field or settings.model or settings.sites.dimension == 1:
+        return found
+    quantities = Group.of_all(reader.stack.layers).quantities
+    typical = runner.call(typical_values, surveys, quantities)
+    for quantity in np.flatnonzero(np.bincount(quantities) > _SHARED_LAYERS).tolist():
+        layers = np.flatnonzero(quantities == quantity)
+        some = layers[
+            np.linspace(0, len(layers) - 1, _SHARED_LAYERS // 2 + 2).astype(int)[1:-1]
+        ].tolist()
+        sampled = [
+            runner.call(_pair, _sample(job, runner, reader, [k], surveys), surveys[k]) for k in some
+        ]
+        task = (
+            sampled,
+            runner.call(operator.getitem, typical, quantity),
+            settings.for_layer(job.bounds[some[0]]),
+        )
+        found |= dict.fromkeys(
+            layers.tolist(), runner.search("Choosing a model", choose_for_all, *task)
+        )
+    return found
+
+
 def _borrowing(job: Job, runner: Runner, reader: Reader, surveys: list[Any], settings: Any) -> Any:
     """The settings, with the way to borrow that suits the middle group."""
     group = job.groups[len(job.groups) // 2]
@@ -199,12 +226,14 @@ def make_plan(job: Job, runner: Runner) -> Plan:
         )
         groups = runner.map("Fitting", plan_group, tasks, len(groups))
 
+    choices = {} if job.may_borrow or job.is_shared else _choices(job, runner, reader, surveys)
+
     def task(layer: int) -> tuple[Any, ...]:
         survey, borrowed = surveys[layer], None
         if borrows:
             group = groups[job.places[layer][0]]
             borrowed = runner.call(borrowed_status, layer, survey, settings, group)
-        own = runner.call(Settings.with_bounds, settings, job.bounds[layer])
+        own = runner.call(Settings.for_layer, settings, job.bounds[layer], choices.get(layer))
         return [] if isinstance(borrowed, str) else sample([layer]), survey, own, borrowed
 
     layers = runner.map("Fitting", plan_layer, map(task, range(reader.count)), reader.count)
@@ -214,7 +243,7 @@ def make_plan(job: Job, runner: Runner) -> Plan:
             for one in job.groups
         )
         groups = runner.map("Choosing drivers", plan_drivers, tasks, len(groups))
-        settings = runner.call(with_drivers, settings, groups)
+        settings = runner.call(with_account, settings, groups)
     if in_windows and job.is_lazy:  # the plan is kept, and its tiles may be computed much later
         blocks = _block_readings(job, runner.reader(job, after=layers))
         found = runner.call(_together, [runner.call(_checksum, one) for one in blocks])

@@ -23,6 +23,7 @@ from fieldfit.inputs.coordinates.polygons import Polygons
 from fieldfit.inputs.field import Labels
 from fieldfit.inputs.matching import OnSites, on_sites
 from fieldfit.inputs.reading import locate_layers, placement_of, source_of
+from fieldfit.inputs.redating import Redated
 from fieldfit.inputs.source import Layout, Stack
 from fieldfit.inputs.values.covariates import at_targets, covariates_at, read_covariates
 from fieldfit.prediction.targets import Targets, check_targets
@@ -157,7 +158,12 @@ class Reader:
             by_name = isinstance(covariates, Mapping) or hasattr(covariates, "columns")
             covariates = {one.name: one.values for one in found} if found and by_name else found
         if options.at is not None:
-            self.layout = locate_layers(options.at, stack)
+            locate = (
+                stack.locate
+                if isinstance(stack, Redated)
+                else functools.partial(locate_layers, stack=stack)
+            )
+            self.layout = locate(options.at)
             check_targets(self.layout.field.sites, stack.field.sites)
             options = options.replace(at=self.layout.field)
         self._options = options.replace(covariates=covariates)
@@ -198,7 +204,10 @@ class Reader:
             polygons.hold(placement_of(field).places)
 
     def _reading(self, layer: int, values: Any) -> Reading:
-        options = self._options.mapped(
+        options = self._options
+        if self.stack.is_added(layer):
+            options = options.replace(gaps=None, noise=None if options.noise is None else 0.0)
+        options = options.mapped(
             lambda _, thing: self.stack.part(thing, layer),
             lambda _, thing: self.layout.part(thing, layer),
         )

@@ -105,7 +105,7 @@ def fill_in_memory(job: Job, executor: Any = None) -> Filled:
     statuses, fits, driven = [one.status for one in results.layers], {}, {}
     if not job.settings.is_field:
         warn_of_failures(dict(enumerate(statuses)), job.names)
-        layers = dict(zip(np.ndindex(job.reader.stack.layers.shape), results.layers, strict=True))
+        layers = {index: results.layers[k] for index, k in job.reader.stack.indices().items()}
         fits = {k: one.fit for k, one in layers.items() if one.fit}
         driven = {k: one.driven for k, one in layers.items() if one.driven}
     return dataclasses.replace(results.filled(run, statuses, fits), driven=driven)

@@ -8,13 +8,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fieldfit._support.checks import Array, Indices, Mask
-from fieldfit._support.notices import warn
+from fieldfit._support.notices import holding, warn
 from fieldfit.borrowing.choice import Task, choose
 from fieldfit.borrowing.cube import Cube
 from fieldfit.borrowing.fills import borrow
 from fieldfit.borrowing.groups import FEWEST_TO_FIT, Group, scant_layers, thin_layers
+from fieldfit.borrowing.layer import DENSE_SITES
 from fieldfit.borrowing.parameters import Extent, Parameters
 from fieldfit.errors import FieldfitError, InputError
+from fieldfit.estimators.likelihood import QuickLikelihood, QuickVecchia
 from fieldfit.filling.job import Settings
 from fieldfit.filling.layer import Layer, regressors_on
 from fieldfit.filling.layer_plan import fitted_to_sample
@@ -27,6 +29,7 @@ from fieldfit.inputs.values.trend import has_covariates
 from fieldfit.models import Model
 from fieldfit.models.treatment import TreatmentOptions
 from fieldfit.prediction.targets import warn_if_far
+from fieldfit.selection.choice import FEWEST_TO_COMPARE, Selection
 from fieldfit.sites import Design, Grid
 
 Sampled: TypeAlias = tuple[Sample | Sequence[Reading], Survey]
@@ -40,11 +43,12 @@ def typical_values(surveys: Sequence[Survey], quantities: Indices) -> dict[int, 
     return {quantity: np.concatenate(parts) for quantity, parts in found.items()}
 
 
-def fuller(first: Sampled, second: Sampled) -> Sampled:
-    def usable(survey: Survey) -> int:
-        return 0 if survey.failure or survey.is_constant else survey.count
+def _usable(survey: Survey) -> int:
+    return 0 if survey.failure or survey.is_constant else survey.count
 
-    return max(first, second, key=lambda one: usable(one[1]))
+
+def fuller(first: Sampled, second: Sampled) -> Sampled:
+    return max(first, second, key=lambda one: _usable(one[1]))
 
 
 def _mean_model(fits: Sequence[Fit]) -> Model:
@@ -92,6 +96,29 @@ def share_model(
     return dataclasses.replace(
         settings, model=_mean_model(fits), options=options, waves=fits[0].observations.waves
     )
+
+
+def choose_for_all(
+    layers: Sequence[Sampled], typical: Array, settings: Settings
+) -> Selection | None:
+    """For the layers of one quantity, on the one with the most data among some that have gaps."""
+    sample, survey = max(layers, key=lambda one: (one[1].gaps > 0, _usable(one[1])))
+    if _usable(survey) < FEWEST_TO_COMPARE:
+        return None
+    try:
+        with holding():
+            found = fitted_to_sample(loaded(sample, [survey], settings), survey, settings, typical)[
+                1
+            ]
+    except FieldfitError:
+        return None
+    assert found
+    quick = (
+        QuickVecchia()
+        if found.method.name == "vecchia" or survey.count > DENSE_SITES
+        else QuickLikelihood()
+    )
+    return dataclasses.replace(found, method=quick, effects=None)
 
 
 def _regressors(layer: Layer, shared: list[Array]) -> Array:

@@ -68,6 +68,8 @@ def estimating_function(
     field = as_field(values, sites, is_stretched(model))
     observations = observe(field, trend, noise)
     template = check_model(model, observations.design.sites).replace(range=None)
+    if not template.is_simple:
+        raise InputError("CGEM-EV's equation is for one Matérn or spherical term")
     observations = observations.transformed(
         for_values(template, TreatmentOptions(), field.values).treatment, field.values
     )

@@ -12,7 +12,8 @@ from fieldfit.estimators.problem import Outcome, Problem
 from fieldfit.fitting.remarks import remarks
 from fieldfit.inputs.values.observations import Observations, coincident_rows
 from fieldfit.models import Model
-from fieldfit.sites import Design
+from fieldfit.models.base import COMPONENTS
+from fieldfit.sites import Design, Grid
 from fieldfit.solvers import Solver, choose_solver
 from fieldfit.solvers.lattice import reserve_lattice
 
@@ -36,6 +37,8 @@ class Options:
     seed: int = 0
     near: Model | None = None
     """A start for the likelihood."""
+    is_part: bool = False
+    """Whether the data are a part of those that the fit must serve."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,8 @@ def named_method(method: str | Method, model: Model | None) -> Method:
         what = "method, unless it is an object like CgemEv(...),"
         method = METHODS[one_of(what, method, ["auto", *METHODS])]
     if model and model.free:
+        if method.name in ("variogram", "hybrid") and set(COMPONENTS) & set(model.free):
+            raise InputError(f'method="{method.name}" cannot estimate a velocity; use method="ml"')
         if not (model.is_simple or method.takes_sums):
             raise InputError(
                 f'method="{method.name}" estimates one Matérn or spherical term; for a sum or a '
@@ -119,6 +124,10 @@ def check_estimable(observations: Observations, model: Model) -> None:
             f"the points in rows {rows[0]} and {rows[1]} (counting from 0) are duplicates, or "
             "nearly so, which a model with no nugget cannot hold. Average them, or allow a nugget."
         )
+    step = observations.design.spacing if isinstance(observations.design.sites, Grid) else 0
+    for period in filter(None, (getattr(term, "period", None) for term in model.terms)):
+        if period < 2 * step * (1 - 1e-6):
+            raise InputError(f"a cycle of {period:g} cannot show in values that lie {step:g} apart")
     if not model.free:
         return
     spread, level = float(y.max() - y.min()), float(np.linalg.norm(trend.coefficients))

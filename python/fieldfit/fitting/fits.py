@@ -9,6 +9,7 @@ from fieldfit.estimators import Method
 from fieldfit.fitting.estimation import Options, estimate, probe_seed
 from fieldfit.fitting.result import Fit
 from fieldfit.fitting.reuse import for_coordinates, taking_the_models_trend
+from fieldfit.fitting.shrinkage import with_effects
 from fieldfit.inputs import Observations, as_field
 from fieldfit.inputs.reading import source_of
 from fieldfit.inputs.tables.roles import Choices
@@ -110,6 +111,17 @@ def fit(
     return fit_observations(observations, model, method, options, threads, progress)
 
 
+def _with_effects(
+    data: Observations, model: Model, method: str | Method, options: Options
+) -> Observations:
+    """The model describes what such effects leave, so they are learnt again under it."""
+    assert model.treatment.effects
+    _, solver, outcome, _ = estimate(data, model, method, options)
+    solver.orient(outcome.model)
+    system = solver.at(outcome.model)
+    return with_effects(data, model.treatment.effects, model.treatment, system, options.is_part)
+
+
 def fit_observations(
     observations: Observations,
     model: Model,
@@ -123,5 +135,8 @@ def fit_observations(
     if model.treatment.local and observations.design.dimension > 3:
         raise InputError("local= needs sites with at most 3 coordinates")
     with running(threads, progress):
+        is_plain = observations.effects is None and observations.covariates is not None
+        if is_plain and model.treatment.effects:
+            observations = _with_effects(observations, model, method, options)
         recipe, solver, outcome, notes = estimate(observations, model, method, options)
     return Fit(observations, recipe, solver, outcome, notes, threads, progress)

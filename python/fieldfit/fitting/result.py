@@ -263,7 +263,8 @@ class Fit:
         return {name: self.observations.labels.wrap(one) for name, one in found.items()}
 
     def _kriging(self, targets: Targets) -> Kriging:
-        return Kriging(self.observations, self.system(), targets.design, targets.covariates)
+        data = self.observations.with_history(targets.design.sites, targets.covariates)
+        return Kriging(data, self.system(), targets.design, targets.covariates)
 
     def _local(self, kriging: Kriging, targets: Design) -> Array | None:
         if not self.model.treatment.local:

@@ -9,7 +9,7 @@ from fieldfit.errors import InputError
 from fieldfit.inputs.field import Labels
 from fieldfit.inputs.spelling.calendars import is_duration
 from fieldfit.inputs.spelling.units import length_factor, symbol
-from fieldfit.inputs.values.covariates import with_terms
+from fieldfit.inputs.values.covariates import beside_terms
 from fieldfit.inputs.values.trend import duration_on, has_covariates, without_covariates
 from fieldfit.models import Model
 
@@ -28,7 +28,7 @@ def trend_with(model: Any, trend: Any) -> Any:
         return model.trend if trend is None else trend
     rest = without_covariates(model.trend)
     if trend is not None:
-        return trend if rest == "constant" else with_terms(trend, rest)
+        return trend if rest == "constant" else beside_terms(trend, rest)
     warn(
         "the model was fitted with covariates, and none are given here. It describes only what "
         "they left unexplained, so its error bars may be too narrow; give them again"

@@ -12,6 +12,7 @@ from fieldfit._support.algebra import is_skewed
 from fieldfit._support.checks import Array, Indices
 from fieldfit.inputs import Observations
 from fieldfit.inputs.values.effects import NO_EFFECTS, Effect, Effects, Scaling, lagged
+from fieldfit.inputs.values.trend import FEWEST_STEPS
 from fieldfit.models import Treatment
 from fieldfit.solvers import System
 
@@ -62,7 +63,7 @@ def _in_time(data: Observations, row: int, values: Array, is_first: bool) -> Ite
             yield Effect("lags", (row,), (lag,), knots)
     if data.periods:
         shortest = min(data.periods)
-        waves = tuple(k / shortest for k in (1, 2, 3) if shortest / k > 2.2 * step)
+        waves = tuple(k / shortest for k in (1, 2, 3) if shortest / k > FEWEST_STEPS * step)
         yield Effect("cycle", (row,), waves=waves)
     drifts = tuple(k / 2 / design.diameter for k in range(1, _DRIFTS + 1))
     yield Effect("drift", (row,), waves=drifts)

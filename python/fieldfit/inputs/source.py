@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from fieldfit._support.checks import Array, Mask
 from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.frames import Frame
@@ -34,6 +36,10 @@ class Layers:
         A dimension that only counts its layers has another name than their dates.
         """
         return line.name if line.name in self.keys else self.counted.get(line.name)
+
+    def time_line(self) -> Coordinate | None:
+        """Their times, or else their depths."""
+        return next((one for one in self.lines if one.role == "time"), next(iter(self.lines), None))
 
     def labels(self) -> list[str]:
         columns = [self.keys[name].astype(str).tolist() for name in self.keys]
@@ -119,6 +125,14 @@ class Stack(Layout):
         """From shape (layers, cells as they are stored...), after any leading axis of samples."""
         raise NotImplementedError
 
+    def is_added(self, layer: int) -> bool:
+        """Whether it is no layer of the input, but one that was asked for."""
+        return False
+
+    def indices(self) -> dict[tuple[int, ...], int]:
+        """The layers of the result, by their indices there."""
+        return {index: k for k, index in enumerate(np.ndindex(self.layers.shape))}
+
     def with_the_rest(self, result: Any) -> Any:
         """With what came beside the values, and is handed back unchanged."""
         return result
@@ -160,6 +174,10 @@ class Source(ABC):
     @abstractmethod
     def layered_targets(self, frame: Frame, layers: Layers) -> Layout | None:
         """The same, if it says which of the data's layers it asks for."""
+
+    @abstractmethod
+    def key_like(self, name: Any, layers: Layers) -> Coordinate | None:
+        """As targets, its values of one of the keys of the data's layers."""
 
     @abstractmethod
     def variable(self, name: str) -> Any:

@@ -11,6 +11,7 @@ from fieldfit._support.checks import Array, Mask
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.frames import Frame
+from fieldfit.inputs.coordinates.places import Coordinate
 from fieldfit.inputs.cubes import cf
 from fieldfit.inputs.cubes.arrays import ArraySource
 from fieldfit.inputs.cubes.packing import holds_classes
@@ -191,6 +192,9 @@ class Variables(Source):
 
     def layered_targets(self, frame: Frame, layers: Layers) -> Layout | None:
         return self._first.layered_targets(frame, layers)
+
+    def key_like(self, name: Any, layers: Layers) -> Coordinate | None:
+        return self._first.key_like(name, layers)
 
     def variable(self, name: str) -> Any:
         return self._first.variable(name)

@@ -15,7 +15,7 @@ from fieldfit.io.files import PathLike, replacing
 from fieldfit.models import Cycle, Model, Sum
 from fieldfit.models.base import COMPONENTS
 from fieldfit.models.families import FAMILIES
-from fieldfit.models.treatment import PLAIN, Treatment
+from fieldfit.models.treatment import IN_FORMAT_3, PLAIN, Treatment
 
 FORMAT_VERSION = 3
 """The newest. A model is saved in the oldest that holds it, so that more releases open it."""
@@ -25,7 +25,7 @@ _FAMILIES: dict[str, Any] = {**FAMILIES, "cycle": Cycle}
 def _format_for(model: Model) -> int:
     terms = terms_of(model.trend or "constant")
     is_new_trend = any(map(is_line, terms)) or (COVARIATES in terms and len(terms) > 1)
-    is_new_treatment = model.treatment.periods or model.treatment.piled
+    is_new_treatment = not model.treatment.stated().keys().isdisjoint(IN_FORMAT_3)
     if not model.is_simple or model.moves or is_new_treatment or is_new_trend:
         return 3
     return 1 if model.treatment == PLAIN else 2

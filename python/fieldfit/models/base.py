@@ -58,6 +58,9 @@ class Evidence(Protocol):
 
     def velocity(self) -> tuple[float, float]: ...
 
+    def periods(self) -> list[float]:
+        """Those at which the periodogram has its clearest peaks."""
+
 
 @dataclass(frozen=True)
 class Search:
@@ -284,7 +287,7 @@ class Model(ABC):
             raise InputError(f"this needs the {name}, which is None (to be estimated) in {self}")
         if not isinstance(value, float | int):
             raise InputError(
-                f"the {name} {value!r} is a duration, which needs data with dates; give a number "
+                f"{value!r} is a duration, which needs data with dates; give a number "
                 "in the coordinate's unit"
             )
         return value

@@ -55,7 +55,8 @@ class Period(_Length):
         shortest = 3 * evidence.design.spacing
         longest = max(shortest, evidence.design.diameter / 3)
         count = 1 + math.ceil(math.log(longest / shortest) / math.log(1.2))
-        return [float(one) for one in np.geomspace(shortest, longest, count)]
+        multiples = [k * one for one in evidence.periods() for k in (1, 2, 3) if k * one < longest]
+        return [*multiples, *np.geomspace(shortest, longest, count).tolist()]
 
     def bounds(self, search: Search) -> tuple[float, float]:
         low, high = 2 * search.design.spacing, 10 * search.design.diameter

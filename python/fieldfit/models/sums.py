@@ -103,11 +103,15 @@ class Sum(Model):
 
     def __getattr__(self, name: str) -> Any:
         own, index = split_name(name)
+        if name.startswith("__") or name == "addends":  # as it is copied, it has no terms yet
+            raise AttributeError(name)
         if name in ("variance", "nugget"):
             values = [getattr(one, name) for one in self.terms]
             return None if None in values else sum(values)
-        if name in ALL or (index is None and name in ("period", "coherence", "falloff")):
+        if name in ALL:
             return getattr(self.leading, name)
+        if index is None and (owners := [one for one in self.terms if name in one.PARAMETERS]):
+            return getattr(owners[0], name)
         if index is not None and name in self.PARAMETERS:
             return getattr(self.terms[index], own)
         raise AttributeError(f"this sum has no {name!r}")

@@ -42,6 +42,10 @@ def checked_bounds(bounds: Any) -> tuple[float | None, float | None]:
     return low, high
 
 
+IN_FORMAT_3 = ("periods", "piled", "effects")
+"""The fields that a saved model of an earlier format cannot have."""
+
+
 @dataclass(frozen=True, repr=False)
 class Treatment:
     """Part of a model, as its `.treatment`. The model's parameters are on the transformed scale.
@@ -62,6 +66,8 @@ class Treatment:
     piled
         Whether the data pile up on their bounds. The field is then moved so that cutting it off
         there leaves its mean as it was.
+    effects
+        "shrunk" or "curved", if the effects of covariates are learnt as `fill` does with no model.
     """
 
     power: float | None = None
@@ -71,6 +77,7 @@ class Treatment:
     spread: float = 1.0
     periods: tuple[float, ...] = ()
     piled: bool = False
+    effects: str | None = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -85,6 +92,8 @@ class Treatment:
         }
         if not isinstance(self.piled, bool):
             raise InputError(f"piled must be True or False, not {self.piled!r}")
+        if self.effects not in (None, "shrunk", "curved"):
+            raise InputError(f"effects must be 'shrunk', 'curved' or None, not {self.effects!r}")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -168,8 +177,8 @@ class Treatment:
         return f"Treatment({', '.join(f'{k}={one!r}' for k, one in self.stated().items())})"
 
     def stated(self) -> dict[str, Any]:
-        """Its fields, without the periods and the piles if it has none."""
-        return {k: one for k, one in vars(self).items() if one or k not in ("periods", "piled")}
+        """Its fields, without those of format 3 that it does not use."""
+        return {k: one for k, one in vars(self).items() if one or k not in IN_FORMAT_3}
 
     def words(self) -> list[str]:
         """What is not as usual."""

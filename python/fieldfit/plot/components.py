@@ -23,7 +23,9 @@ def _fit_of(result: Fit | Filled, layer: Any) -> Fit:
         return result if isinstance(result, Fit) else result.fit  # type: ignore[return-value]
     fits = result.fits | result.driven
     if not fits:
-        raise InputError("this fill has no fit to draw: it is constant, lazy or in tiles")
+        raise InputError(
+            "this fill has no fit to draw: it is constant, of angles, lazy or in tiles"
+        )
     if layer is None:
         return next(iter((result.driven or fits).values()))
     by_name = {fit.observations.labels.name: fit for fit in fits.values()}
@@ -44,7 +46,8 @@ def _scale_of(fit: Fit) -> str:
 def parts(result: Fit | Filled, *, layer: Any = None) -> Any:
     """A series above its parts: the trend, the cycles, each driver's effect, and the rest.
 
-    All are on the model's scale, where they add up to the fill.
+    All are on the model's scale. They add up to the fill, except where a column borrows in another
+    way than from drivers, or where its drivers are missing too.
 
     Parameters
     ----------
@@ -65,6 +68,8 @@ def parts(result: Fit | Filled, *, layer: Any = None) -> Any:
     if small := [found.pop(name) for name in idle if name in drivers]:
         found["other drivers"] = sum(small, np.zeros(times.shape))
     found = {name: found[name] for name in sorted(found, key="rest".__eq__) if name not in idle}
+    if np.ptp(found["trend"]) <= 1e-9 * np.ptp(total):  # a level needs no panel of its own
+        found["rest"] = found["rest"] + found.pop("trend")
     x, xlabel, arranged = times, "", np.asarray
     if isinstance(labels, Placement):
         (coordinate,), arranged = labels.places.coordinates, labels.from_sites  # type: ignore[assignment]
@@ -78,14 +83,14 @@ def parts(result: Fit | Filled, *, layer: Any = None) -> Any:
     first, *others = new_figure(9, 1.2 + 1.25 * (1 + len(found))).subplots(
         1 + len(found), sharex=True
     )
-    first.plot(*line(total), color="C1", linewidth=0.8, label="fill")
+    first.plot(*line(total), color="C1", linewidth=0.8, label="sum of the parts")
     first.plot(*line(data.spread(data.values())), color="C0", linewidth=0.8, label="data")
     first.set_title(_scale_of(fit), fontsize="medium")
     first.legend(fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     for ax, (name, values) in zip(others, found.items(), strict=True):
         ax.plot(*line(values), color="0.25", linewidth=0.8)
         ax.set_ylabel(with_units(name, None))
-    others[-1].set_xlabel(with_units(xlabel, None))
+    others[-1].set_xlabel(with_units("" if xlabel == "index" else xlabel, None))
     return first.figure
 
 
@@ -105,6 +110,7 @@ def effects(result: Fit | Filled, *, layer: Any = None) -> Any:
         raise InputError("this fit has no covariates, so it has no effects to draw")
     with fit.running():
         found = sorted(covariate_effects(data, fit.system()), key=lambda one: -one.size)
+    found = [one for one in found if one.size] or found
     found, some = found[:_MOST_PANELS], slice(None, None, 1 + data.n // _MOST_POINTS)
     classes = {k.name: k.classes for k in data.described}
     columns = min(len(found), 4 if len(found) > 6 else 3)

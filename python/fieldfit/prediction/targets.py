@@ -19,6 +19,8 @@ from fieldfit.inputs.values.covariates import covariates_at
 from fieldfit.models import Model
 from fieldfit.sites import Design, Grid, Sites
 
+_UNKNOWN_STEPS = 5
+
 
 @dataclass(frozen=True, eq=False)
 class Targets:
@@ -77,8 +79,33 @@ def warn_if_far(data: Design, targets: Design, model: Model | None) -> None:
         )
 
 
+def _warn_of_unknown_past(data: Observations, targets: Targets) -> None:
+    if (
+        not (data.effects and data.effects.memory and targets.design.n)
+        or targets.covariates is None
+    ):
+        return
+    assert data.covariates is not None
+    pairs = (data.source.sites, data.covariates), (targets.design.sites, targets.covariates)
+    known = np.unique(
+        np.concatenate([k.coords[~np.isnan(rows).any(axis=0), 0] for k, rows in pairs])
+    )
+    ends = known[1:][np.diff(known) > _UNKNOWN_STEPS * data.design.spacing]
+    wanted, seen = targets.design.coords[:, 0], np.sort(data.design.coords[:, 0])
+    last_end = np.append(-np.inf, ends)[np.searchsorted(ends, wanted, "right")]
+    last_seen = np.append(-np.inf, seen)[np.searchsorted(seen, wanted, "right")]
+    if count := np.count_nonzero(
+        (last_end > last_seen) & (wanted - last_end < data.effects.memory)
+    ):
+        warn(
+            f"a covariate acts with a delay, and is unknown for a stretch before {count:,} targets. "
+            "It is bridged by a straight line, which the error bars do not allow for; give it there"
+        )
+
+
 def warn_if_extrapolated(data: Observations, targets: Targets, model: Model) -> None:
     """Under a transform, a plain slope that runs far past the data can make the map explode."""
+    _warn_of_unknown_past(data, targets)
     if model.treatment.power is None or data.effects or targets.covariates is None:
         return
     assert data.covariates is not None

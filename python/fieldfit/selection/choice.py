@@ -17,10 +17,10 @@ from fieldfit._support.notices import holding
 from fieldfit._support.progress import steps
 from fieldfit._support.text import table
 from fieldfit._support.threads import one_blas_thread
-from fieldfit.errors import ConvergenceError
+from fieldfit.errors import FieldfitError
 from fieldfit.estimators import MaximumLikelihood, Method, Vecchia
 from fieldfit.estimators.likelihood import QuickLikelihood, QuickVecchia
-from fieldfit.fitting.estimation import Options, can_estimate
+from fieldfit.fitting.estimation import Options, can_estimate, check_estimable
 from fieldfit.fitting.shrinkage import CURVED, SHRUNK
 from fieldfit.inputs import Observations
 from fieldfit.inputs.values.effects import NO_EFFECTS, Effects
@@ -176,6 +176,7 @@ def of_series(
     held = {key[1]: comparison.validation.held_out(key) for key in keys}
     scores = {k: one if isinstance(one, str) else one.scored() for k, one in held.items()}
     found = comparison.structures[best]
+    check_estimable(found.data, best[1].template)
     return Selection(
         best[1],
         scores,
@@ -225,7 +226,7 @@ def select(
         return Selection(plain, {}, quick, treatment=scales[0], solver="kalman")
     data, is_open = shrunk, choose_trend or (is_series and data.trend.kind == COVARIATES)
     if is_series and wanted and may_have_terms(named, options.solver):
-        with contextlib.suppress(ConvergenceError):  # then one term may still do
+        with contextlib.suppress(FieldfitError):  # then one term may still do
             series = SeriesComparison(data, values, targets, is_open, options)
             return of_series(series, scales, local)
     comparison = Comparison(

@@ -9,9 +9,9 @@ import numpy as np
 from fieldfit._support.algebra import dot, inner, mix
 from fieldfit._support.checks import Array
 from fieldfit.errors import InputError
+from fieldfit.estimators.spectrum import Periodogram
 from fieldfit.inputs import Observations
 from fieldfit.inputs.values.trend import CYCLES, frequencies, period_of, regressors_at
-from fieldfit.selection.spectrum import Periodogram
 from fieldfit.solvers import System
 
 _FEWEST_TURNS = 2  # with fewer, a cycle cannot be told from a wander

@@ -47,7 +47,7 @@ from fieldfit.solvers.terms import Probing, gls_contrast
 
 SMOOTH_AND_ROUGH = Matern(1.5) + Matern(0.5)
 _TOLERANCE, _MOST_STEPS = 1.0, 8  # one standard error is half a unit of log-likelihood
-_HARMONICS = 6
+_HARMONICS = Cycle.harmonics
 _FEWEST_DRIFTING_TURNS = 4
 _SLIGHT = 0.05  # of the variogram at every lag, below which a term may be spared
 
@@ -141,7 +141,7 @@ class Structure:
     def refitted(self) -> "Structure":
         return self.with_model(self.likely(self.model or SMOOTH_AND_ROUGH).model)
 
-    def with_terms(self, terms: Sequence[str]) -> "Structure":
+    def with_trend(self, terms: Sequence[str]) -> "Structure":
         return dataclasses.replace(self, data=self.data.with_trend(joined(terms)))
 
     def with_covariates(self) -> "Structure":
@@ -198,7 +198,7 @@ def with_cycles(found: Structure) -> Structure:
     """With the calendar's cycles, a slope, and any other clear cycle, as far as they help."""
     given, calendar = terms_of(found.data.trend.kind), [*calendar_periods(found.data)]
     if found.model is None:
-        model = found.with_terms([*given, *calendar, "linear"]).refitted().model
+        model = found.with_trend([*given, *calendar, "linear"]).refitted().model
         found = dataclasses.replace(found, model=model)
     white = Whitened(found.data, found.system, found.stake)
     terms = useful_terms(white, [one for one in (*calendar, "linear") if one not in given])
@@ -206,7 +206,7 @@ def with_cycles(found: Structure) -> Structure:
     if own := unnamed_cycle(white, periods):
         terms += useful_terms(white, [own])
     periods = [period_of(one, found.data.labels) for one in periodic_terms(joined(terms))]
-    return found.with_terms([*given, *terms, *higher_harmonics(white, min(periods, default=0))])
+    return found.with_trend([*given, *terms, *higher_harmonics(white, min(periods, default=0))])
 
 
 def _with_best_cycle(found: Structure, plain: Likely) -> Likely:
@@ -243,15 +243,15 @@ def without_sidebands(found: Structure) -> Structure:
     own = [one for one in terms if one.startswith(("period", "line"))]
     if not own or not any(isinstance(one, Cycle) for one in found.model.terms):
         return found
-    bare = found.with_terms(rest := [one for one in terms if one not in own])
+    bare = found.with_trend(rest := [one for one in terms if one not in own])
     kept = useful_terms(Whitened(bare.data, found.system, found.stake), own, 3)
-    return found if kept == own else found.with_terms([*rest, *kept]).refitted()
+    return found if kept == own else found.with_trend([*rest, *kept]).refitted()
 
 
 def with_lines(found: Structure) -> Structure:
     if not (lines := spectral_lines(Whitened(found.data, found.system, found.stake))):
         return found
-    return found.with_terms([*terms_of(found.data.trend.kind), *lines]).refitted()
+    return found.with_trend([*terms_of(found.data.trend.kind), *lines]).refitted()
 
 
 def begun(found: Structure, is_open: bool) -> Structure:

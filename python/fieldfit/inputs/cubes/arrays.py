@@ -13,7 +13,7 @@ from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.frames import Frame
 from fieldfit.inputs.coordinates.placement import Placement
-from fieldfit.inputs.coordinates.places import Places
+from fieldfit.inputs.coordinates.places import Coordinate, Places
 from fieldfit.inputs.cubes import cf
 from fieldfit.inputs.cubes.packing import decoded, holds_classes, like, without_flags
 from fieldfit.inputs.field import Field, library_of
@@ -216,6 +216,10 @@ class ArraySource(Source):
                 f"({layers.choices()}); give one grid for all"
             )
         return None
+
+    def key_like(self, name: Any, layers: Layers) -> Coordinate | None:
+        has_axis = name in self.data.coords and self.data[name].ndim == 1
+        return cf.coordinate_of(self.data, name) if has_axis else None
 
     def first(self) -> "ArraySource":
         """One field of it, for its grid."""

@@ -298,7 +298,7 @@ class RowSource(Source):
         )
         return Field.empty(labels.sites, labels)
 
-    def _key_like(self, name: Any, layers: Layers) -> Coordinate | None:
+    def key_like(self, name: Any, layers: Layers) -> Coordinate | None:
         names = self.columns.names
         own = next((one for one in names if bare(one) == bare(name)), None)
         if any(line.name == name and line.role == "time" for line in layers.lines):
@@ -307,7 +307,7 @@ class RowSource(Source):
         return None if own is None else key_of(self.columns, own)
 
     def layered_targets(self, frame: Frame, layers: Layers) -> Layout | None:
-        keys = [self._key_like(name, layers) for name in layers.keys]
+        keys = [self.key_like(name, layers) for name in layers.keys]
         if not any(keys):
             return None
         if missing := [name for name, key in zip(layers.keys, keys, strict=True) if key is None]:

@@ -108,7 +108,7 @@ def separate(covariates: Any, source: Source | None = None) -> list[Given]:
     return found
 
 
-def with_terms(covariates: Any, kind: str) -> Any:
+def beside_terms(covariates: Any, kind: str) -> Any:
     """With a slope or cycles among them, unless they name their own."""
     is_list = isinstance(covariates, list | tuple) and all(map(_is_one, covariates))
     given = list(covariates) if is_list else separate(covariates)

@@ -27,7 +27,7 @@ from fieldfit.inputs.values.trend import (
     regressors_at,
 )
 from fieldfit.models import Treatment
-from fieldfit.sites import Design, Grid, Points
+from fieldfit.sites import Design, Grid, Points, Sites
 
 _MOST_KEPT = 2**23  # numbers of a basis with cycles, whose sines are slow to make again
 
@@ -52,6 +52,8 @@ class Observations:
     effects: Effects | None = None
     """With these, the covariates act through them and are no regressors of `trend`. The residuals
     then lack what their coefficients explain."""
+    history: Array | None = None
+    """Of a series, the covariates at other times, with those as a first row. Lags use them too."""
     _basis: Array | None = dataclasses.field(default=None, init=False, repr=False)
 
     @property
@@ -84,6 +86,9 @@ class Observations:
         if at.sites is not self.source.sites:
             times = np.append(times, self.source.sites.coords[:, 0])
             covariates = np.hstack([covariates, self.covariates])
+        if self.history is not None:
+            times = np.append(times, self.history[0])
+            covariates = np.hstack([covariates, self.history[1:]])
         return effects.features(covariates, times)[:, wanted]
 
     def features(self, effects: Effects) -> Array:
@@ -130,6 +135,16 @@ class Observations:
             return self
         return dataclasses.replace(self, effects=effects).with_values(self.values())
 
+    def with_history(self, sites: Sites, covariates: Array | None) -> "Observations":
+        """Knowing the covariates at these other sites too, if it is a series."""
+        if covariates is None or sites.dimension != 1 or sites is self.source.sites:
+            return self
+        history = np.vstack([sites.coords.T, covariates])
+        other = dataclasses.replace(
+            self, history=history if self.history is None else np.hstack([self.history, history])
+        )
+        return other.with_values(self.values()) if self.effects else other
+
     def transformed(self, treatment: Treatment, exact: Array) -> "Observations":
         """On the model's scale.
 
@@ -175,7 +190,9 @@ class Observations:
         covariates = None if self.covariates is None else self.covariates[(slice(None), *window)]
         y = self.spread(self.values())[window][source.mask]
         waves = self.waves if kind == self.trend.kind else None
-        rebuilt = assemble(source, y, kind, self.labels, covariates, self.effects, waves)
+        rebuilt = assemble(
+            source, y, kind, self.labels, covariates, self.effects, waves, self.history
+        )
         return dataclasses.replace(rebuilt, described=self.described)
 
 
@@ -192,6 +209,7 @@ def assemble(
     covariates: Array | None,
     effects: Effects | None = None,
     waves: tuple[float, ...] | None = None,
+    history: Array | None = None,
 ) -> Observations:
     """`y` is overwritten."""
     waves = frequencies(kind, source, labels) if waves is None else waves
@@ -200,7 +218,9 @@ def assemble(
     found = source.on_lattice() if source.n > 1 else None
     design, order = found or (source, slice(None))
     unfitted = Trend(kind, *np.empty((3, 0)))
-    data = Observations(design, y, unfitted, source, order, labels, covariates, (), waves, effects)
+    data = Observations(
+        design, y, unfitted, source, order, labels, covariates, (), waves, effects, history
+    )
     if effects:
         y -= mix(effects.coefficients, data.features_at(effects, source, covariates))
     trend = Trend.remove(kind, data.regressors(source, covariates), y, len(waves))

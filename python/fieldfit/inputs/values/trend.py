@@ -61,7 +61,7 @@ def check_kind(kind: Any) -> str:
 def _in_units(name: str, days: float, labels: Labels) -> float:
     axis = labels.frame.axis if isinstance(labels, Placement) else None
     if axis is None:
-        raise InputError(f"{name} needs dates; give a number of steps, as in 'period 24'")
+        raise InputError(f"{name} needs dates; give the period as a number of steps")
     return axis.from_days(name, days)
 
 
