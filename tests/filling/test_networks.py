@@ -9,6 +9,8 @@ import fieldfit as ff
 from fieldfit.borrowing.candidates import SEASONS, STATIONS
 from fieldfit.filling import layer_plan
 
+pytestmark = pytest.mark.filterwarnings("ignore::fieldfit.FieldfitWarning")
+
 
 def network(seed, dates=200, count=30):
     """Towns are alike however far apart they lie, and each station has noise that lasts."""
@@ -48,9 +50,9 @@ def test_a_network_with_an_empty_date_and_a_station_that_never_reported():
 
 
 def test_each_cell_keeps_its_own_seasons():
-    grid, months = ff.Grid((20, 20)), np.arange(36)[:, None, None]
+    grid, months = ff.Grid((24, 24)), np.arange(36)[:, None, None]
     level, size = ff.simulate(ff.Matern(0.5, 1, 2, 0), grid, n=2, seed=0)
-    weather = ff.simulate(ff.Matern(1.5, 1, 5, 0, stretch=0.5), ff.Grid((20, 20, 36)), seed=1)
+    weather = ff.simulate(ff.Matern(1.5, 1, 5, 0, stretch=0.5), ff.Grid((24, 24, 36)), seed=1)
     values = level + size * np.cos(months * np.pi / 6) + np.moveaxis(weather, -1, 0)
     truth = xr.DataArray(
         values, {"time": pd.date_range("2000", periods=36, freq="MS")}, ("time", "y", "x")

@@ -38,7 +38,7 @@ class _Bridge:
     level: Interpolation
     pattern: Interpolation
     model: Model
-    """Of a pattern's change, in space, with a total variance of 1."""
+    """Of a pattern's change, in space, in units of its mean square, which the sill may exceed."""
 
 
 def _bare(cube: Cube) -> Cube:
@@ -52,9 +52,8 @@ def _model_of_change(cube: Cube, layer: int, change: Array, template: Model) -> 
     except (FieldfitError, np.linalg.LinAlgError):  # as where nothing changes
         return Matern(0.5, 0.5, Design.whole(cube.sites).spacing, 0.5)
     variance, nugget = model.known("variance"), model.known("nugget")
-    return model.replace(
-        variance=variance / (variance + nugget), nugget=nugget / (variance + nugget)
-    )
+    unit = max(float(np.mean(change[cube.observed[layer]] ** 2)), (variance + nugget) / 2)
+    return model.replace(variance=variance / unit, nugget=nugget / unit)
 
 
 def _bridges(cube: Cube, mean: Array, template: Model) -> list[_Bridge]:
@@ -155,7 +154,7 @@ def between_dates(cube: Cube, before: Estimate, template: Model, local: bool) ->
     bridges = cube.parameters.get("bridges", lambda: _bridges(cube, before.mean, template))
     mean, models, corrections = before.mean.copy(), dict(before.models), {}
     variance = None if before.variance is None else before.variance.copy()
-    factors = np.ones(mean.shape) if local else None
+    factors, excess = np.ones(mean.shape) if local else None, np.zeros(mean.shape)
     for one in bridges:
         sources, weights = one.sources, one.pattern.weights
         patterns = before.mean[sources] - cube.explained(sources, one.slopes) - one.levels[:, None]
@@ -178,6 +177,8 @@ def between_dates(cube: Cube, before: Estimate, template: Model, local: bool) ->
             if variance is None:
                 continue
             of_pattern, of_level = found.variance()
+            excess[layer, wanted] = np.maximum(of_pattern - size, 0)
+            of_pattern = np.minimum(of_pattern, size)
             filled = np.where(cube.observed[sources], 0, variance[sources])[:, wanted]
             variance[layer] = model.known("nugget")
             variance[layer, wanted] = of_pattern + of_level + weights[place] ** 2 @ filled
@@ -185,5 +186,5 @@ def between_dates(cube: Cube, before: Estimate, template: Model, local: bool) ->
                 factors[layer, wanted] += (own[wanted] - 1) * of_pattern / variance[layer, wanted]
     if variance is None:
         return Estimate(mean, None, models)
-    draw = functools.partial(_draw, cube, before, bridges, corrections, variance)
+    draw = functools.partial(_draw, cube, before, bridges, corrections, variance + excess)
     return Estimate(mean, variance, models, draw, factors)

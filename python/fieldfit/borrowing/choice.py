@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -30,22 +29,18 @@ from fieldfit.borrowing.plan import Borrowing
 from fieldfit.borrowing.quantities import layer_model, scales_of
 from fieldfit.borrowing.twins import Twins
 from fieldfit.borrowing.validation import JointComparison
-from fieldfit.errors import FieldfitError
 from fieldfit.fitting.estimation import can_estimate
 from fieldfit.models import Model
 from fieldfit.models.families import with_options
 from fieldfit.models.treatment import PLAIN, Treatment, TreatmentOptions
 from fieldfit.prediction.calibration import calibrated, cross_fitted, doubt_of
-from fieldfit.selection.validation import Gain
 
 _COMPARED_VALUES, _FEWEST_SITES = (100_000, 1_500_000), 64 * 64  # in a part of the stack
 _FEWEST_HIDDEN = 10
 _CLEAR_GAIN = 0.1
 _CLOSE = 1.15  # where one mechanism errs this much more than the other, it adds nothing to it
-_SPOILT = 0.05  # of the mean squared error, which is more than a transform is worth
 _PASSING = 0.2  # the share of a layer's pattern that its neighbours in time have, and others lack
 _MOVING = 0.75  # of the squared change between layers: the most that motion may leave
-Scales: TypeAlias = dict[int, Treatment]
 
 
 @dataclass(frozen=True)
@@ -71,10 +66,10 @@ def _fields(comparison: JointComparison, template: Model) -> list[JointCandidate
         return [JointCandidate(SPACETIME, volume.replace(velocity=None))]
     if np.mean([spacetime.passing_share(cube, k) for k in cube.series().values()]) < _PASSING:
         return []
-    found = [JointCandidate(SPACETIME, volume), JointCandidate(LEVELS, volume)]
-    if seasons.is_possible(cube):
-        found.append(JointCandidate(SEASONS, residual_template(volume)))
-    return found
+    found = (
+        [JointCandidate(SEASONS, residual_template(volume))] if seasons.is_possible(cube) else []
+    )
+    return [*found, JointCandidate(SPACETIME, volume), JointCandidate(LEVELS, volume)]
 
 
 def _regression(task: Task, template: Model) -> JointCandidate:
@@ -90,9 +85,13 @@ def _ways(comparison: JointComparison, task: Task) -> list[JointCandidate]:
     template, score = comparison.reference.template, comparison.score
     residual = residual_template(template)
     regression, fields = _regression(task, template), _fields(comparison, template)
-    found = [regression, *fields]
+    found = [regression]
     if stations.is_possible(comparison.cube) and not task.in_windows:
         found.insert(0, JointCandidate(STATIONS, template))
+    # The seasons hold what the other fields have, so if they fall far behind, those would too.
+    if fields and fields[0].name == SEASONS and score(fields[0]) > _CLOSE * min(map(score, found)):
+        fields = fields[:1]
+    found += fields
     close = _CLOSE * min(map(score, found))
     # In turn, each layer keeps its own level and pattern, so both must have done well alone.
     levels = [one for one in fields if one.name == LEVELS and score(one) < close]
@@ -141,46 +140,23 @@ def _settled(
         found,
         treatment=treatment,
         shapes=shapes,
-        doubt=scores and doubt_of(scores),
+        doubt=doubt_of(scores) if scores else None,
         inheritance=share,
-        coverage=scores and scores.coverage,
+        coverage=scores.coverage if scores else None,
     )
 
 
-def _comparison(cube: Cube, template: Model) -> JointComparison:
-    folds = under_gaps(cube, np.random.default_rng(cube.numerics.seed))
-    return JointComparison(cube, folds, JointCandidate(ALONE, template))
-
-
-def _for_gaps(comparison: JointComparison, task: Task, local: bool | None) -> Borrowing:
-    alone, template = comparison.reference, comparison.reference.template
+def _for_gaps(cube: Cube, task: Task, local: bool | None) -> Borrowing:
+    template = (task.model or layer_model(cube)).treated(PLAIN)
+    alone, rng = JointCandidate(ALONE, template), np.random.default_rng(cube.numerics.seed)
+    comparison = JointComparison(cube, under_gaps(cube, rng), alone)
     way = JointCandidate(REGRESSION, residual_template(template)) if task.must_borrow else alone
     found = Borrowing.untried(way, template, task.trend, Treatment(local=float(bool(local))))
     if not task.has_gaps or comparison.count < _FEWEST_HIDDEN:
-        return dataclasses.replace(
-            found, is_separate=way is alone and comparison.cube.times is None
-        )
+        return dataclasses.replace(found, is_separate=way is alone and cube.times is None)
     ways = _ways(comparison, task)
     can_borrow = task.must_borrow and min(map(comparison.score, ways)) < math.inf
     return _settled(comparison, ways if can_borrow else [alone, *ways], found, local)
-
-
-def _is_spoilt(
-    way: JointCandidate, transformed: JointComparison, plain: JointComparison, scales: Scales
-) -> bool:
-    """Transforms are chosen for layers alone. They may bend a straight relation between layers."""
-    try:
-        own = transformed.on_data_scale(way, scales)
-        other = plain.on_data_scale(way, dict.fromkeys(scales, PLAIN))
-    except (FieldfitError, np.linalg.LinAlgError):
-        return False
-    known = ~np.isnan(own.centre + other.centre)
-    own, other = own.taken(known), other.taken(known)
-    before, after = ((one.truth - one.centre) ** 2 for one in (own, other))
-    assert own.quantity is not None
-    units = np.bincount(own.quantity, before + after)[own.quantity] + 1e-200
-    gain = Gain.of(after / units, before / units, own.blocks())
-    return gain.share > max(_SPOILT, gain.error)
 
 
 def _for_dates(cube: Cube, task: Task, of_gaps: Borrowing, local: bool | None) -> Borrowing:
@@ -203,20 +179,6 @@ def _for_dates(cube: Cube, task: Task, of_gaps: Borrowing, local: bool | None) -
     return _settled(comparison, list(dict.fromkeys(ways)), found, local)
 
 
-def _on_crop(
-    crop: Cube, task: Task, scales: Scales, plain: Scales, local: bool | None
-) -> Borrowing:
-    """`plain` are the scales without the transforms that were not asked for."""
-    cube = crop.transformed(scales)
-    comparison = _comparison(cube, template := (task.model or layer_model(cube)).treated(PLAIN))
-    found = _for_gaps(comparison, task, local)
-    if scales != plain and found.scores and found.chosen.name != ALONE:
-        rival = _comparison(crop.transformed(plain), template)
-        if _is_spoilt(found.chosen, comparison, rival, scales):
-            found, scales = _for_gaps(rival, task, local), plain
-    return dataclasses.replace(found, scales=scales)
-
-
 def choose(
     whole: Cube,
     task: Task,
@@ -229,18 +191,16 @@ def choose(
     again on a larger one, since scenes differ from place to place.
     """
     whole, model, options = Twins.of(whole).cube, task.model, treatments[0]
-    plain = scales = scales_of(whole, model, treatments, typical)
-    if model is None and options.transform is None:
-        plain = {k: one.replace(power=None, shift=0.0) for k, one in scales.items()}
+    scales = scales_of(whole, model, treatments, typical)
     local = with_options(model, options).treatment.local > 0 if model else options.local
     layers, thin = np.arange(len(whole)), None
     rooms = [max(_FEWEST_SITES, values // len(whole)) for values in _COMPARED_VALUES]
     with holding():
         for room in rooms:
-            found = _on_crop(whole.cropped(layers, room), task, scales, plain, local)
+            found = _for_gaps(whole.cropped(layers, room).transformed(scales), task, local)
             if found.gain > _CLEAR_GAIN or whole.sites.size <= room or not task.has_gaps:
                 break
         if whole.times is not None:
-            crop = whole.cropped(layers, rooms[0]).transformed(found.scales)
+            crop = whole.cropped(layers, rooms[0]).transformed(scales)
             thin = _for_dates(crop, task, found, local)
-    return dataclasses.replace(found, thin=thin)
+    return dataclasses.replace(found, scales=scales, thin=thin)

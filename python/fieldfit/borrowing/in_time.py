@@ -65,10 +65,12 @@ class InTime:
             run = np.argsort(abs(known - np.median(wanted)), kind="stable")[:_RUN]
             self._some = np.union1d(run, np.linspace(0, count - 1, _SPREAD).astype(np.intp))
         step, period = np.median(np.diff(np.sort(known))) / span, resolved_period(known, periods)
-        ranges = np.geomspace(max(step, 1e-4) / 2, 3, 9).tolist()
+        ranges = np.geomspace(max(float(step), 1e-4) / 2, 3, 9).tolist()
         seasons, turn = _SEASONS if period else (0.0,), (period or span) / span
-        choices = itertools.product((False, True), ranges, seasons, _SLOPES[: 1 + (count > 8)])
-        self._kernels = [_Kernel(*one, turn) for one in choices]
+        choices = itertools.product(
+            (False, True), ranges, seasons, _SLOPES[: 1 + (count > 8)], [turn]
+        )
+        self._kernels = list(itertools.starmap(_Kernel, choices))
         contrasts = scipy.linalg.helmert(len(self._some))
         matrices = np.array([one(self._times[self._some]) for one in self._kernels])
         values, vectors = np.linalg.eigh(contrasts @ matrices @ contrasts.T)
@@ -103,7 +105,9 @@ class InTime:
             weights, errors = self._kriged(self._kernels[kernel], _NUGGETS[nugget])
             parts.append((count / _AVERAGED, weights, scales[kernel, nugget] * errors))
         mean = np.sum([share * weights for share, weights, _ in parts], axis=0)
-        student = (scipy.special.stdtrit(max(freedom, 2), 0.975) / Z95) ** 2
+        student = (
+            scipy.special.stdtrit(max(freedom - 2, 2), 0.975) / Z95
+        ) ** 2  # less a range and a nugget
         covariance = np.sum(
             [k * (student * own + (w - mean) @ moments @ (w - mean).T) for k, w, own in parts],
             axis=0,

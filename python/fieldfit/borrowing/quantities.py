@@ -44,7 +44,9 @@ def _best_scale(cube: Cube, layers: Indices, scales: list[Treatment]) -> Treatme
     """On several layers if they are small, since one would decide it by chance."""
     if len(scales) == 1 or (cube.wanted.any() and not cube.wanted[layers].any()):
         return scales[0]
-    count = int(np.clip(_VALUES_FOR_SCALES // cube.sites.size, 1, _MOST_FOR_SCALES))
+    count = int(
+        np.clip(_VALUES_FOR_SCALES // (cube.sites.size * len(cube.series())), 1, _MOST_FOR_SCALES)
+    )
     tasks = [
         k for k in itertools.islice(_tasks(cube, layers), count) if k[0].n >= FEWEST_TO_COMPARE
     ]

@@ -120,7 +120,7 @@ def _draw(
     errors = found.errors(count, rng) * np.sqrt(1 - share)
     for series, kriging, model, where in parts:
         lasting = kriging.standard_errors(model, kriging.cube.simulate(model, count, rng), where)
-        errors[:, *np.ix_(series, where)] += (
+        errors[:, series[:, None], np.flatnonzero(where)] += (
             np.sqrt(share[np.ix_(series, where)]) * lasting[:, None]
         )
     return errors

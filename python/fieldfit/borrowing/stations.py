@@ -5,6 +5,7 @@ other sites cannot tell of one site often lasts for days, so that part is kriged
 """
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,7 +64,7 @@ class _Network:
     """Dates by sites, with each gap's mean given the other sites on that date."""
     innovations: Array
     """What the other sites miss of each value, in standard deviations."""
-    gaps: list[tuple[Indices, Array]]
+    gaps: Sequence[tuple[Indices, Array]]
     """For each date, its gaps and their covariance."""
 
     @classmethod
@@ -137,7 +138,10 @@ class _Record:
             seen = self._seen[:, site]
             system = KalmanSolver(Design(self._times, seen)).at(self._model)
             found, errors = system.local_kriging(series[:, seen, site], Design(self._times, ~seen))
-            means[:, ~seen, site], variances[~seen, site] = found, errors + self._model.nugget
+            means[:, ~seen, site], variances[~seen, site] = (
+                found,
+                errors + self._model.known("nugget"),
+            )
         return means, variances
 
     def errors(self, count: int, rng: np.random.Generator) -> Array:

@@ -13,7 +13,6 @@ from fieldfit.borrowing.candidates import BETWEEN, JointCandidate, JointKriging,
 from fieldfit.borrowing.cube import Cube
 from fieldfit.borrowing.estimate import Estimate
 from fieldfit.models.treatment import Treatment
-from fieldfit.prediction.distributions import Distribution
 from fieldfit.prediction.validation import HeldOut
 from fieldfit.selection.validation import CrossValidation, Gain
 
@@ -160,24 +159,14 @@ class JointComparison:
         while errors:
             tried = {one: _mixed(own, other, blocks) for one, other in errors.items()}
             share, found = tried[one := max(tried, key=lambda k: tried[k][1].share)]
-            if found.share <= max(_WORTH_ITS_TIME, found.error):
+            is_tie = not gain(one, best).is_clear
+            if found.share <= (
+                _WORTH_ITS_TIME / 2 if is_tie else max(_WORTH_ITS_TIME, found.error)
+            ):
                 break
             weights = {k: w * (1 - share) for k, w in weights.items()} | {one: share}
             own = own + share * (errors.pop(one) - own)
         return weights, self.score(best) * math.sqrt(float(own @ own) / max(before, 1e-300))
-
-    def on_data_scale(self, way: JointCandidate, scales: Mapping[int, Treatment]) -> HeldOut:
-        """Its means and the hidden values, in the folds that calibrate it."""
-        parts, has_power = [], any(one.power is not None for one in scales.values())
-        for fold in self.folds(_ENOUGH_TO_CALIBRATE):
-            self._estimate(fold, way)
-            held = fold.held(fold.joint.estimate(way, self.shapes, has_power, quick=True), False)
-            for quantity, scale in scales.items():
-                own = held.quantity == quantity
-                law = Distribution(held.centre[own], held.spread[own], scale)
-                held.truth[own], held.centre[own] = scale.inverse(held.truth[own]), law.moments()[0]
-            parts.append(held)
-        return HeldOut.joined(parts)
 
     def _standardised(self, folds: list[Fold], found: list[Estimate]) -> HeldOut:
         """The errors that have a variance, in units of their quantity's mean absolute error."""

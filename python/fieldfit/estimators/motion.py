@@ -44,7 +44,9 @@ def motion_of(layers: Array, times: Array, grid: Grid) -> Motion:
     pairs = np.flatnonzero(abs(steps - step) < 0.1 * step)
     pairs = pairs[:: math.ceil(len(pairs) / np.clip(_MOST_CELLS // grid.size, 1, _MOST_PAIRS))]
     size = [scipy.fft.next_fast_len(2 * side, True) for side in grid.shape]
-    total, count = sum(_squared_differences(*layers[full[k : k + 2]], size) for k in pairs)  # type: ignore[misc]
+    total, count = sums = np.zeros((2, *size))
+    for k in pairs:
+        sums += _squared_differences(layers[full[k]], layers[full[k + 1]], size)
     if count[0, 0] < 1 or total[0, 0] <= 0:
         return Motion()
     mean = np.where(count > _LEAST_OVERLAP * count[0, 0], total / np.maximum(count, 1), np.inf)

@@ -284,7 +284,7 @@ def _draw(
         if one and one.helped and one.draw_helped:
             own = np.sqrt(one.own_share) * _standard(one.helped, one.draw_helped, count, rng)
             errors[:, place] = own + np.sqrt(1 - one.own_share) * errors[:, place]
-    return np.asarray(errors[(..., *inside)])
+    return np.asarray(errors[:, :, inside[0]])
 
 
 def _blended(

@@ -22,8 +22,8 @@ from fieldfit.inputs.coordinates.placement import Placement
 from fieldfit.inputs.coordinates.polygons import Polygons
 from fieldfit.inputs.field import Labels
 from fieldfit.inputs.matching import OnSites, on_sites
-from fieldfit.inputs.reading import locate_layers, placement_of, source_of
-from fieldfit.inputs.redating import Redated
+from fieldfit.inputs.reading import placement_of, source_of
+from fieldfit.inputs.redating import targets_of
 from fieldfit.inputs.source import Layout, Stack
 from fieldfit.inputs.values.covariates import at_targets, covariates_at, read_covariates
 from fieldfit.prediction.targets import Targets, check_targets
@@ -158,12 +158,7 @@ class Reader:
             by_name = isinstance(covariates, Mapping) or hasattr(covariates, "columns")
             covariates = {one.name: one.values for one in found} if found and by_name else found
         if options.at is not None:
-            locate = (
-                stack.locate
-                if isinstance(stack, Redated)
-                else functools.partial(locate_layers, stack=stack)
-            )
-            self.layout = locate(options.at)
+            self.layout = targets_of(stack, options.at)
             check_targets(self.layout.field.sites, stack.field.sites)
             options = options.replace(at=self.layout.field)
         self._options = options.replace(covariates=covariates)

@@ -100,6 +100,10 @@ class _AllRows(Stack):
         values = labels.from_sites(array)
         return as_rows(rows, values.reshape(*values.shape[:-2], -1))
 
+    def part_of_result(self, result: Any, layer: int) -> Any:
+        rows = self.field.labels.template.index
+        return result.iloc[layer * len(rows) : (layer + 1) * len(rows)].set_axis(rows)
+
     def per_layer(self, words: Any) -> Any:
         keys = self.layers.keys
         return keys.assign(status=words).set_index(list(keys))["status"]
@@ -148,6 +152,9 @@ class _Shown(Layout):
             return self._stack.part(thing, layer)
         return self._layout.part(thing, self._place(layer) or 0)
 
+    def part_of_result(self, result: Any, layer: int) -> Any:
+        return self._layout.part_of_result(result, self._place(layer) or 0)
+
     def wrap(self, array: Array) -> Any:
         return self._layout.wrap(array.take(self._stack.shown, -1 - len(self.field.sites.shape)))
 
@@ -157,13 +164,15 @@ class Redated(Stack):
 
     Attributes
     ----------
+    result
+        The layout of the asked dates alone.
     shown
         The layers that were asked for, in the order of the result's.
     """
 
     def __init__(self, given: Stack, line: Coordinate, asked: Coordinate) -> None:
-        self._given, self._result, self.field = given, _emptied(given, asked), given.field
-        old, new, pandas = given.layers, self._result.layers, require("pandas", "io")
+        self._given, self.result, self.field = given, _emptied(given, asked), given.field
+        old, new, pandas = given.layers, self.result.layers, require("pandas", "io")
         wanted = next((k for k in new.lines if k.name == line.name), None)
         dates = wanted.values if wanted else np.repeat(asked.values, len(new))
         keys = pandas.concat([old.keys, new.keys], ignore_index=True)
@@ -208,17 +217,23 @@ class Redated(Stack):
         return thing
 
     def wrap(self, array: Array) -> Any:
-        return _Shown(self._result, self).wrap(array)
+        return _Shown(self.result, self).wrap(array)
 
     def per_layer(self, words: Any) -> Any:
-        return self._result.per_layer(words[self.shown])
+        return self.result.per_layer(words[self.shown])
 
     def indices(self) -> dict[tuple[int, ...], int]:
-        return dict(zip(np.ndindex(self._result.layers.shape), self.shown.tolist(), strict=True))
+        return dict(zip(np.ndindex(self.result.layers.shape), self.shown.tolist(), strict=True))
 
-    def locate(self, at: Any) -> Layout:
-        """Targets at other sites too."""
-        return _Shown(locate_layers(at, self._result), self)
+    def part_of_result(self, result: Any, layer: int) -> Any:
+        return _Shown(self.result, self).part_of_result(result, layer)
+
+
+def targets_of(stack: Stack, at: Any) -> Layout:
+    """At other sites."""
+    if isinstance(stack, Redated):
+        return _Shown(locate_layers(at, stack.result), stack)
+    return locate_layers(at, stack)
 
 
 def redated(stack: Stack, at: Any) -> tuple[Stack, Any]:
@@ -228,7 +243,7 @@ def redated(stack: Stack, at: Any) -> tuple[Stack, Any]:
     if (index := _bare_dates(at, line)) is not None:
         return Redated(stack, line, _as_coordinate(index, line)), None
     source = source_of(at)
-    if (own := source and source.key_like(line.name, stack.layers)) is None:
+    if (own := source.key_like(line.name, stack.layers) if source else None) is None:
         return stack, at
     dates = _as_coordinate(
         _labels(dataclasses.replace(own, values=own.values.ravel())).unique(), line

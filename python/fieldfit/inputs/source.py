@@ -104,6 +104,9 @@ class Layout(ABC):
         """Of a mask, a covariate or noise, what belongs to one layer; itself if all share it."""
         return thing
 
+    def part_of_result(self, result: Any, layer: int) -> Any:
+        return self.part(result, layer)
+
     def with_unplaced(self, result: Any) -> Any:
         """A result with the values that have no coordinates, as they came."""
         return result

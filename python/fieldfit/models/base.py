@@ -182,11 +182,11 @@ class Model(ABC):
 
     @property
     def velocity_x(self) -> float | None:
-        return None if self.velocity is None else self.velocity[0]  # type: ignore[no-any-return]
+        return None if self.velocity is None else self.velocity[0]
 
     @property
     def velocity_y(self) -> float | None:
-        return None if self.velocity is None else self.velocity[1]  # type: ignore[no-any-return]
+        return None if self.velocity is None else self.velocity[1]
 
     @property
     def moves(self) -> bool:

@@ -10,7 +10,8 @@ from fieldfit.borrowing.candidates import ALONE
 from fieldfit.errors import InputError
 from fieldfit.filling import Filled, fill
 from fieldfit.inputs.matching import OnSites, on_sites
-from fieldfit.inputs.reading import locate_layers, whole_source
+from fieldfit.inputs.reading import whole_source
+from fieldfit.inputs.redating import redated, targets_of
 from fieldfit.plot.canvas import with_units
 from fieldfit.plot.fields import maps
 from fieldfit.prediction.distributions import Prediction
@@ -36,13 +37,13 @@ def layers(values: Any, filled: Filled, *, at: Any = None, figure: Any = None) -
     source = whole_source(values)
     if source is None or not source.layers():
         raise InputError("layers draws a stack; for one field, use maps")
-    stack = source.stack()
-    layout = stack if at is None else locate_layers(at, stack)
-    seen = np.array([np.isfinite(stack.values(k)).mean() for k in range(len(stack.layers))])
-    layer = int(np.argmax(seen * (1.01 - seen)))
+    stack, at = redated(source.stack(), at)
+    layout, shown = stack if at is None else targets_of(stack, at), [*stack.indices().values()]
+    seen = np.array([np.isfinite(stack.values(k)).mean() for k in shown])
+    layer = shown[int(np.argmax(seen * (1.01 - seen)))]
 
     def own(result: Any) -> OnSites:
-        return OnSites(on_sites("the fill", layout.part(result, layer), layout.field))
+        return OnSites(on_sites("the fill", layout.part_of_result(result, layer), layout.field))
 
     view = filled.view
     one = Prediction(
@@ -54,7 +55,7 @@ def layers(values: Any, filled: Filled, *, at: Any = None, figure: Any = None) -
     target, choice, alone = None if at is None else layout.field, filled.selection, None
     if hasattr(choice, "dask"):
         choice = choice.compute()
-    if choice and choice.chosen.name != ALONE:
+    if choice and choice.chosen.name != ALONE and seen.max() > 0:
         with holding():
             alone = fill(
                 data, choice.template, at=target, std=False, method="vecchia", outliers="ignore"

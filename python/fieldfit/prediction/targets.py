@@ -98,7 +98,7 @@ def _warn_of_unknown_past(data: Observations, targets: Targets) -> None:
         (last_end > last_seen) & (wanted - last_end < data.effects.memory)
     ):
         warn(
-            f"a covariate acts with a delay, and is unknown for a stretch before {count:,} targets. "
+            f"a covariate acts with a delay, and is unknown some time before {count:,} targets. "
             "It is bridged by a straight line, which the error bars do not allow for; give it there"
         )
 

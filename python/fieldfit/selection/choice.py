@@ -11,6 +11,7 @@ import math
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from fieldfit._support.checks import Array
 from fieldfit._support.notices import holding
@@ -29,17 +30,18 @@ from fieldfit.models import Matern, Model
 from fieldfit.models.treatment import PLAIN, Treatment, TreatmentOptions
 from fieldfit.prediction.folds import SCHEMES
 from fieldfit.prediction.scores import Validation
-from fieldfit.selection.comparison import MARGIN, Candidate, Comparison, best_scale
+from fieldfit.selection.comparison import Candidate, Comparison, Key, best_scale
 from fieldfit.selection.cycles import Whitened, calendar_periods, unnamed_cycle
 from fieldfit.selection.scales import possible_scales
 from fieldfit.selection.series_choice import SeriesComparison
 from fieldfit.sites import Design, Grid, Points
 from fieldfit.solvers import KalmanSolver, choose_solver
 
-_CLEAR_LOSS = 1.03  # where a smoother model loses by this much, a still smoother one loses too
-# Near ties with nu = 1/4 are common, and fall either way with the folds. They go to the exponential
-# model, which carries the data's level farther into a gap.
-_ROUGHER = 0.025
+# The standard errors of a gain on hidden values that the likelihood can outweigh. A very rough
+# model often ties there, and yet carries the data's level less far into a wide gap. Along survey
+# lines, the likelihood sees only lags far shorter than those to the targets.
+_WEIGHT, _WEIGHT_IF_ROUGH, _WEIGHT_IF_CLUSTERED = 2.0, 3.0, 0.5
+_DECISIVE, _PER_PARAMETER = 20.0, 3.0  # of log-likelihood, which overrates its own evidence
 _DISTRUST = 2.0  # standard errors by which hidden values must overrule a series' likelihood
 FEWEST_TO_COMPARE = 30  # values, below which cross-validation is mostly chance
 _MOST_FOR_EXACT = 2**16  # sites. On more, no fill could show what the exact likelihood adds
@@ -78,8 +80,8 @@ class Selection:
             rows.append([str(candidate), *cells, "chosen" * (candidate == self.chosen)])
         how = SCHEMES[str(best.scheme)]
         why = (
-            f"Chose {self.chosen}. It best predicted {best.n:,} observed values hidden {how}; a "
-            "candidate had to lower the CRPS by a margin to replace a simpler one."
+            f"Chose {self.chosen}. Candidates predicted {best.n:,} observed values hidden {how}. "
+            "Where their CRPS did not clearly differ, the likelihood decided."
         )
         if self.chosen.model:
             why = (
@@ -106,39 +108,47 @@ class Selection:
         return "\n\n".join(parts)
 
 
-def climb(
-    crps: Callable[[Candidate], float],
-    planar: bool,
-    trend: str | None,
-    stretched: bool = False,
-    cycles: Sequence[str] = (),
-    first: Candidate | None = None,
-) -> Candidate:
-    """From the exponential model, try curved effects of any covariates, each cycle, anisotropy,
-    other smoothnesses and a slope.
+def _wins(comparison: Comparison, rival: Key, best: Key) -> bool:
+    """Hidden values decide if they can tell the two apart, and otherwise the likelihood does.
+
+    A likelihood cannot tell how a trend will fare in a gap, so there they alone decide.
     """
+    gain, own, other = comparison.validation.gain(rival, best), rival[1], best[1]
+    evidence = gain.share / max(gain.error, 1e-12)
+    if (own.trend, own.effects) != (other.trend, other.effects):
+        return evidence > 1
+    weight = _WEIGHT_IF_ROUGH if own.nu < 0.5 else _WEIGHT
+    if comparison.scheme == "blocks" and own.nu >= 0.5:
+        weight = _WEIGHT_IF_CLUSTERED
+    if abs(evidence) > weight:
+        return evidence > 0
+    more = len(own.template.free) - len(other.template.free)
+    lead = comparison.fits[rival].loglik - comparison.fits[best].loglik - _PER_PARAMETER * more
+    return evidence + weight * math.tanh(lead / _DECISIVE) > 0
 
-    def better(best: Candidate, rivals: list[Candidate], margin: float = MARGIN) -> Candidate:
-        return min(
-            (k for k in rivals if crps(k) < crps(best) * (1 - margin)), key=crps, default=best
-        )
 
-    def with_term(best: Candidate, term: str) -> list[Candidate]:
-        return [dataclasses.replace(best, trend=joined([*terms_of(best.trend), term]))]
+def climb(
+    wins: Callable[[Candidate, Candidate], bool],
+    best: Candidate,
+    planar: bool,
+    cycles: Sequence[str],
+    may_slope: bool,
+) -> Candidate:
+    """Try curved effects of any covariates, each cycle, anisotropy, smoothnesses and a slope."""
 
-    best = first or Candidate(trend=trend or "constant", stretched=stretched)
-    if best.effects:
-        best = better(best, [dataclasses.replace(best, effects=CURVED)])
+    def tried(**changes: Any) -> Candidate:
+        return rival if wins(rival := dataclasses.replace(best, **changes), best) else best
+
+    def with_term(term: str) -> Candidate:
+        return tried(trend=joined([*terms_of(best.trend), term]))
+
+    best = tried(effects=CURVED) if best.effects else best
     for cycle in cycles:
-        best = better(best, with_term(best, cycle))
-    if planar:
-        best = better(best, [dataclasses.replace(best, anisotropic=True)])
-    smooth, smoother, rough = (dataclasses.replace(best, nu=nu) for nu in (1.0, 1.5, 0.25))
-    is_too_smooth = math.inf > crps(smooth) > crps(best) * _CLEAR_LOSS
-    best = better(best, [smooth] if is_too_smooth else [smooth, smoother])
-    if best.nu < 1:
-        best = better(best, [rough], _ROUGHER)
-    return best if trend else better(best, with_term(best, "linear"))
+        best = with_term(cycle)
+    best = tried(anisotropic=True) if planar else best
+    best = tried(nu=1.0)
+    best = tried(nu=1.5 if best.nu == 1 else 0.25)
+    return with_term("linear") if may_slope else best
 
 
 def _has_third_axis(design: Design) -> bool:
@@ -169,17 +179,13 @@ def of_series(
         advance()
         keys.append(comparison.last(keys[0]))
         advance()
-        for key in keys:
-            comparison.validation.held_out(key)
         best = comparison.validation.challenged(keys[1], keys[:1], _DISTRUST)
         treatment, validation = comparison.treated(best, local)
-    held = {key[1]: comparison.validation.held_out(key) for key in keys}
-    scores = {k: one if isinstance(one, str) else one.scored() for k, one in held.items()}
     found = comparison.structures[best]
     check_estimable(found.data, best[1].template)
     return Selection(
         best[1],
-        scores,
+        comparison.scores(scale),
         QuickLikelihood(),
         found.model,
         treatment,
@@ -232,31 +238,25 @@ def select(
     comparison = Comparison(
         data, values, targets, Vecchia() if design.dimension <= 3 else method, options
     )
-    scores: dict[Candidate, Validation | str] = {}
 
-    def crps(candidate: Candidate) -> float:
-        if candidate not in scores:
-            held = comparison.validation.held_out((scale, candidate))
-            scores[candidate] = held if isinstance(held, str) else held.scored()
-            advance()
-        return comparison.validation.score((scale, candidate))
+    def wins(rival: Candidate, best: Candidate) -> bool:
+        advance()
+        return _wins(comparison, (scale, rival), (scale, best))
 
     planar = (design.dimension == 2 or stretched or on_sphere) and (
         not isinstance(design.sites, Grid) or min(design.sites.shape[:2]) > 1
     )
     planar = planar and can_estimate(named, dataclasses.replace(first, anisotropic=True).template)
     cycles = _cycles(data) if is_open and is_series else []
-    count = 4 + planar + choose_trend + len(cycles) + bool(effects)
+    count = 2 + planar + choose_trend + len(cycles) + bool(effects)
     # The final fit gives any warnings that matter.
     with steps("Choosing a model", count) as advance, holding():
         scale, by_scale = best_scale(scales, lambda one: comparison.on_scale((one, first), local))
-        chosen = climb(
-            crps, planar, None if choose_trend else first.trend, stretched, cycles, first
-        )
+        chosen = climb(wins, first, planar, cycles, choose_trend)
         treatment, validation = (
             comparison.treated((scale, chosen), local) if wanted else (scale, None)
         )
-    fit = comparison.fits.get((scale, chosen))
+    fit, scores = comparison.fits.get((scale, chosen)), comparison.scores(scale)
     return Selection(
         chosen, scores, method, fit.model if fit else None, treatment, by_scale, validation
     )

@@ -31,8 +31,8 @@ from fieldfit.sites import Design, Grid
 from fieldfit.solvers.base import FEW_SITES
 from fieldfit.solvers.lattice.preconditioning import FEW_NEIGHBOURS
 
-MARGIN = 0.005
-"""The share by which a candidate must lower the CRPS to replace a simpler one."""
+_MARGIN = 0.005  # by which a stronger transform must lower the CRPS
+_MOST_FOLDS = 6
 _CLEAR_LOSS = 1.03
 _WORSE_MEAN = 1.15  # the most that a transform may raise the RMSE
 _MOST_CELLS, _MOST_POINTS = 250_000, 20_000  # more would rank the candidates no better
@@ -103,7 +103,10 @@ class BaseComparison(ABC):
     """The standard errors by which error bars must be off to be corrected."""
 
     def __init__(self) -> None:
-        self.validation = CrossValidation(self._predict, lambda held: held.scored().losses)
+        # The summary sets the candidates side by side, so each gets all the folds.
+        self.validation = CrossValidation(
+            self._predict, lambda held: held.scored().losses, fewest_folds=_MOST_FOLDS + 1
+        )
 
     @abstractmethod
     def _predict(self, key: Key) -> Iterator[HeldOut]: ...
@@ -111,6 +114,13 @@ class BaseComparison(ABC):
     @abstractmethod
     def _folds(self, key: Key) -> BaseFolds:
         """Of a candidate that has made its predictions."""
+
+    def scores(self, scale: Treatment) -> dict[Candidate, Validation | str]:
+        """Of those that were tried on this scale, in all folds; or why they failed."""
+        held = {
+            k[1]: self.validation.held_out(k) for k in self.validation.candidates if k[0] == scale
+        }
+        return {k: one if isinstance(one, str) else one.scored() for k, one in held.items()}
 
     def periods(self, key: Key) -> tuple[float, ...]:
         """Over which its error bars may rise and fall."""
@@ -147,7 +157,7 @@ def best_scale(
     best = next(iter(scores), scales[0])
     for scale, one in scores.items():
         keeps_mean = one.rmse <= _WORSE_MEAN * min(other.rmse for other in scores.values())
-        best = scale if keeps_mean and one.crps < scores[best].crps * (1 - MARGIN) else best
+        best = scale if keeps_mean and one.crps < scores[best].crps * (1 - _MARGIN) else best
     return best, scores
 
 
@@ -169,12 +179,19 @@ class Comparison(BaseComparison):
         self._data: dict[tuple[Treatment, str, str | None], Observations] = {}
         self.fits: dict[Key, Fit] = {}
 
+    @property
+    def scheme(self) -> str:
+        return self._masks[0]
+
     def _folds(self, key: Key) -> BaseFolds:
         """Made after the first fit, whose stretch says which sites are near."""
         fit = self.fits[key]
         if not self._masks[1]:
             gaps = np.zeros_like(self.data.source.mask) if self._gaps is None else self._gaps
-            count, rng = 3 if gaps.any() else 5, np.random.default_rng(self._options.seed)
+            count = (
+                5 if not gaps.any() else 3 if self._is_rough else _MOST_FOLDS
+            )  # few values are cheap
+            rng = np.random.default_rng(self._options.seed)
             self._masks = make_folds(
                 self.data, "auto", count, rng, gaps, self._targets, fit.model.known("stretch")
             )

@@ -54,6 +54,8 @@ class CrossValidation(Generic[Choice]):
         Of each prediction. Lower is better.
     units
         By which to divide the losses of the first so many folds.
+    fewest_folds
+        In a comparison.
     """
 
     def __init__(
@@ -61,8 +63,10 @@ class CrossValidation(Generic[Choice]):
         predict: Callable[[Choice], Iterable[HeldOut]],
         losses: Callable[[HeldOut], Array],
         units: Callable[[int], Array | float] = lambda _: 1.0,
+        fewest_folds: int = 1,
     ) -> None:
         self._predict, self._losses, self._units = predict, losses, units
+        self._fewest_folds = fewest_folds
         self._more: dict[Choice, Iterator[HeldOut]] = {}
         self._parts: dict[Choice, list[HeldOut]] = {}
         self._failures: dict[Choice, str] = {}
@@ -104,7 +108,7 @@ class CrossValidation(Generic[Choice]):
 
     def gain(self, rival: Choice, best: Choice) -> Gain:
         """By paired differences. Folds are added until it is settled, or there are no more."""
-        folds = max(1, min(self.folds_of(rival), self.folds_of(best)))
+        folds = max(self._fewest_folds, min(self.folds_of(rival), self.folds_of(best)))
         while True:
             own, other = self.held_out(rival, folds), self.held_out(best, folds)
             if isinstance(own, str) or isinstance(other, str):
