@@ -60,6 +60,7 @@ nav:
       - gallery/index.md
       - gallery/cloudy-scene.md
       - gallery/image-series.md
+      - gallery/regular-cube.md
       - gallery/stations.md
       - gallery/rain.md
       - gallery/cycle.md

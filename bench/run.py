@@ -9,6 +9,7 @@ import behaviour
 import reading
 import release
 import scenes
+import selection
 import series
 import speed
 import stacks
@@ -37,6 +38,8 @@ SECTIONS = {
         series.long_series,
         series.celerite,
         stacks.stacks,
+        stacks.trials,
+        selection.selection,
         stacks.dineof,
         stacks.layers,
         behaviour.intervals,
@@ -55,6 +58,8 @@ NEED_DATA = {
     "tapering",
     "files",
     "series",
+    "trials",
+    "selection",
     "stacks",
     "dineof",
     "scenes",

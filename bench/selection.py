@@ -14,6 +14,7 @@ from matplotlib import cbook, image
 import fieldfit as ff
 from fieldfit.selection import Candidate
 from harness import DATA
+from pages import Table
 
 CANDIDATES = [
     Candidate(*choice)
@@ -76,15 +77,21 @@ def compare(truth: Any, cover: float, size: float, seed: int) -> dict[str, list[
     }
 
 
-if __name__ == "__main__":
+def selection() -> Table:
     warnings.simplefilter("ignore", ff.FieldfitWarning)
     cases = itertools.product(scenes(), [(0.25, 0.06), (0.15, 0.025)])
     results = [compare(truth, *clouds, seed) for seed, (truth, clouds) in enumerate(cases, 10)]
+    rows = [
+        [
+            "Rule",
+            "Mean RMSE over the best of 16 candidates",
+            "Worst",
+            "Mean CRPS likewise",
+            "Coverage",
+        ]
+    ]
     for rule in results[0]:
-        table = np.array([result[rule] for result in results])
-        print(
-            f"{rule}: mean RMSE, CRPS, coverage {table.mean(axis=0).round(3)}; worst RMSE "
-            f"{table[:, 0].max():.2f}"
-        )
-        rest = np.sort(table[:, 0])[:-2]
-        print(f"  without its two worst cases: mean RMSE {rest.mean():.2f}, worst {rest[-1]:.2f}")
+        rmse, crps, coverage = np.transpose([result[rule] for result in results])
+        figures = rmse.mean(), rmse.max(), crps.mean(), coverage.mean()
+        rows.append([rule, *(f"{one:.3f}" for one in figures)])
+    return rows

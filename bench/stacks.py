@@ -7,10 +7,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import fieldfit as ff
-from harness import DATA, ROOT, WORK, python_of
+import trial
+from harness import DATA, ROOT, TRIALS, WORK, python_of
 from pages import Table
 
 
@@ -54,6 +56,19 @@ def stacks() -> Table:
             )
             figures = (f"{one:.3g}" for one in np.mean(found, axis=0))
             rows.append([f"{name}, {gaps}", "; ".join(sorted(ways)), *figures])
+    return rows
+
+
+def trials() -> Table:
+    known = pd.read_csv(TRIALS / "baseline.csv", index_col=0)
+    rows = [["Data", "Best peer", "Our RMSE over its", "Spread", "Coverage", "Seconds"]]
+    for kind in ("stack", "scene", "points"):
+        for path in sorted(TRIALS.glob(f"{kind}_*.npz")):
+            found = [trial.scored(path, seed, 1) for seed in range(5)]
+            errors, coverages = np.transpose([[*one["results"][0].values()] for one in found])
+            peer, seconds = known.loc[path.stem], np.median([one["seconds"] for one in found])
+            figures = errors[0] / peer.peer_rmse, errors.max() / errors.min(), coverages[0], seconds
+            rows.append([path.stem.replace("_", " "), peer.peer, *(f"{k:.2f}" for k in figures)])
     return rows
 
 

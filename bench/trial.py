@@ -48,10 +48,10 @@ def arguments(case: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     return xr.DataArray(observed, layers | places, dims, "v"), {"mask": land}
 
 
-def scored(path: str | Path, seed: int = 0) -> dict[str, Any]:
+def scored(path: str | Path, seed: int = 0, repeats: int = 3) -> dict[str, Any]:
     case = dict(np.load(path))
     (values, options), times = arguments(case), list[float]()
-    while sum(times) < 3 and len(times) < 3:
+    while sum(times) < 3 and len(times) < repeats:
         start = time.perf_counter()
         filled = ff.fill(values, seed=seed, **options)
         times.append(time.perf_counter() - start)

@@ -56,11 +56,12 @@ def test_selection_finds_smoothness_and_anisotropy():
 
 
 def test_large_inputs_are_compared_on_a_part(scene, monkeypatch):
+    on_all = ff.fill(scene, trend="linear").selection.validation.n
     monkeypatch.setattr(comparison, "_MOST_CELLS", 900)
     monkeypatch.setattr(comparison, "_MOST_POINTS", 100)
     filled = ff.fill(scene, trend="linear")
     assert {one.trend for one in filled.selection.scores} == {"linear"}
-    assert filled.selection.scores[filled.selection.chosen].n <= 900
+    assert filled.selection.scores[filled.selection.chosen].n < 0.6 * on_all
     assert filled.fit.n == np.isfinite(scene).sum()
     sites = ff.designs.random_with_holes(300)
     scattered = ff.fill(

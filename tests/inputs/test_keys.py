@@ -73,8 +73,11 @@ def test_layers_at_targets():
     np.testing.assert_allclose(xr.load_dataarray("out.nc").mean(["x", "y"]), [-5, 19, 4], atol=1)
     run("fill in.csv out.tif --resolution 100 --nu 1.5")
     assert ff.read("out.tif").data.time.dt.month.values.tolist() == [1, 2, 3]
-    at.assign(date="2031-01-01").to_csv("none.csv", index=False)
-    assert "no layer of the data" in run("fill in.csv out.csv --at none.csv --nu 1.5", 2)
+    table.assign(date=table.date.astype(str) + " sample").rename(columns={"date": "lot"}).to_csv(
+        "lots.csv", index=False
+    )
+    at.assign(lot="other").to_csv("none.csv", index=False)
+    assert "no layer of the data" in run("fill lots.csv out.csv --at none.csv --nu 1.5", 2)
 
 
 def test_by_names_a_key_and_true_repeats_stay():

@@ -81,7 +81,7 @@ def _add_targets(parser: Any, title: str) -> None:
         "--resolution",
         type=_number_or_text,
         metavar="STEP",
-        help="a grid over the data, in their coordinates' units; for dates also 1h, 1D or 1MS",
+        help="a grid over the data, in their coordinates' units; or dates, such as 1h, 5D or 1MS",
     )
     add("--like", metavar="RASTER", help="the grid of this file")
     add("--at", metavar="TABLE", help="the rows of this file")

@@ -11,7 +11,7 @@ import numpy as np
 from fieldfit._support.algebra import mix
 from fieldfit._support.checks import Array
 from fieldfit._support.notices import holding, warn
-from fieldfit.errors import FieldfitError, InputError
+from fieldfit.errors import ConvergenceError, FieldfitError, InputError
 from fieldfit.filling.far_field import FarField, lie_inside
 from fieldfit.filling.job import Settings
 from fieldfit.filling.layer import Layer, regressors_on
@@ -117,7 +117,13 @@ def fitted_as_chosen(
         data = with_effects(
             data, form, model.treatment, solver.at(chosen.model), settings.in_windows
         )
-    return _fit(data, model, method, numerics, settings)
+    try:
+        return _fit(data, model, method, numerics, settings)
+    except ConvergenceError as error:
+        if options.method != "auto" or chosen.model is None:
+            raise
+        warn(f"the model keeps its estimates from the comparison, since in the final fit {error}")
+    return _fit(data, chosen.model.treated(model.treatment), "auto", numerics, settings)
 
 
 def _fit(

@@ -42,6 +42,7 @@ from fieldfit.solvers import KalmanSolver, choose_solver
 # lines, the likelihood sees only lags far shorter than those to the targets.
 _WEIGHT, _WEIGHT_IF_ROUGH, _WEIGHT_IF_CLUSTERED = 2.0, 3.0, 0.5
 _DECISIVE, _PER_PARAMETER = 20.0, 3.0  # of log-likelihood, which overrates its own evidence
+_ROUND = 1.05  # a ratio that no fill could tell from 1
 _DISTRUST = 2.0  # standard errors by which hidden values must overrule a series' likelihood
 FEWEST_TO_COMPARE = 30  # values, below which cross-validation is mostly chance
 _MOST_FOR_EXACT = 2**16  # sites. On more, no fill could show what the exact likelihood adds
@@ -114,9 +115,13 @@ def _wins(comparison: Comparison, rival: Key, best: Key) -> bool:
     A likelihood cannot tell how a trend will fare in a gap, so there they alone decide.
     """
     gain, own, other = comparison.validation.gain(rival, best), rival[1], best[1]
+    if rival not in comparison.fits:
+        return False
     evidence = gain.share / max(gain.error, 1e-12)
     if (own.trend, own.effects) != (other.trend, other.effects):
         return evidence > 1
+    if own.anisotropic > other.anisotropic and comparison.fits[rival].model.known("ratio") < _ROUND:
+        return False
     weight = _WEIGHT_IF_ROUGH if own.nu < 0.5 else _WEIGHT
     if comparison.scheme == "blocks" and own.nu >= 0.5:
         weight = _WEIGHT_IF_CLUSTERED

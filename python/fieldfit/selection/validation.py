@@ -110,7 +110,7 @@ class CrossValidation(Generic[Choice]):
         """By paired differences. Folds are added until it is settled, or there are no more."""
         folds = max(self._fewest_folds, min(self.folds_of(rival), self.folds_of(best)))
         while True:
-            own, other = self.held_out(rival, folds), self.held_out(best, folds)
+            other, own = self.held_out(best, folds), self.held_out(rival, folds)
             if isinstance(own, str) or isinstance(other, str):
                 return Gain(-math.inf if isinstance(own, str) else 1.0)
             units = self._units(folds)
