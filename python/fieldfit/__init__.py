@@ -48,6 +48,7 @@ from fieldfit.prediction.scores import Validation, score
 from fieldfit.prediction.wrong_model import prediction_error
 from fieldfit.sites import Grid, Points, designs
 from fieldfit.solvers.sampling import simulate
+from fieldfit.zones.results import Zonal
 
 if TYPE_CHECKING:
     from fieldfit import plot, studies, theory
@@ -113,6 +114,7 @@ __all__ = [
     "VariogramFit",
     "Vecchia",
     "WriteError",
+    "Zonal",
     "designs",
     "estimating_function",
     "fill",

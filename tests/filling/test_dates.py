@@ -211,3 +211,22 @@ def test_a_regular_cube_from_the_command_line(overpasses):
     assert ff.read("out.tif").values.shape == (11, 12, 12)
     rows = pd.read_csv("out.csv", parse_dates=["time"]).set_index(["time", "y", "x"])
     assert rmse(rows.v.to_xarray() - filled.mean) < 0.05
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_mask_does_not_stop_an_empty_date_from_borrowing(overpasses):
+    truth, stack, _ = overpasses
+    filled = ff.fill(stack, at=truth.time[:2] + np.timedelta64(1, "D"), mask=stack.x > 270).mean
+    assert filled.time.dt.day.values.tolist() == [2, 3]
+    assert filled[..., 10:].isnull().all()
+    assert rmse((filled - truth)[..., :10]) < 0.15
+
+
+def test_other_dates_of_one_field_and_of_a_dataset(overpasses):
+    truth, stack, _ = overpasses
+    assert rmse(ff.fill(stack, ff.Matern(stretch=None), at=truth.time[5:7]).mean - truth) < 0.2
+    dataset = stack.to_dataset().assign(height=truth[0].drop_vars("time"), orbit=stack.time.dt.day)
+    with pytest.warns(ff.FieldfitWarning, match="orbit"):
+        assert set(ff.fill(dataset, at=truth.time[5:7]).mean) == {"v", "height"}
+    other = stack.convert_calendar("noleap")
+    assert ff.fill(other, at=other.time.to_index().shift(1, "D")).mean.notnull().all()

@@ -15,9 +15,10 @@ from fieldfit._support.algebra import symmetric_root
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.borrowing.cube import Cube
 from fieldfit.borrowing.estimate import Estimate
+from fieldfit.borrowing.groups import FEWEST_TO_FIT
 from fieldfit.borrowing.in_time import Interpolation, InTime
 from fieldfit.borrowing.layer import LayerKriging
-from fieldfit.errors import FieldfitError
+from fieldfit.errors import FieldfitError, InputError
 from fieldfit.models import Matern, Model
 from fieldfit.sites import Design
 
@@ -47,12 +48,18 @@ def _bare(cube: Cube) -> Cube:
 
 def _model_of_change(cube: Cube, layer: int, change: Array, template: Model) -> Model:
     free = template.replace(variance=None, nugget=None if template.nugget != 0 else 0)
+    known = cube.observed[layer] & ~np.isnan(change)
+    own = dataclasses.replace(
+        _bare(cube.taken(np.array([layer]))), values=np.where(known, change, np.nan)[None]
+    )
     try:
-        model = LayerKriging(_bare(cube), layer, free).fit(np.nan_to_num(change), free, None)
+        if np.count_nonzero(known) <= FEWEST_TO_FIT:
+            raise InputError("too few values")
+        model = LayerKriging(own, 0, free).fit(change, free, None)
     except (FieldfitError, np.linalg.LinAlgError):  # as where nothing changes
         return Matern(0.5, 0.5, Design.whole(cube.sites).spacing, 0.5)
     variance, nugget = model.known("variance"), model.known("nugget")
-    unit = max(float(np.mean(change[cube.observed[layer]] ** 2)), (variance + nugget) / 2)
+    unit = max(float(np.mean(change[known] ** 2)), (variance + nugget) / 2)
     return model.replace(variance=variance / unit, nugget=nugget / unit)
 
 

@@ -53,12 +53,16 @@ class Estimate:
                 return None
             return np.where(where, *(usual if one is None else one for one in (theirs, own)))
 
-        taken = {k: one for k, one in other.models.items() if where[k].any()}
+        taken = {
+            k: one
+            for k, one in other.models.items()
+            if where[k].all() or (where[k].any() and k not in self.models)
+        }
         errors = self.errors or other.errors
         if self.errors and other.errors and self.errors is not other.errors:
             errors = functools.partial(_either, self.errors, other.errors, where)
         variance = None if other.variance is None else merged("variance", 0)
-        mean, models = np.where(where, other.mean, self.mean), taken | self.models
+        mean, models = np.where(where, other.mean, self.mean), self.models | taken
         return Estimate(mean, variance, models, errors, merged("local", 1), merged("inherited", 0))
 
     def taken(self, layers: Indices) -> "Estimate":

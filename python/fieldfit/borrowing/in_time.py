@@ -68,7 +68,7 @@ class InTime:
         ranges = np.geomspace(max(float(step), 1e-4) / 2, 3, 9).tolist()
         seasons, turn = _SEASONS if period else (0.0,), (period or span) / span
         choices = itertools.product(
-            (False, True), ranges, seasons, _SLOPES[: 1 + (count > 8)], [turn]
+            (False, True), ranges, seasons, _SLOPES[: 1 + (count > 4)], [turn]
         )
         self._kernels = list(itertools.starmap(_Kernel, choices))
         contrasts = scipy.linalg.helmert(len(self._some))

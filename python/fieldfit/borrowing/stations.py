@@ -29,6 +29,9 @@ _BLOCKS = 5  # of dates, to choose among those
 
 
 def is_possible(cube: Cube) -> bool:
+    """It has no place for other sites, or for a noise that differs from value to value."""
+    if cube.noise is not None and len(np.unique(cube.noise[cube.observed])) > 1:
+        return False
     if cube.times is None or cube.targets or not 3 <= cube.needed.sum() <= _MOST_SITES:
         return False
     return all(np.count_nonzero(~cube.thin[k]) >= _FEWEST_DATES for k in cube.series().values())

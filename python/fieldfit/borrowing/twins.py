@@ -10,13 +10,12 @@ from fieldfit._support.checks import Array, Indices
 from fieldfit.borrowing.cube import Cube
 from fieldfit.borrowing.estimate import Estimate
 
-_FEWEST_SHARED = 10  # values, which could show that two layers differ
 _ALIKE = 0.1  # their mean squared difference, as a share of their variance
 
 
 def _pairs(cube: Cube) -> tuple[Indices, Array]:
     """For each layer, the first that shows the same scene; and how much it differs from that."""
-    firsts, differences = np.arange(len(cube)), np.zeros(len(cube))
+    firsts, differences = np.arange(len(cube)), np.full(len(cube), np.nan)
     for series in cube.series().values() if cube.times is not None else ():
         assert cube.times is not None
         for before, layer in zip(series[:-1].tolist(), series[1:].tolist(), strict=True):
@@ -24,9 +23,12 @@ def _pairs(cube: Cube) -> tuple[Indices, Array]:
                 continue
             own, other = cube.values[layer], cube.values[firsts == firsts[before]]
             squares = ((own - other) ** 2)[~np.isnan(own - other)]
-            if len(squares) < _FEWEST_SHARED or squares.mean() <= _ALIKE * np.nanvar(own):
+            if not len(squares) or squares.mean() <= _ALIKE * np.nanvar(own):
                 firsts[layer] = firsts[before]
-                differences[firsts == firsts[layer]] = squares.mean() if len(squares) else np.nan
+                twins = firsts == firsts[layer]
+                differences[twins] = np.fmax.reduce(
+                    [*differences[twins], squares.mean() if len(squares) else np.nan]
+                )
     return firsts, differences
 
 

@@ -1,5 +1,6 @@
 """The `fieldfit` command."""
 
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -19,6 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments.command is None:
         parser.print_help()
         return 2
+
+    arguments.call = shlex.join(["fieldfit", *(sys.argv[1:] if argv is None else argv)])
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         say("warning", message)

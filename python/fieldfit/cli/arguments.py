@@ -328,6 +328,21 @@ def make_parser() -> argparse.ArgumentParser:
     instead(
         "--samples", type=int, metavar="N", help="write N conditional fields instead of their mean"
     )
+    add = fill.add_argument_group(
+        "answers to write instead of the filled values",
+        "OVER is a block such as 10x10, polygons, a SOURCE of zones, or a period such as 1MS.",
+    )
+    either = add.add_mutually_exclusive_group().add_argument
+    either("--average", nargs="*", metavar="OVER", help="over zones, a period, or both")
+    either("--total", nargs="*", metavar="OVER", help="likewise, the sum")
+    for side in ("above", "below"):
+        add.add_argument(
+            f"--{side}", type=float, metavar="X", help=f"the probability of a value {side} X"
+        )
+    for one in (fit, fill):
+        one.add_argument(
+            "--report", metavar="PAGE", help="write one HTML page on all that was done"
+        )
     _add_targets(fill, "other sites to fill")
     _add_workers(fill)
 

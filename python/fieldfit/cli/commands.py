@@ -10,14 +10,16 @@ import fieldfit as ff
 from fieldfit import io
 from fieldfit._support.checks import positive, whole
 from fieldfit._support.extras import require
+from fieldfit._support.notices import recording
 from fieldfit._support.threads import running
+from fieldfit.cli.answers import zone_sources
 from fieldfit.cli.demo import demo
 from fieldfit.cli.fill import fill
 from fieldfit.cli.fit import fit, validate
 from fieldfit.cli.messages import in_flags, saving
 from fieldfit.cli.options import executor_of, model_of
 from fieldfit.cli.pictures import check_picture, save_picture
-from fieldfit.cli.sources import input_files, own_suffix, read_arguments
+from fieldfit.cli.sources import input_files, own_suffix, read_arguments, split_source
 from fieldfit.errors import InputError
 from fieldfit.fitting.reuse import for_coordinates
 from fieldfit.inputs import Field, as_field
@@ -34,8 +36,9 @@ def run(arguments: Namespace) -> None:
         inspect(arguments)
         return
     given = vars(arguments)
-    inputs, outputs = input_files(arguments), list[str]()
-    for name in ("output", "std", "plot", "save_model"):
+    zones = (split_source(one)[0] for one in zone_sources(arguments))
+    inputs, outputs = [*input_files(arguments), *filter(None, zones)], list[str]()
+    for name in ("output", "std", "plot", "save_model", "report"):
         if given.get(name) is not None:
             check_destination(given[name], inputs + outputs)
             outputs.append(given[name])
@@ -43,6 +46,8 @@ def run(arguments: Namespace) -> None:
                 format_by_suffix(Path(given[name]), own_suffix(arguments))
     if given.get("plot"):
         check_picture(arguments.plot)
+    if given.get("report"):
+        require("matplotlib", "plot").use("Agg")
     commands = {
         "fit": fit,
         "fill": fill,
@@ -51,7 +56,12 @@ def run(arguments: Namespace) -> None:
         "study": study,
         "demo": demo,
     }
-    with unwinding_on_sigterm(), claimed(outputs), running(arguments.threads):
+    with (
+        unwinding_on_sigterm(),
+        claimed(outputs),
+        running(arguments.threads),
+        recording() as arguments.warnings,
+    ):
         commands[arguments.command](arguments)
 
 

@@ -1,8 +1,8 @@
 """The command `fill`."""
 
 import contextlib
+import dataclasses
 import functools
-import math
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -15,9 +15,10 @@ from fieldfit import io
 from fieldfit._support.checks import number, whole
 from fieldfit._support.extras import require
 from fieldfit._support.progress import steps
+from fieldfit.cli.answers import as_table, over_of, probability_of, zonal_of, zone_words
 from fieldfit.cli.fit import described
 from fieldfit.cli.grids import grid_over, regular_dates
-from fieldfit.cli.messages import saving
+from fieldfit.cli.messages import in_flags, saving
 from fieldfit.cli.options import executor_of, fit_options, model_of
 from fieldfit.cli.pictures import save_picture
 from fieldfit.cli.sources import (
@@ -31,13 +32,13 @@ from fieldfit.cli.sources import (
 )
 from fieldfit.cli.stream import Streamed, in_tiles, raster_to_tile, room_for, tiling_for
 from fieldfit.errors import InputError
+from fieldfit.filling.account import Account
 from fieldfit.filling.angles import as_angles
 from fieldfit.filling.job import Job, as_one_field, checked_options, looked_up
 from fieldfit.filling.options import FillOptions
 from fieldfit.filling.results import fill_in_memory
 from fieldfit.filling.run import Product
 from fieldfit.filling.survey import CHANGED
-from fieldfit.inputs.cubes.cf import stack_dims
 from fieldfit.inputs.cubes.packing import as_deviation
 from fieldfit.inputs.field import library_of
 from fieldfit.inputs.spelling.names import listed
@@ -50,8 +51,19 @@ from fieldfit.io.text.writing import warn_if_lost
 from fieldfit.models import Model
 from fieldfit.models.families import is_stretched
 from fieldfit.prediction.distributions import Quantile
+from fieldfit.reports.pictures import fill_picture
 
-_PICTURED = 700  # cells along a side, of a raster in tiles
+_NEED_ERRORS = (
+    "std",
+    "plot",
+    "samples",
+    "quantile",
+    "average",
+    "total",
+    "above",
+    "below",
+    "report",
+)
 
 
 def _target(arguments: Namespace, data: io.Raster | io.Table, model: Model | None) -> Any:
@@ -65,7 +77,7 @@ def _target(arguments: Namespace, data: io.Raster | io.Table, model: Model | Non
     layers = source.layers(is_stretched(model))
     target: Any = read_targets(arguments)
     needs_grid = isinstance(data, io.Table) and not kinds <= set(ROWS)
-    line = layers and layers.time_line()
+    line = dated.time_line() if source.dimension() > 1 and (dated := source.layers()) else None
     if target is None and line and line.is_dated and isinstance(arguments.resolution, str):
         if needs_grid:
             raise InputError("a table at other dates is written to a table; for a map give --like")
@@ -116,7 +128,7 @@ def _samples(filled: ff.Filled, arguments: Namespace) -> Any:
     return _as_columns(samples, filled.mean.name or "value")
 
 
-def _quantiles(filled: ff.Filled, levels: list[float]) -> Any:
+def _quantiles(filled: ff.Prediction, levels: list[float]) -> Any:
     """One takes the place of the mean. Several get an axis, or in a table a column each."""
     found = [filled.quantile(p) for p in levels]
     if len(found) == 1:
@@ -126,22 +138,6 @@ def _quantiles(filled: ff.Filled, levels: list[float]) -> Any:
     tables = [one if one.ndim > 1 else one.to_frame(one.name or "value") for one in found]
     named = [one.add_suffix(f"_q{p:g}") for one, p in zip(tables, levels, strict=True)]
     return require("pandas", "io").concat(named, axis=1)
-
-
-def _picture(data: io.Raster | io.Table, job: Job, filled: ff.Filled, target: Any) -> Any:
-    """In tiles, of every few cells of the first layer."""
-    if job.tiling:
-        first = data.data
-        every = slice(None, None, math.ceil(max(job.tiling.shape) / _PICTURED))
-        index = dict.fromkeys(first.dims, every) | dict.fromkeys(stack_dims(first), 0)
-        parts = [one[first.name] if data.others else one for one in filled]
-        values, mean, std = (
-            k.isel(index, drop=True).compute() for k in (_in_blocks(first), *parts)
-        )
-        return ff.plot.maps(values, ff.Filled(mean, std))
-    if job.settings.is_field:
-        return ff.plot.maps(job.reader.reading(0).layer.field, filled, at=target)
-    return ff.plot.layers(data, filled, at=target)
 
 
 def _model_to_save(filled: ff.Filled) -> ff.Fit | Model:
@@ -166,6 +162,10 @@ def _report(arguments: Namespace, job: Job, filled: ff.Filled, count: int) -> No
         return
     what = f"{arguments.samples:,} conditional fields to " if arguments.samples else ""
     what = "quantiles to " if arguments.quantile else what
+    if arguments.above is not None or arguments.below is not None:
+        what = "probabilities to "
+    if zone_words(arguments) is not None:
+        what = "averages to " if arguments.total is None else "totals to "
     where = f" in {tiles:,} tiles" if tiles else ""
     print(
         f"{filled.summary()}\n\nFilled {count:,} values{where}, and wrote {what}{arguments.output}."
@@ -188,7 +188,7 @@ def _job(
         trend=trend_of(arguments, data, kind, tiled),
         at=target,
         joint=arguments.joint,
-        std=bool(arguments.std or arguments.plot or arguments.samples or arguments.quantile),
+        std=any(getattr(arguments, name) is not None for name in _NEED_ERRORS),
     )
     source, options = looked_up(data, None, checked_options(model, options))
     assert source
@@ -198,25 +198,41 @@ def _job(
     return Job.of(source, model, options, False, arguments.shared, tiles, room_for(arguments))
 
 
+def _values(arguments: Namespace, found: ff.Prediction) -> Any:
+    """What the output file gets."""
+    if wanted := probability_of(arguments):
+        return found.probability(wanted.above, wanted.below)
+    if arguments.samples:
+        assert isinstance(found, ff.Filled)
+        return _samples(found, arguments)
+    return _quantiles(found, arguments.quantile) if arguments.quantile else found.mean
+
+
 def _save(
     arguments: Namespace,
     data: io.Raster | io.Table,
     job: Job,
     filled: ff.Filled,
-    target: Any,
+    over: Any,
     before: Any,
 ) -> None:
     """`before` are the stamps that the input files had at the start."""
-    model = _model_to_save(filled) if arguments.save_model else None
-    values = _samples(filled, arguments) if arguments.samples else filled.mean
-    values = _quantiles(filled, arguments.quantile) if arguments.quantile else values
-    std = filled.std
+    assert filled.account
+    model, target = _model_to_save(filled) if arguments.save_model else None, filled.account.at
+    like = data if target is None else target if isinstance(target, io.Table) else None
+    found: ff.Prediction = filled
+    values = None
+    if zone_words(arguments) is not None:
+        found = zonal_of(arguments, filled, over, target is not None)
+        values, like = as_table(arguments, found), None
+    values, std = _values(arguments, found) if values is None else values, found.std
     if library_of(std) == "xarray" and not data.others and not std.encoding.get("deviation"):
         std = as_deviation(std)
-    figure = _picture(data, job, filled, target) if arguments.plot else None
+    if isinstance(like, io.Raster) and probability_of(arguments):
+        like = None  # the file's packing and units are those of the values
+    figure = fill_picture(filled, filled.account, not job.tiling) if arguments.plot else None
     if isinstance(data, io.Table) and target is not None:
         warn_if_lost(Path(arguments.output), data.source.columns)
-    like = data if target is None else target if isinstance(target, io.Table) else None
     with steps("Writing", 1), saving():
         io.write(arguments.output, values, like)
         if arguments.std:
@@ -225,6 +241,11 @@ def _save(
             save_model(arguments.save_model, model)
         if figure:
             save_picture(arguments.plot, figure)
+        if arguments.report:
+            account = dataclasses.replace(
+                filled.account, warnings=[*map(in_flags, arguments.warnings)]
+            )
+            dataclasses.replace(filled, account=account).report(arguments.report)
         if stamps(input_files(arguments)) != before:
             raise InputError(CHANGED)
 
@@ -242,6 +263,7 @@ def fill(arguments: Namespace) -> None:
     if arguments.samples is not None:
         whole("--samples", arguments.samples)
     levels = [number("--quantile", one, 1e-12, 1 - 1e-12) for one in arguments.quantile or ()]
+    chance = probability_of(arguments)
     before, (model, kind) = stamps(input_files(arguments)), model_of(arguments)
     if arguments.circular is not None and arguments.save_model:
         raise InputError("--circular fits two models, so --save-model cannot go with it")
@@ -252,6 +274,7 @@ def fill(arguments: Namespace) -> None:
         rows, data = len(data.data), data.with_absent_dates()
         if added := len(data.data) - rows:
             print(f"Added {added:,} absent dates to the table.", file=sys.stderr)
+    over = None if zone_words(arguments) is None else over_of(arguments, data, tiled)
     job = _job(arguments, data, model, kind, target, tiled)
     with contextlib.ExitStack() as stack:
         executor = None
@@ -262,7 +285,7 @@ def fill(arguments: Namespace) -> None:
             print(f"{notice} With --tile, the workers share it.", file=sys.stderr)
         if tiled:
             products: list[Product] = ["mean", "std"] if job.settings.options.std else ["mean"]
-            products += map(Quantile.at, levels)
+            products += [*map(Quantile.at, levels), *filter(None, [chance])]
             filled = stack.enter_context(in_tiles(arguments, job, executor, products, before))
         else:
             filled = as_angles(job, functools.partial(fill_in_memory, executor=executor))
@@ -274,7 +297,13 @@ def fill(arguments: Namespace) -> None:
             count += filled.hidden - sum(
                 _count(one, tiled) for one in (data.values if not tiled else data.data, *others)
             )
-        _save(arguments, data, job, filled, target, before)
+        pictured = (
+            job.reader.reading(0).layer.field if job.settings.is_field and not tiled else data
+        )
+        account = Account(
+            arguments.call, (), _in_blocks(data.data) if tiled else pictured, None, target, read
+        )
+        _save(arguments, data, job, dataclasses.replace(filled, account=account), over, before)
     if not arguments.json:
         print(f"{read}\n")
     _report(arguments, job, filled, count)

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import fieldfit as ff
-from fieldfit import io
+from fieldfit import io, reports
 from fieldfit._support.checks import Mask, generator
 from fieldfit._support.notices import warn
 from fieldfit._support.text import table
 from fieldfit.cli.grids import grid_over
-from fieldfit.cli.messages import saving
+from fieldfit.cli.messages import in_flags, saving
 from fieldfit.cli.options import fit_options, model_of
 from fieldfit.cli.pictures import save_picture
 from fieldfit.cli.sources import gap_options, read_input, read_targets, trend_of, value_options
@@ -70,13 +70,17 @@ def _gaps(arguments: Namespace, result: ff.Fit, data: io.Raster | io.Table) -> M
     return wanted & ~seen.source.mask
 
 
-def _save(arguments: Namespace, result: ff.Fit, picture: Callable[[], Any]) -> None:
+def _save(
+    arguments: Namespace, result: ff.Fit, picture: Callable[[], Any], page: str | None = None
+) -> None:
     figure = picture() if arguments.plot else None
     with saving():
         if arguments.save_model:
             save_model(arguments.save_model, result)
         if figure:
             save_picture(arguments.plot, figure)
+        if page:
+            reports.saved(page, arguments.report)
 
 
 def fit(arguments: Namespace) -> None:
@@ -91,7 +95,11 @@ def fit(arguments: Namespace) -> None:
         print(to_json(described(result) | intervals))
     else:
         print(result.summary(arguments.intervals))
-    _save(arguments, result, lambda: ff.plot.overview(result))
+    page = None
+    if arguments.report:
+        result.warnings = list(map(in_flags, arguments.warnings))
+        page = reports.of_fit(result, None, brief(arguments.input, data), arguments.call)
+    _save(arguments, result, lambda: ff.plot.overview(result), page)
 
 
 def validate(arguments: Namespace) -> None:

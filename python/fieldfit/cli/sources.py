@@ -98,7 +98,7 @@ def open_by_windows(arguments: Namespace) -> io.Raster | None:
         return open_several_by_windows(arguments.input, names, request)
 
 
-def _side_input(text: str, arguments: Namespace, data: io.Raster | io.Table, lazily: bool) -> Any:
+def side_input(text: str, arguments: Namespace, data: io.Raster | io.Table, lazily: bool) -> Any:
     """What a file holds, or the name of a variable of the input."""
     file, variable = split_source(text)
     is_one_band = isinstance(data, io.Raster) and data.companions is None and not data.others
@@ -118,7 +118,7 @@ def gap_options(
     masks = {name: getattr(arguments, name) for name in ("mask", "within")}
     limits = {name: getattr(arguments, name) for name in ("max_distance", "max_gap", "enclosed")}
     return limits | {
-        name: text and _side_input(text, arguments, data, lazily) for name, text in masks.items()
+        name: text and side_input(text, arguments, data, lazily) for name, text in masks.items()
     }
 
 
@@ -128,10 +128,10 @@ def value_options(
     """`noise` and `gaps`."""
     noise, gaps = arguments.noise, None
     if isinstance(noise, str):
-        noise = _side_input(noise, arguments, data, lazily)
+        noise = side_input(noise, arguments, data, lazily)
     if arguments.gaps:
         text, classes = _gaps_source(arguments.gaps)
-        gaps = _side_input(text, arguments, data, lazily)
+        gaps = side_input(text, arguments, data, lazily)
         if isinstance(gaps, str):
             gaps = gaps if classes is None else f"{gaps}={','.join(classes)}"
         elif not isinstance(gaps, io.Table) or classes:
@@ -149,7 +149,7 @@ def trend_of(
         raise InputError("--covariate makes a trend, so --trend zero cannot go with it")
     has_terms = arguments.trend not in (None, "constant")
     terms = [Given(arguments.trend, Terms(check_kind(arguments.trend)))] if has_terms else []
-    found = [_side_input(text, arguments, data, lazily) for text in arguments.covariate]
+    found = [side_input(text, arguments, data, lazily) for text in arguments.covariate]
     return [
         one if isinstance(one, str) else Given(text, content(one))
         for text, one in zip(arguments.covariate, found, strict=True)

@@ -17,9 +17,12 @@ from fieldfit import io
 from fieldfit._support.checks import whole
 from fieldfit._support.extras import require
 from fieldfit._support.memory import address_space, available
+from fieldfit.cli.answers import zone_words
 from fieldfit.cli.sources import open_by_windows
 from fieldfit.errors import InputError
+from fieldfit.filling.averages import Pieces
 from fieldfit.filling.job import ROOM, Job
+from fieldfit.filling.pieces import Refilled
 from fieldfit.filling.plan import check_unchanged
 from fieldfit.filling.results import Results
 from fieldfit.filling.run import Product, Run, warn_of_failures
@@ -34,7 +37,7 @@ _BYTES_PER_VALUE = 300  # with the fill's errors, and a choice of model
 _YET_TO_LOAD, _OF_A_WORKER = 80e6, 250e6  # bytes, for the libraries that a fill uses
 _YET_TO_MAP = 250e6  # of address space, for those and for the stacks of their threads
 _ROOMS = (ROOM, ROOM // 4, ROOM // 16, ROOM // 64)  # in steps, to be the same from run to run
-_NO_EFFECT = ("workers", "scheduler", "threads", "json", "save_model")
+_NO_EFFECT = ("workers", "scheduler", "threads", "json", "save_model", "report", "call", "warnings")
 """On the tiles, so a run may be resumed with others."""
 
 
@@ -86,7 +89,8 @@ def raster_to_tile(arguments: Namespace) -> io.Raster | None:
         if getattr(arguments, name) is not None:
             raise InputError(f"{why}, and --{name} needs it whole")
     room_for(arguments)
-    for path in filter(None, (arguments.output, arguments.std)):
+    streamed = (arguments.output, arguments.std) if zone_words(arguments) is None else ()
+    for path in filter(None, streamed):
         if format_by_suffix(Path(path)) not in ("geotiff", "netcdf", "zarr"):
             raise InputError(f"{why}, so {path} must be GeoTIFF, NetCDF or Zarr")
     return raster
@@ -157,6 +161,9 @@ class Streamed(Results):
         for array in result.values() if hasattr(result, "data_vars") else [result]:
             array.encoding[STREAMED] = True
         return result
+
+    def pieces(self) -> Pieces:
+        return Refilled(self.run)
 
     def _product(self, product: Product) -> Any:
         return self._labelled(self._store, len(self._products), self._products.index(product))

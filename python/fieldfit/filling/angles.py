@@ -84,6 +84,9 @@ class FilledAngles(Filled):
             lambda a, b: np.clip(a, b - half, b + half), super().at_score(z), self.mean
         )
 
+    def probability(self, above: float | None = None, below: float | None = None) -> Any:
+        raise InputError("angles have no least or largest, so none lies above or below another")
+
     def compute(self, **options: Any) -> Any:
         if library_of(self.mean) != "xarray" or not self.mean.chunks:
             return self

@@ -10,6 +10,7 @@ from fieldfit._support.notices import warn
 from fieldfit._support.threads import running
 from fieldfit.errors import InputError
 from fieldfit.estimators import Method
+from fieldfit.filling.account import accounted
 from fieldfit.filling.angles import as_angles
 from fieldfit.filling.filled import Filled
 from fieldfit.filling.job import Job, checked_options, looked_up
@@ -21,6 +22,7 @@ from fieldfit.models import Model
 from fieldfit.sites import Sites
 
 
+@accounted
 def fill(
     values: Any,
     model: Model | None = None,
@@ -136,6 +138,7 @@ def fill(
         return as_angles(job, fill_lazily if job.is_lazy else fill_in_memory)
 
 
+@accounted
 def fill_stack(
     values: Any,
     model: Model | None = None,

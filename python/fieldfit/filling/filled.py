@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -11,8 +12,11 @@ import numpy as np
 from fieldfit._support.checks import Seed, generator, whole
 from fieldfit._support.extras import require
 from fieldfit.errors import InputError
+from fieldfit.filling.account import Account
+from fieldfit.filling.averages import Pieces, zonal
 from fieldfit.fitting.result import Fit
 from fieldfit.prediction.distributions import Prediction
+from fieldfit.zones.results import Zonal
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +49,54 @@ class Filled(Prediction):
     """Of a table of series in memory: the fit of each column that other columns help, with those
     as its covariates.
     """
+    pieces: Callable[[], Pieces] | None = None
+    """What `average` and `total` call."""
+    account: Account | None = None
+    """The call that made it, and its warnings."""
+
+    def _zonal(self, over: Any, is_total: bool, samples: int | None, seed: Seed) -> Zonal:
+        if self.pieces is None:
+            raise InputError("averages and totals need a fill of values that add, unlike angles")
+        return zonal(self.pieces(), over, is_total, samples, seed)
+
+    def average(self, over: Any = None, *, samples: int | None = None, seed: Seed = 0) -> Zonal:
+        """The average over each zone or period, with its error. Observed values count as known.
+
+        Parameters
+        ----------
+        over
+            A block's shape in cells, polygons, a raster or a column of zone labels, or a frequency
+            such as "1MS". For a stack, also zones and a frequency as a pair; the frequency "all"
+            takes all its dates. By default all the sites are one zone.
+        samples
+            Their number, where the errors cannot be exact. By default from 200 to 2,000.
+        seed
+            Of those samples.
+        """
+        return self._zonal(over, False, samples, seed)
+
+    def total(self, over: Any = None, *, samples: int | None = None, seed: Seed = 0) -> Zonal:
+        """The sum of the values in each zone or period. A cell that is cut counts by its share.
+
+        Parameters
+        ----------
+        over, samples, seed
+            As in `average`.
+        """
+        return self._zonal(over, True, samples, seed)
+
+    def report(self, path: Any = None) -> str:
+        """One self-contained HTML page: the data, the fill, what was chosen, and the warnings.
+
+        Parameters
+        ----------
+        path
+            A file to write it to. It is returned in any case.
+        """
+        return str(importlib.import_module("fieldfit.reports").of_fill(self, path))
+
+    def _repr_html_(self) -> str:
+        return str(importlib.import_module("fieldfit.reports").in_short(self))
 
     def sample(self, n: int = 1, seed: Seed = None) -> Any:
         """`n` complete fields that the data allow, along a new first axis.
@@ -88,8 +140,10 @@ class Filled(Prediction):
             words, choice = self.slices, self.selection
             if getattr(words, "chunks", None):
                 words, choice = require("dask", "dask").compute(words, choice)
+            words = words.to_series() if hasattr(words, "dims") else words
             with require("pandas", "io").option_context("display.max_colwidth", None):
-                listing = str((words.to_series() if hasattr(words, "dims") else words).to_string())
+                lines = words.str.ljust(words.str.len().max()).to_string().splitlines()
+            listing = "\n".join(map(str.rstrip, lines))
             return listing if choice is None else f"{choice.summary()}\n\n{listing}"
         parts = [part.summary() for part in (self.selection, self.fit) if part]
         return "\n\n".join(parts) or "The values are constant, and so is the fill."
@@ -109,7 +163,14 @@ class DeferredFill(Filled):
         """`find` gives something that has those."""
         result = object.__new__(cls)
         vars(result).update(
-            mean=mean, std=std, view=view, draw=view.draw, fits={}, driven={}, _find=find
+            mean=mean,
+            std=std,
+            view=view,
+            draw=view.draw,
+            fits={},
+            driven={},
+            pieces=view.pieces,
+            _find=find,
         )
         return result
 

@@ -27,7 +27,7 @@ from fieldfit.inputs.cubes.arrays import ArraySource
 from fieldfit.inputs.field import library_of
 from fieldfit.inputs.matching import content
 from fieldfit.inputs.reading import source_of, whole_source
-from fieldfit.inputs.redating import Redated, redated
+from fieldfit.inputs.redating import Redated, in_one_field, redated
 from fieldfit.inputs.source import Layers, Source, Stack
 from fieldfit.inputs.spelling.calendars import is_duration
 from fieldfit.inputs.spelling.names import find_name
@@ -263,7 +263,9 @@ class Job:
             stack = source.stack(unread=lazy or bool(tiles))
         else:
             stack = source.stack()
-        if not is_field:
+        if is_field:
+            options = options.replace(at=in_one_field(source, options.at))
+        else:
             stack, at = redated(stack, options.at)
             options = options.replace(at=at)
         lazy = lazy and all(map(is_lazy, stack.arrays))

@@ -40,6 +40,8 @@ class LayerFill:
     """Conditional fields on the model's scale, of a layer that did not borrow."""
     driven: Fit | None = None
     """Of a series, with the other columns as its covariates."""
+    targets: Targets | None = None
+    """Those that `fit` predicted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,10 @@ class UnitFill:
     def bare(self) -> "UnitFill":
         """Without the data that fits and samples hold on to."""
         return UnitFill(
-            [dataclasses.replace(one, fit=None, draw=None, driven=None) for one in self.layers]
+            [
+                dataclasses.replace(one, fit=None, draw=None, driven=None, targets=None)
+                for one in self.layers
+            ]
         )
 
 

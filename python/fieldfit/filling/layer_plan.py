@@ -243,10 +243,22 @@ def fitted_to_sample(
     return fit, selection, (overall.treated(fit.model.treatment), trend)
 
 
+def _why_empty(settings: Settings) -> str:
+    """What keeps other layers from filling an empty one."""
+    if settings.is_field:
+        return ""
+    if settings.borrowing is None:
+        return "; joint=True fills an empty date from those around it"
+    return ", and the limits on gaps leave them" if settings.limits or settings.absences else ""
+
+
 def _planned(given: Sample | Sequence[Reading], survey: Survey, settings: Settings) -> LayerPlan:
     model = settings.model
     if survey.failure or not survey.count:
-        raise InputError(survey.failure or f"all {settings.sites.size:,} values are missing")
+        raise InputError(
+            survey.failure
+            or f"all {settings.sites.size:,} values are missing{_why_empty(settings)}"
+        )
     if survey.is_constant and (model is None or model.free):
         if survey.count == 1:
             raise InputError("one observed value says nothing of how the field varies")

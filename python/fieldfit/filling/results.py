@@ -12,17 +12,19 @@ import numpy as np
 from fieldfit._support.checks import Array
 from fieldfit._support.extras import require
 from fieldfit._support.memory import reserve
+from fieldfit.filling.averages import Pieces
 from fieldfit.filling.filled import DeferredFill, Filled
 from fieldfit.filling.job import Job
 from fieldfit.filling.layer_fill import UnitFill
 from fieldfit.filling.orientation import Orientation
+from fieldfit.filling.pieces import Held, Refilled
 from fieldfit.filling.run import Key, Product, Run, product_of, warn_of_failures
 from fieldfit.filling.runner import LazyRunner, Runner
 from fieldfit.filling.samples import on_data_scale
 from fieldfit.filling.tiling import sides_of
 from fieldfit.filling.unit import Unit
 from fieldfit.inputs.source import Layout
-from fieldfit.prediction.distributions import Distribution
+from fieldfit.prediction.distributions import Distribution, Probability
 from fieldfit.prediction.targets import named_as_errors
 
 _BYTES_PER_VALUE = 120  # the data, their fits, the fills with their errors, and what samples need
@@ -40,6 +42,9 @@ class Results(ABC):
     @abstractmethod
     def _samples(self, count: int, rng: np.random.Generator) -> Any: ...
 
+    @abstractmethod
+    def pieces(self) -> Pieces: ...
+
     def _with_unplaced(self, result: Any) -> Any:
         return result if self._is_mapped else self.layout.with_unplaced(result)
 
@@ -47,7 +52,10 @@ class Results(ABC):
         result = self._product(product)
         if product == "std":
             return named_as_errors(result)
-        return result if product is Distribution.local_variance else self._with_unplaced(result)
+        is_value = product is not Distribution.local_variance and not isinstance(
+            product, Probability
+        )
+        return self._with_unplaced(result) if is_value else result
 
     def draw(self, count: int, rng: np.random.Generator) -> Any:
         return self._with_unplaced(self._samples(count, rng))
@@ -60,7 +68,9 @@ class Results(ABC):
         """Of a run that has ended."""
         job, plan = run.job, run.plan
         hidden = sum(one.survey.hidden for one in plan.layers)
-        found = Filled(*self.moments(job), draw=self.draw, view=self, hidden=hidden)
+        found = Filled(
+            *self.moments(job), draw=self.draw, view=self, hidden=hidden, pieces=self.pieces
+        )
         if job.settings.is_field:
             first = plan.layers[0]
             return dataclasses.replace(found, fit=first.fit, selection=first.selection)
@@ -71,9 +81,10 @@ class Results(ABC):
 
 
 class InMemory(Results):
-    def __init__(self, job: Job, fills: list[UnitFill]) -> None:
+    def __init__(self, job: Job, fills: list[UnitFill], observed: int) -> None:
         super().__init__(job.reader.layout, job.reader.layout is not job.reader.stack)
-        self._fills, self._places = fills, job.places
+        self._fills, self._places, self._job = fills, job.places, job
+        self.observed = observed
         self.layers = [fills[group].layers[place] for group, place in job.places]
 
     def _product(self, product: Product) -> Any:
@@ -84,6 +95,9 @@ class InMemory(Results):
         fields = [one.fields(count, rng) for one in self._fills]
         own = [fields[group][place] for group, place in self._places]
         return self.layout.wrap(on_data_scale(self.layers, own, count))
+
+    def pieces(self) -> Pieces:
+        return Held(self._job, self._fills)
 
 
 def _whole(_: Unit, filled: UnitFill) -> UnitFill:
@@ -101,7 +115,9 @@ def fill_in_memory(job: Job, executor: Any = None) -> Filled:
         )
     run = Run.planned(job, Runner(job, executor))
     ended = dict(run.fills(_whole, run.units))
-    results = InMemory(job, [ended[key] for key in run.units])
+    results = InMemory(
+        job, [ended[key] for key in run.units], sum(one.survey.count for one in run.plan.layers)
+    )
     statuses, fits, driven = [one.status for one in results.layers], {}, {}
     if not job.settings.is_field:
         warn_of_failures(dict(enumerate(statuses)), job.names)
@@ -134,6 +150,9 @@ class Lazy(Results):
     def __init__(self, run: Run, fills: dict[Key, Any], is_computed: bool = False) -> None:
         super().__init__(run.job.reader.stack, False)
         self._run, self.fills, self._is_computed = run, fills, is_computed
+
+    def pieces(self) -> Pieces:
+        return Refilled(self._run)
 
     def computed(self, fills: dict[Key, UnitFill]) -> "Lazy":
         delayed = require("dask", "dask").delayed
@@ -211,4 +230,12 @@ def fill_lazily(job: Job) -> Filled:
     delayed, arrays = require("dask", "dask").delayed, require("dask.array", "dask")
     words = [arrays.from_delayed(delayed(_statuses)(one), (1,), object) for one in parts]
     slices = job.reader.stack.per_layer(arrays.concatenate(words))
-    return Filled(mean, std, selection=selection, slices=slices, draw=results.draw, view=results)
+    return Filled(
+        mean,
+        std,
+        selection=selection,
+        slices=slices,
+        draw=results.draw,
+        view=results,
+        pieces=results.pieces,
+    )

@@ -18,7 +18,7 @@ from fieldfit.filling.runner import Runner
 from fieldfit.filling.samples import Drawn, draw_unit
 from fieldfit.filling.tiling import Tiling
 from fieldfit.filling.unit import Unit, fill_unit
-from fieldfit.prediction.distributions import Distribution
+from fieldfit.prediction.distributions import Distribution, Probability
 
 Product: TypeAlias = str | Callable[[Distribution], Array]
 """Of a fill: "mean", "std", or any function of its distribution."""
@@ -28,6 +28,9 @@ _MOST_WARNINGS = 10
 
 
 def product_of(fill: LayerFill, product: Product) -> Array:
+    if isinstance(product, Probability) and (law := fill.distribution).spread is not None:
+        known = fill.mean + 0 * law.spread  # as in samples, an observed value is what it is
+        return np.where(fill.gaps, product(law), product(Distribution(known, 0 * known)))
     found: Array = (
         getattr(fill, product) if isinstance(product, str) else product(fill.distribution)
     )

@@ -12,11 +12,14 @@ import numpy as np
 from fieldfit._support.checks import Array, whole
 from fieldfit._support.threads import running
 from fieldfit.errors import InputError
+from fieldfit.filling.account import accounted
 from fieldfit.filling.aliases import refuse_overlaps
+from fieldfit.filling.averages import Pieces
 from fieldfit.filling.filled import Filled
 from fieldfit.filling.job import Job, checked_options, looked_up
 from fieldfit.filling.options import FillOptions
 from fieldfit.filling.orientation import Orientation
+from fieldfit.filling.pieces import Refilled
 from fieldfit.filling.plan import check_unchanged
 from fieldfit.filling.results import Results
 from fieldfit.filling.run import Key, Product, Run, warn_of_failures
@@ -30,6 +33,7 @@ from fieldfit.inputs.cubes.packing import like
 from fieldfit.inputs.field import library_of
 from fieldfit.inputs.matching import content
 from fieldfit.models import Model
+from fieldfit.prediction.distributions import Distribution, Quantile
 from fieldfit.sites import Grid
 
 _LARGEST_WINDOW = 2**24  # cells
@@ -131,11 +135,15 @@ class _Refilled(Results):
     def __init__(self, run: Run, fading: Tiling) -> None:
         super().__init__(run.job.reader.stack, False)
         self._run, self._fading, self.written = run, fading, dict[Product, Any]()
+        self.is_gaussian = False
 
     def in_memory(self, count: int) -> Array:
         field = self.layout.field
         shape = Orientation.of(field.labels, field.sites).shape
         return np.empty((count, self._run.job.reader.count, *shape))
+
+    def pieces(self) -> Pieces:
+        return Refilled(dataclasses.replace(self._run, tiling=self._fading))
 
     def write(self, run: Run, parts: Iterable[tuple[Key, Array]], outputs: Sequence[Any]) -> None:
         options = run.job.settings.options
@@ -146,6 +154,10 @@ class _Refilled(Results):
     def _product(self, product: Product) -> Any:
         if product in self.written:
             return self.written[product]
+        if self.is_gaussian and isinstance(product, Quantile):
+            return self.written["mean"] + product.z * self.written["std"]
+        if self.is_gaussian and product is Distribution.local_variance:
+            return 0 * self.written["mean"] + 1
         run, (array,) = self._run, self.in_memory(1)
         self.write(run, run.fills(keeping([product]), run.units), [_Layers(array)])
         return run.job.reader.stack.assemble(array)
@@ -173,6 +185,7 @@ def _check_output(name: str, array: Any, values: Any) -> None:
         raise InputError(f"{name} must hold floats, not {array.dtype}")
 
 
+@accounted
 @taking_the_models_trend
 def fill_tiled(
     values: Any,
@@ -256,8 +269,7 @@ def fill_tiled(
         elif type(array) is np.ndarray and isinstance(stack, ArrayStack):
             array = like(stack.array, array)
         results.written[product] = array
-    filled = results.filled(run, statuses, {})
-    is_gaussian = not job.may_borrow and all(
+    results.is_gaussian = not job.may_borrow and all(
         one.treatment.is_gaussian and not one.treatment.local for one in models
     )
-    return dataclasses.replace(filled, view=None) if is_gaussian else filled
+    return results.filled(run, statuses, {})

@@ -84,7 +84,16 @@ def _alone(unit: Unit, place: int) -> LayerFill:
         if far and window:
             found = with_far_data(found, far, window, unit.tiling.reach)
         model = plan.estimates.model
-        return layer_fill(found, layer, inside, plan.status, fit=fit, error_model=model, draw=draw)
+        return layer_fill(
+            found,
+            layer,
+            inside,
+            plan.status,
+            fit=fit,
+            error_model=model,
+            draw=draw,
+            targets=layer.gaps,
+        )
     except FieldfitError as error:
         if settings.is_field or settings.in_windows:
             raise

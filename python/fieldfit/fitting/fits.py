@@ -1,8 +1,11 @@
 """`fit`."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec
 
 from fieldfit._support.checks import Seed
+from fieldfit._support.notices import recording
 from fieldfit._support.threads import running
 from fieldfit.errors import InputError
 from fieldfit.estimators import Method
@@ -20,7 +23,21 @@ from fieldfit.models.families import check_model, for_values, is_stretched
 from fieldfit.models.treatment import TreatmentOptions
 from fieldfit.sites import Sites
 
+Arguments = ParamSpec("Arguments")
 
+
+def _keeping_warnings(function: Callable[Arguments, Fit]) -> Callable[Arguments, Fit]:
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Fit:
+        with recording() as warnings:
+            found = function(*arguments, **keywords)
+        found.warnings = warnings
+        return found
+
+    return call
+
+
+@_keeping_warnings
 @taking_the_models_trend
 def fit(
     values: Any,

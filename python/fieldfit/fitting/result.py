@@ -3,8 +3,10 @@
 import copy
 import dataclasses
 import functools
+import importlib
 import math
 import statistics
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, Self
@@ -17,6 +19,7 @@ from fieldfit._support.threads import running
 from fieldfit.estimators.problem import Outcome
 from fieldfit.estimators.profile import PROFILED, profile_interval
 from fieldfit.estimators.uncertainty import wald_interval
+from fieldfit.fitting.averages import block_averages
 from fieldfit.fitting.bootstrap import Bootstrap, bootstrap, percentile_intervals
 from fieldfit.fitting.estimation import Recipe, least_nugget
 from fieldfit.fitting.report import Report, effect_words, parameter_units
@@ -41,6 +44,7 @@ from fieldfit.prediction.validation import Folds
 from fieldfit.sites import Design, Sites
 from fieldfit.solvers import Solver, System
 from fieldfit.solvers.terms import Probing
+from fieldfit.zones.results import Zonal
 
 
 class MonteCarloFloat(float):
@@ -75,6 +79,8 @@ class Fit:
     """
 
     _known_local: LocalVariance | None = None
+    warnings: Sequence[str] = ()
+    """Those that `fit` gave."""
 
     def __init__(
         self,
@@ -262,7 +268,7 @@ class Fit:
             found = field_parts(self.observations, self.system())
         return {name: self.observations.labels.wrap(one) for name, one in found.items()}
 
-    def _kriging(self, targets: Targets) -> Kriging:
+    def kriging(self, targets: Targets) -> Kriging:
         data = self.observations.with_history(targets.design.sites, targets.covariates)
         return Kriging(data, self.system(), targets.design, targets.covariates)
 
@@ -279,7 +285,7 @@ class Fit:
         variance, local = mean if std else None, None
         if design.n:
             with self.running():
-                mean, variance = (kriging := self._kriging(targets)).predict(std)
+                mean, variance = (kriging := self.kriging(targets)).predict(std)
                 local = self._local(kriging, Design.whole(design.sites)) if std else None
         if variance is None:
             return Distribution(design.spread(mean), None, treatment)
@@ -295,7 +301,7 @@ class Fit:
         approximate = False
         if targets.design.n:
             with self.running():
-                samples, approximate = (kriging := self._kriging(targets)).sample(count, rng)
+                samples, approximate = (kriging := self.kriging(targets)).sample(count, rng)
         if approximate and not self.approximate:
             warn(
                 "the data and these targets share no lattice and are too many for dense algebra, "
@@ -368,6 +374,42 @@ class Fit:
         """
         count, rng, targets = whole("n", n), generator(seed), self._targets(at, covariates)
         return targets.field.labels.wrap(self.draw(targets, count, rng, noise))
+
+    def average(
+        self,
+        over: Any = None,
+        *,
+        points: int | None = None,
+        covariates: Any = None,
+        samples: int | None = None,
+        seed: Seed = 0,
+    ) -> Zonal:
+        """Block kriging: the average of the field, without its noise, over each zone.
+
+        Parameters
+        ----------
+        over
+            Among scattered points: polygons, or a `Grid` or a raster whose cells are the blocks.
+            On a raster or a series, as in `Filled.average`.
+        points
+            Along each side of a block, or of a square as large as a polygon; by default 4 and 24.
+        covariates
+            As in `predict`.
+        samples, seed
+            As in `Filled.average`.
+        """
+        with self.running():
+            return block_averages(self, over, points, covariates, samples, seed)
+
+    def report(self, path: Any = None) -> str:
+        """One self-contained HTML page with the data, the estimates and the warnings.
+
+        Parameters
+        ----------
+        path
+            A file to write it to. It is returned in any case.
+        """
+        return str(importlib.import_module("fieldfit.reports").of_fit(self, path))
 
     def cross_validate(
         self, scheme: str = "auto", *, folds: int = 5, seed: Seed = 0, at: Any = None

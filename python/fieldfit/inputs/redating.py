@@ -1,12 +1,14 @@
 """A stack at other dates or depths: empty layers are added, and those asked for come back."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit._support.extras import require
+from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.axes import choose_axis
 from fieldfit.inputs.coordinates.placement import Placement
@@ -15,8 +17,9 @@ from fieldfit.inputs.cubes.arrays import ArraySource, ArrayStack, layer_of
 from fieldfit.inputs.cubes.packing import like
 from fieldfit.inputs.field import Field, library_of
 from fieldfit.inputs.reading import locate_layers, source_of
-from fieldfit.inputs.source import Layers, Layout, Stack
+from fieldfit.inputs.source import Layers, Layout, Source, Stack
 from fieldfit.inputs.spelling import calendars
+from fieldfit.inputs.spelling.names import listed
 from fieldfit.inputs.tables.keys import combined
 from fieldfit.inputs.tables.rows import as_rows
 from fieldfit.inputs.variables import Single, VariableStack
@@ -24,8 +27,11 @@ from fieldfit.inputs.variables import Single, VariableStack
 
 def _bare_dates(at: Any, line: Coordinate) -> Any:
     """If `at` is no more than values of this coordinate, those."""
-    if library_of(at) == "xarray":
-        at = at[at.dims[0]].variable.to_index() if at.dims == (line.name,) else None
+    if hasattr(at, "dims"):
+        is_line = (
+            tuple(at.dims) == (line.name,) or getattr(at, "dtype", np.dtype(float)).kind in "MO"
+        )
+        at = at.values if is_line and at.ndim <= 1 else None
     elif not isinstance(at, str | list | tuple | np.ndarray | np.generic) and not hasattr(
         at, "year"
     ):
@@ -75,9 +81,11 @@ def _at(layers: Layers, rows: Indices, asked: Coordinate, places: Indices) -> La
     return Layers(keys, (len(rows),), tuple(lines), layers.counted)
 
 
-def _quantities(layers: Layers, line: Coordinate) -> Indices:
-    others = [layers.keys[key].to_numpy() for key in layers.keys if key != layers.key_of(line)]
-    return combined(np.zeros(len(layers)), *others)
+def quantities_of(parts: Sequence[Layers], line: Coordinate) -> Indices:
+    """For the layers of each part in turn, a number that those of one quantity share."""
+    keys = require("pandas", "io").concat([one.keys for one in parts])
+    others = [keys[key].to_numpy() for key in keys if key != parts[0].key_of(line)]
+    return combined(np.zeros(len(keys)), *others)
 
 
 class _AllRows(Stack):
@@ -109,10 +117,12 @@ class _AllRows(Stack):
         return keys.assign(status=words).set_index(list(keys))["status"]
 
 
-def _emptied(stack: Stack, asked: Coordinate) -> Stack:
+def emptied(stack: Stack, asked: Coordinate) -> Stack:
     """With the asked dates in place of its own."""
     if isinstance(stack, VariableStack):
-        return VariableStack({k: _emptied(one, asked) for k, one in stack.stacks.items()}, None)
+        key = stack.layers.key_of(asked)
+        whole = None if stack.whole is None else stack.whole.drop_dims(key, errors="ignore")
+        return VariableStack({k: emptied(one, asked) for k, one in stack.stacks.items()}, whole)
     count, dim = len(asked.values), stack.layers.key_of(asked)
     if isinstance(stack, ArrayStack):
         array = stack.array
@@ -122,7 +132,7 @@ def _emptied(stack: Stack, asked: Coordinate) -> Stack:
         blank.encoding = {k: one for k, one in array.encoding.items() if "chunk" not in k}
         return ArrayStack(blank)
     line = next(one for one in stack.layers.lines if one.name == asked.name)
-    firsts = np.unique(_quantities(stack.layers, line), return_index=True)[1]
+    firsts = np.unique(quantities_of([stack.layers], line), return_index=True)[1]
     rows, places = np.tile(firsts, count), np.repeat(np.arange(count), len(firsts))
     return _AllRows(stack.field, _at(stack.layers, rows, asked, places))
 
@@ -171,16 +181,22 @@ class Redated(Stack):
     """
 
     def __init__(self, given: Stack, line: Coordinate, asked: Coordinate) -> None:
-        self._given, self.result, self.field = given, _emptied(given, asked), given.field
+        self._given, self.result, self.field = given, emptied(given, asked), given.field
         old, new, pandas = given.layers, self.result.layers, require("pandas", "io")
         wanted = next((k for k in new.lines if k.name == line.name), None)
         dates = wanted.values if wanted else np.repeat(asked.values, len(new))
         keys = pandas.concat([old.keys, new.keys], ignore_index=True)
-        every = Layers(keys, (len(keys),), (), old.counted)
-        times, quantities = np.concatenate([line.values, dates]), _quantities(every, line)
+        times, quantities = np.concatenate([line.values, dates]), quantities_of([old, new], line)
         _, firsts, codes = np.unique(combined(quantities, times), True, True)
         added = np.sort(firsts[firsts >= len(old)])
         kept = np.append(np.arange(len(old)), added)
+        days = choose_axis(line).convert(dataclasses.replace(line, values=times))
+        own, others = days[: len(old)], days[len(old) :]
+        if (np.maximum(own.min() - others, others - own.max()) > np.ptp(own)).all():
+            warn(
+                f"every {line.name} of at= lies far outside the data's, so its fill is little "
+                "more than their mean"
+            )
         self.shown = np.searchsorted(kept, firsts[codes[len(old) :]])
         self._likes = np.unique(quantities, return_index=True)[1][quantities[kept]]
         lines = (
@@ -222,6 +238,18 @@ class Redated(Stack):
     def per_layer(self, words: Any) -> Any:
         return self.result.per_layer(words[self.shown])
 
+    def with_the_rest(self, result: Any) -> Any:
+        """What has no dates comes along."""
+        result = self.result.with_the_rest(result)
+        whole = self._given.whole if isinstance(self._given, VariableStack) else None
+        if (
+            lost := []
+            if whole is None
+            else [name for name in whole.data_vars if name not in result]
+        ):
+            warn(f"{listed(lost)} cannot be given at other dates, so the result lacks it")
+        return result
+
     def indices(self) -> dict[tuple[int, ...], int]:
         return dict(zip(np.ndindex(self.result.layers.shape), self.shown.tolist(), strict=True))
 
@@ -234,6 +262,22 @@ def targets_of(stack: Stack, at: Any) -> Layout:
     if isinstance(stack, Redated):
         return _Shown(locate_layers(at, stack.result), stack)
     return locate_layers(at, stack)
+
+
+def in_one_field(source: Source, at: Any) -> Any:
+    """Where the time is a field's third coordinate, bare dates as a cube of targets."""
+    layers = source.layers() if at is not None and source.dimension() > 1 else None
+    line = layers.time_line() if layers else None
+    if line and isinstance(source, ArraySource) and (index := _bare_dates(at, line)) is not None:
+        cube = emptied(source.stack(), _as_coordinate(index, line))
+        assert isinstance(cube, ArrayStack)
+        return cube.array
+    kind = getattr(getattr(at, "dtype", None), "kind", "")
+    if kind == "M" and source.dimension() > 1:
+        raise InputError(
+            "at= holds only dates, which needs a raster with several; give the sites too"
+        )
+    return at
 
 
 def redated(stack: Stack, at: Any) -> tuple[Stack, Any]:

@@ -94,7 +94,7 @@ class VariableStack(VariableLayout, Stack):
     def __init__(self, stacks: Mapping[Any, Stack], whole: Any) -> None:
         super().__init__(stacks)
         self.stacks: dict[Hashable, Stack] = dict(stacks)
-        self._whole = whole
+        self.whole = whole
 
     @property
     def arrays(self) -> list[Any]:
@@ -118,7 +118,7 @@ class VariableStack(VariableLayout, Stack):
         return result.assign({k: one.with_unplaced(result[k]) for k, one in self.stacks.items()})
 
     def with_the_rest(self, result: Any) -> Any:
-        return result if self._whole is None else self._whole.assign(result.data_vars)
+        return result if self.whole is None else self.whole.assign(result.data_vars)
 
     def per_layer(self, words: Any) -> Any:
         keys = self.layers.keys

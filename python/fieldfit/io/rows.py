@@ -9,7 +9,7 @@ import numpy as np
 from fieldfit._support.extras import require
 from fieldfit._support.notices import holding
 from fieldfit.errors import InputError
-from fieldfit.inputs.coordinates.reference import WGS84
+from fieldfit.inputs.coordinates.reference import WGS84, wkt_of
 from fieldfit.inputs.cubes import cf
 from fieldfit.inputs.cubes.arrays import places_of
 from fieldfit.inputs.spelling.cells import is_missing
@@ -80,9 +80,29 @@ def _points(table: Any, like: Any, crs: str | None) -> tuple[list[Any], str | No
     return pair, crs or (WGS84 if pair and role_of(pair[0]) == "lon" else None)
 
 
+def _has_polygons(data: Any) -> bool:
+    shapes = data["geometry"] if "geometry" in getattr(data, "columns", ()) else ()
+    return any(getattr(one, "geom_type", "").endswith("Polygon") for one in shapes)
+
+
+def _write_polygons(path: Path, kind: str, data: Any, crs: Any) -> None:
+    """A text table leaves their outlines out, and Parquet holds them as well-known binary."""
+    shapes, table = np.asarray(data["geometry"]), data.drop(columns="geometry").reset_index()
+    if kind == "table":
+        write_text(path, table, None)
+    elif kind == "parquet":
+        table["geometry"] = require("shapely", "io").to_wkb(shapes)
+        parquet.write(path, table, None, None)
+    else:
+        vectors.write(path, kind, table, shapes, crs and wkt_of(crs))
+
+
 def write_rows(path: Path, kind: str, data: Any, like: Any) -> None:
     """Of a Series, a DataFrame or a DataArray."""
     crs = like.crs if isinstance(like, Table) else data.attrs.get("crs")
+    if _has_polygons(data):
+        _write_polygons(path, kind, data, getattr(data, "crs", None) or crs)
+        return
     if hasattr(data, "dims"):
         table, crs = _raster_rows(data, path.suffix.lower() == ".xyz", kind != "table")
     elif isinstance(like, Table):

@@ -81,7 +81,8 @@ def from_geometries(
     shapely = require("shapely", "io")
     shapes = shapely.from_wkb(np.asarray(geometries, object))
     if len(shapes) and shapely.get_dimensions(shapes).max() == 2:
-        return Polygons(shapes[~shapely.is_missing(shapes)], crs), crs
+        kept = ~shapely.is_missing(shapes)
+        return Polygons(shapes[kept], crs, table[kept].rename_axis("zone")), crs
     table, names = with_points(table, shapes)
     return Columns(table, geometry=names), crs
 
@@ -106,9 +107,14 @@ def read(
 
 
 def write(path: Path, kind: str, table: Any, coords: Any, crs: str | None) -> None:
+    """`coords` are those of points, or else shapely's polygons."""
     pyogrio, shapely = require("pyogrio", "io"), require("shapely", "io")
-    geometry = None if coords is None else shapely.to_wkb(shapely.points(coords))
-    shape = None if coords is None else "Point" if coords.shape[1] == 2 else "Point Z"
+    geometry = shape = None
+    if coords is not None and coords.ndim == 1:
+        geometry, shape = shapely.to_wkb(coords), "Unknown"
+    elif coords is not None:
+        geometry = shapely.to_wkb(shapely.points(coords))
+        shape = "Point" if coords.shape[1] == 2 else "Point Z"
     fields, masks = [], []
     for _, column in table.items():
         values = plain_values(column)[0]

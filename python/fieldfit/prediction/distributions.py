@@ -108,6 +108,19 @@ class Distribution:
         assert self.spread is not None
         return np.asarray(self.treatment.inverse(self.location + z * self.spread))
 
+    def beyond(self, level: float, side: int) -> Array:
+        """The probability of a value strictly above a level, for `side` 1, or below it for -1."""
+        assert self.spread is not None
+        near, far = self.treatment.limits[::side]
+        edge = self.treatment.forward(np.clip([level], *self.treatment.limits))[0]
+        lead = side * (self.location - edge)
+        chance = np.where(
+            self.spread > 0, scipy.special.ndtr(lead / np.maximum(self.spread, 1e-150)), lead > 0
+        )
+        if side * level < side * near or side * level >= side * far:
+            chance[...] = side * level < side * near
+        return np.where(np.isnan(self.centre + self.spread), np.nan, chance)
+
     def local_variance(self) -> Array:
         return np.where(np.isnan(self.centre), np.nan, 1.0 if self.local is None else self.local)
 
@@ -124,6 +137,43 @@ class Quantile:
 
     def __call__(self, distribution: Distribution) -> Array:
         return distribution.at(self.z)
+
+
+@dataclass(frozen=True)
+class Probability:
+    """Of a value above one level, below another, or between the two."""
+
+    above: float | None
+    below: float | None
+
+    def __post_init__(self) -> None:
+        given = [number(name, one) for name, one in vars(self).items() if one is not None]
+        if not given:
+            raise InputError("a probability needs above=, below=, or both")
+        if len(given) == 2 and given[0] >= given[1]:
+            raise InputError(f"no value is both above {given[0]:g} and below {given[1]:g}")
+
+    def __call__(self, distribution: Distribution) -> Array:
+        sides = [
+            (one, side) for one, side in ((self.above, 1), (self.below, -1)) if one is not None
+        ]
+        chances = np.sum([distribution.beyond(float(one), side) for one, side in sides], axis=0)
+        return np.asarray(np.clip(chances - (len(sides) - 1), 0, 1))
+
+
+def plainly(result: Any, name: str) -> Any:
+    """A result that is a pure number, without the units and the other attributes of the values."""
+    if hasattr(result, "data_vars"):
+        return result.assign({k: plainly(one, name).rename(k) for k, one in result.items()})
+    if hasattr(result, "attrs"):
+        result = result.copy(deep=False)
+        result.attrs = {k: one for k, one in result.attrs.items() if k in ("crs", "grid_mapping")}
+        if result.ndim == 1 or hasattr(result, "dims"):
+            result.name = name
+        if hasattr(result, "encoding"):
+            kept = ("grid_mapping", "georeference", "streamed")
+            result.encoding = {k: one for k, one in result.encoding.items() if k in kept}
+    return result
 
 
 View: TypeAlias = Callable[[Callable[[Distribution], Array]], Any]
@@ -185,6 +235,22 @@ class Prediction:
         """
         tail = (1 - number("level", level, 1e-6, 1 - 1e-9)) / 2
         return self.quantile(tail), self.quantile(1 - tail)
+
+    def probability(self, above: float | None = None, below: float | None = None) -> Any:
+        """The probability that the truth lies beyond a level, laid out like `mean`.
+
+        Parameters
+        ----------
+        above, below
+            On the data's scale. With both, it is the probability of lying between them.
+        """
+        wanted = Probability(above, below)
+        if self.std is None:
+            raise InputError("probabilities need the errors; predict or fill with std=True")
+        if self.view:
+            return plainly(self.view(wanted), "probability")
+        found = wanted(Distribution(np.asarray(self.mean, float), np.asarray(self.std, float)))
+        return plainly(0 * self.mean + found, "probability")
 
     @property
     def local(self) -> Any:

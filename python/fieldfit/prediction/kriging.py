@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -134,6 +135,17 @@ class Kriging:
             return estimates, None
         of_trend = np.einsum("it,it->t", unexplained, mix(np.linalg.inv(precision), unexplained))
         return estimates, self._as_given(kriged.variances) + of_trend
+
+    def trend_variances(self, weights: Any) -> Array:
+        """What the trend's error adds to weighted sums over the targets, each a sparse row."""
+        if not self._terms:
+            return np.zeros(weights.shape[0])
+        kriged = self.system.krige(
+            self._rows(np.empty((0, self.observations.n))), self.targets, False
+        )
+        unexplained = weights @ (self.target_basis - self._as_given(kriged.means)).T
+        precision = _posterior(self.observations, kriged.gram)[0]
+        return np.asarray((unexplained * np.linalg.solve(precision, unexplained.T).T).sum(axis=1))
 
     def roughly(self, vectors: Array, budget: int) -> tuple[Array, Array]:
         """The same with variances and no solve, from a summary of the data in `budget` values."""

@@ -1,4 +1,4 @@
-"""Polygons as a mask."""
+"""Polygons, as a mask or as zones."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +12,8 @@ from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.places import Places, looks_like_degrees
 from fieldfit.inputs.coordinates.reference import Reference, horizontal, wkt_of
 
+_BENDS = 100  # pieces of an outline, whose straight edges bend in another reference system
+
 
 @dataclass(frozen=True, eq=False)
 class Polygons:
@@ -21,6 +23,8 @@ class Polygons:
     """An array of shapely's."""
     crs: str | None = None
     """`None` for the data's own coordinates."""
+    table: Any = None
+    """A DataFrame of their attributes, under their labels."""
 
     @classmethod
     def of(cls, thing: Any) -> "Polygons | None":
@@ -35,8 +39,67 @@ class Polygons:
             list(geometries) if hasattr(geometries, "__len__") else [geometries], object
         )
         if (require("shapely", "io").get_dimensions(shapes[shapes != None]) < 2).any():  # noqa: E711
-            raise InputError("a mask's geometries must be polygons, not points or lines")
-        return cls(shapes, None if crs is None else wkt_of(crs))
+            raise InputError("the geometries must be polygons, not points or lines")
+        table = None
+        if hasattr(thing, "iloc"):
+            table = require("pandas", "io").DataFrame(index=thing.index)
+            if thing.ndim == 2:
+                table = require("pandas", "io").DataFrame(thing.drop(columns=thing.geometry.name))
+        return cls(shapes, None if crs is None else wkt_of(crs), table)
+
+    @property
+    def labels(self) -> Any:
+        """Their index, or their numbers if that does not tell them apart."""
+        index = None if self.table is None else self.table.index
+        if index is None or not index.is_unique or index.nlevels > 1:
+            return require("pandas", "io").RangeIndex(len(self.geometries), name="zone")
+        return index
+
+    def described(self) -> Any:
+        """Their attributes and their `geometry`, under their labels."""
+        table = require("pandas", "io").DataFrame(index=self.labels)
+        if self.table is not None:
+            own = self.table if self.table.index is self.labels else self.table.reset_index()
+            table = own.set_axis(self.labels)
+        return table.assign(geometry=self.geometries)
+
+    def _reference(self, own: Reference) -> Reference:
+        reference = Reference(self.crs, horizontal(self.crs).is_geographic) if self.crs else own
+        # GeoJSON claims degrees whatever it holds.
+        return own if reference.geographic and not (own.crs or own.geographic) else reference
+
+    def laid_on(self, places: Places) -> Any:
+        """In the coordinates of these places. In degrees, each has a copy wherever they wrap."""
+        if places.reference is None:
+            raise InputError(
+                f"polygons need two coordinates, not only {places.coordinates[0].name}"
+            )
+        own, shapely = places.reference, require("shapely", "io")
+        shapes = np.where(shapely.is_missing(self.geometries), shapely.Polygon(), self.geometries)
+        if (reference := self._reference(own)) != own:
+            lengths = np.maximum(shapely.length(shapes), 1e-300) / _BENDS
+            shapes = shapely.transform(
+                shapely.segmentize(shapes, lengths),
+                lambda xy: np.column_stack(own.receive(xy[:, 0], xy[:, 1], reference)),
+            )
+            if not np.isfinite(shapely.get_coordinates(shapes)).all():
+                raise InputError("some polygons have no place in the data's reference system")
+        if not own.geographic:
+            return shapes
+        x, turn = places.coordinates[0].values, 360 / own.degrees
+        for k, (west, _, east, _) in enumerate(shapely.bounds(shapes)):
+            shifts = [
+                n * turn
+                for n in (0, -1, 1)
+                if west + n * turn <= np.nanmax(x) + 1 and east + n * turn >= np.nanmin(x) - 1
+            ]
+            if any(shifts):
+                copies = [
+                    shapely.transform(shapes[k], lambda xy, by=by: xy + np.array([by, 0]))
+                    for by in shifts
+                ]
+                shapes[k] = shapely.union_all(shapely.make_valid(copies))
+        return shapes
 
     def hold(self, places: Places) -> Mask:
         """Which places lie inside any, or on an edge."""
@@ -45,10 +108,7 @@ class Polygons:
         if area.is_empty:
             raise InputError("the mask holds no polygon")
         shapely.prepare(area)
-        own = places.reference or Reference()
-        reference = Reference(self.crs, horizontal(self.crs).is_geographic) if self.crs else own
-        if reference.geographic and not (own.crs or own.geographic):
-            reference = own  # GeoJSON claims degrees whatever it holds
+        reference = self._reference(places.reference or Reference())
         x, y = (np.broadcast_to(one, places.shape) for one in places.pair_in(reference))
         west, south, east, north = area.bounds
         if reference.geographic and looks_like_degrees(

@@ -1,0 +1,109 @@
+"""Averages of a fitted field over zones."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from fieldfit._support.checks import Array, Seed, generator
+from fieldfit.errors import InputError
+from fieldfit.inputs import Field, Observations
+from fieldfit.inputs.coordinates.polygons import Polygons
+from fieldfit.inputs.matching import content, is_raster
+from fieldfit.models import Model
+from fieldfit.prediction.distributions import Distribution
+from fieldfit.prediction.kriging import Kriging
+from fieldfit.prediction.targets import Targets, find_targets, warn_if_far
+from fieldfit.sites import Grid, Points
+from fieldfit.zones.blocks import in_cells, in_polygons
+from fieldfit.zones.kinds import Periods, zones_of
+from fieldfit.zones.periods import split_period
+from fieldfit.zones.results import Moments, Sums, Zonal, sample_count
+from fieldfit.zones.variances import kriging_variances
+
+VALUES_AT_ONCE = 2**23
+"""Of samples."""
+
+
+class Predictor(Protocol):
+    model: Model
+    observations: Observations
+
+    def kriging(self, targets: Targets) -> Kriging: ...
+
+    def law(self, targets: Targets, std: bool, noise: bool) -> Distribution: ...
+
+    def draw(
+        self, targets: Targets, count: int, rng: np.random.Generator, noise: bool
+    ) -> Array: ...
+
+
+def exact_variances(
+    fit: Predictor, targets: Targets, law: Distribution, weights: Any, noise: bool
+) -> Array | None:
+    """Of weighted sums over the targets, if the field is Gaussian and an exact solver serves."""
+    treatment, mask = fit.model.treatment, targets.design.mask
+    if not treatment.is_gaussian:
+        return None
+    assert law.spread is not None
+    weights = weights[:, mask.ravel()]
+    if np.diff(weights.indptr).max() <= 1:  # then each is one site's own
+        return np.asarray(weights**2 @ law.spread[mask] ** 2)
+    widening = np.broadcast_to(treatment.widening(law.local), mask.shape)[mask]
+    weights = (weights * widening).tocsr()
+    found = kriging_variances(
+        fit.kriging(targets), targets.design, weights, law.spread[mask] / widening
+    )
+    return (
+        None
+        if found is None
+        else found + noise * fit.model.known("nugget") * (weights**2).sum(axis=1)
+    )
+
+
+def _laid_out(data: Field, over: Any, points: int | None) -> tuple[Field | None, Any, Field]:
+    """Any sites other than the data's own, the zones' weights there, and the result's layout."""
+    is_scattered = data.sites.dimension > len(getattr(data.labels, "shape", data.sites.shape))
+    is_scattered |= (
+        isinstance(data.sites, Points) and not data.labels.raster_shape and data.sites.dimension > 1
+    )
+    if isinstance(over, Grid) or (is_scattered and is_raster(content(over))):
+        return in_cells(data, over, points)
+    if is_scattered and (polygons := Polygons.of(over)):
+        return in_polygons(data, polygons, points)
+    if is_scattered:
+        raise InputError(
+            "among scattered points, over= must be polygons, a Grid or a raster of blocks"
+        )
+    where, period = split_period(over)
+    zones = Periods(data, period) if period else zones_of(where, data, [data], lambda one, _: one)
+    return None, zones.weights(data), zones.as_field()
+
+
+def block_averages(
+    fit: Predictor, over: Any, points: int | None, covariates: Any, samples: int | None, seed: Seed
+) -> Zonal:
+    data = fit.observations
+    sites, weights, layout = _laid_out(data.field, over, points)
+    targets = find_targets(data, sites, covariates)
+    is_used = np.bincount(weights.indices, minlength=weights.shape[1]) > 0
+    targets = Targets(targets.field, targets.covariates, is_used.reshape(targets.field.sites.shape))
+    if sites:
+        warn_if_far(data.design, targets.design, fit.model)
+    law, mask = fit.law(targets, True, False), targets.design.mask.ravel()
+    sums = weights @ np.nan_to_num(law.moments()[0].ravel())
+    variance, moments, count = exact_variances(fit, targets, law, weights, False), None, 0
+    if variance is None:
+        count, rng, moments = (
+            sample_count(samples, targets.design.n + data.n),
+            generator(seed),
+            Moments(sums.shape),
+        )
+        for some in np.array_split(np.arange(count), -(-count * len(mask) // VALUES_AT_ONCE)):
+            drawn = np.nan_to_num(fit.draw(targets, len(some), rng, False).reshape(len(some), -1))
+            moments.add(drawn @ weights.T - sums)
+        variance = moments.variance
+    whole, shape = weights.sum(axis=1), layout.sites.shape
+    parts = (one.reshape(shape) for one in (sums, whole, weights @ mask, 0 * whole, variance))
+    skew = moments.skew.reshape(shape) if moments else 0.0
+    found = Sums(*parts, skew=skew, bounds=fit.model.treatment.limits, samples=count)
+    return found.result(False, layout.labels.wrap, Polygons.of(over), np.ones(shape, bool))

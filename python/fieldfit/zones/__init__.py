@@ -1,0 +1,1 @@
+"""Averages and totals over zones and periods, with their errors."""

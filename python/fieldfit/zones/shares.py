@@ -1,0 +1,58 @@
+"""The share of each cell that a polygon covers."""
+
+from typing import Any
+
+import numpy as np
+
+from fieldfit._support.checks import Array, Indices
+from fieldfit._support.extras import require
+
+_ROUNDING = 1e-9
+
+
+def _crossings(start: Array, end: Array) -> tuple[Indices, Array]:
+    """Where segments cross whole numbers: each crossing's segment, and how far along that."""
+    first = np.floor(np.minimum(start, end)) + 1
+    counts = np.maximum(np.ceil(np.maximum(start, end)) - first, 0).astype(np.intp)
+    segments = np.repeat(np.arange(len(start)), counts)
+    lines = first[segments] + np.arange(len(segments)) - (np.cumsum(counts) - counts)[segments]
+    return segments, (lines - start[segments]) / (end - start)[segments]
+
+
+def _swept(ring: Array, shape: tuple[int, int]) -> Array:
+    """By Green's theorem: each piece of the ring adds what lies beyond it along the first axis."""
+    starts, ends, every = ring[:-1], ring[1:], np.arange(len(ring) - 1)
+    cuts: list[tuple[Indices, Array]] = [
+        (every, np.zeros(len(every))),
+        (every, np.ones(len(every))),
+    ]
+    cuts += [_crossings(starts[:, axis], ends[:, axis]) for axis in (0, 1)]
+    segments, along = map(np.concatenate, zip(*cuts, strict=True))
+    order = np.lexsort((along, segments))
+    points = starts[segments[order]] + along[order, None] * (ends - starts)[segments[order]]
+    middles, heights = (points[1:] + points[:-1]) / 2, np.diff(points[:, 1])
+    i, j = np.clip(middles.astype(np.intp), 0, np.subtract(shape, 1)).T
+    steps, before = np.zeros((shape[0] + 1, shape[1])), middles[:, 0] - i
+    np.add.at(steps, (i, j), heights * (1 - before))
+    np.add.at(steps, (i + 1, j), heights * before)
+    return np.asarray(abs(np.cumsum(steps, axis=0)[:-1]))
+
+
+def cell_shares(polygon: Any, shape: tuple[int, int]) -> tuple[Indices, Indices, Array]:
+    """The cells that it touches, and their shares. Cell (i, j) reaches to (i + 1, j + 1)."""
+    shapely = require("shapely", "io")
+    inside = shapely.intersection(shapely.make_valid(polygon), shapely.box(0, 0, *shape))
+    parts = [one for one in shapely.get_parts(shapely.get_parts(inside)) if one.area > 0]
+    if not parts:
+        return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
+    bounds = shapely.total_bounds(parts)
+    low = np.floor(bounds[:2]).astype(np.intp)
+    rows, columns = (np.ceil(bounds[2:]) - low).astype(np.intp).tolist()
+    shares = np.zeros((rows, columns))
+    for part in parts:
+        for k, ring in enumerate(shapely.get_rings(part)):
+            shares += (-1 if k else 1) * _swept(
+                shapely.get_coordinates(ring) - low, (rows, columns)
+            )
+    i, j = np.nonzero(shares > _ROUNDING)
+    return i + low[0], j + low[1], np.minimum(shares[i, j], 1)
