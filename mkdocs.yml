@@ -38,7 +38,7 @@ plugins:
             docstring_options:
               warn_missing_types: false
             heading_level: 2
-            inherited_members: [quantile, interval, local]
+            inherited_members: [quantile, interval, probability, local]
             line_length: 88
             members: []
             members_order: source
@@ -63,6 +63,7 @@ nav:
       - gallery/regular-cube.md
       - gallery/stations.md
       - gallery/rain.md
+      - gallery/districts.md
       - gallery/cycle.md
       - gallery/drivers.md
       - gallery/boreholes.md
@@ -72,6 +73,7 @@ nav:
       - series.md
       - layers.md
       - errors.md
+      - averages.md
       - files.md
       - scaling.md
       - limits.md

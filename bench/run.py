@@ -14,6 +14,7 @@ import series
 import speed
 import stacks
 import streaming
+import zones
 from harness import DATA, WORK
 from pages import markdown, publish
 
@@ -42,6 +43,8 @@ SECTIONS = {
         selection.selection,
         stacks.dineof,
         stacks.layers,
+        zones.zones,
+        zones.zone_costs,
         behaviour.intervals,
         behaviour.memory,
         behaviour.tapering,
@@ -63,6 +66,7 @@ NEED_DATA = {
     "stacks",
     "dineof",
     "scenes",
+    "zones",
 }
 
 
