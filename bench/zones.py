@@ -18,6 +18,7 @@ from pages import DOCS, Table
 from stacks import timed
 
 _KINDS = ("scene", "series", "stack")
+_SAMPLES = 50
 _EDGES = np.linspace(0, 1, 11)
 
 
@@ -44,15 +45,19 @@ def _answers(filled: ff.Filled, values: Any, truth: Any) -> Iterator[tuple[str, 
             labels.shape
         )
         means = pd.DataFrame(rows.T).groupby(labels.ravel()).mean(skipna=False).T
-        yield f"{size} zones", filled.average(labels), means.to_numpy()
+        yield f"{size} zones", filled.average(labels, samples=_SAMPLES), means.to_numpy()
     if is_series:
         months = values.index.year * 12 + values.index.month
         if months.value_counts().max() > 1:
             labels = np.where(np.isfinite(truth), months, np.nan)
-            yield "monthly totals", filled.total(labels), pd.Series(truth).groupby(labels).sum()
+            yield (
+                "monthly totals",
+                filled.total(labels, samples=_SAMPLES),
+                pd.Series(truth).groupby(labels).sum(),
+            )
     elif "time" in values.dims and values.time.resample(time="1MS").count().max() > 1:
         totals = values.copy(data=truth).resample(time="1MS").sum(skipna=False)
-        found = filled.total("1MS")
+        found = filled.total("1MS", samples=_SAMPLES)
         yield "monthly totals", found, totals.sel(time=found.mean.time)
 
 

@@ -210,6 +210,6 @@ class Cube:
         designs = [Design(one, self.needed[part].reshape(one.shape)) for one, part in self.parts()]
         if designs := [one for one in designs if one.n]:
             both, *places = designs[0].union(designs[-1])
-            drawn = Sampler(signal, both).draw(rng, count)
+            drawn = Sampler(signal, both, to_condition=True).draw(rng, count)
             fields[:, self.needed] = np.hstack([drawn[:, one] for one in places[: len(designs)]])
         return fields + rng.normal(0, np.sqrt(model.known("nugget")), fields.shape)

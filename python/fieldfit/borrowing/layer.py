@@ -194,5 +194,5 @@ class LayerKriging:
 
     def standard_errors(self, model: Model, fields: Array, where: Mask) -> Array:
         """What kriging misses of simulated fields, in units of its standard deviation."""
-        missed = fields[:, where] - self.krige(model, fields, where)
+        missed = fields[:, where] - self.krige(model, fields, where, 1e-3)
         return np.asarray(missed / np.sqrt(np.maximum(self.variance(model, where), 1e-300)))

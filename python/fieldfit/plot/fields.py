@@ -175,7 +175,9 @@ def maps(
             ax.plot(*layer_of(alone).flat(), "--", color="0.4", linewidth=1, label="alone")
         _series(ax, data, mean, [layer_of(one) for one in filled.interval()] if std else [])
         return figure
-    low, high = np.nanpercentile(data.values, [0.5, 99.5])
+    low, high = np.nanpercentile(
+        (mean if np.isnan(data.values).all() else data).values, [0.5, 99.5]
+    )
     panels = [
         ("Data", data, {"vmin": low, "vmax": high}),
         ("Fill", mean, {"vmin": low, "vmax": high}),

@@ -26,6 +26,11 @@ _OF_ERRORS = (
     "The standard deviation is that of the fill's error. About 95% of the true values should lie "
     "within two of them from the fill."
 )
+_OF_SCORES = (
+    "RMSE is the typical error of the hidden values. CRPS judges their error bars too, and for "
+    "both, lower is better. Coverage is the share inside their 95% intervals. A model with a "
+    "larger nu is smoother, and an anisotropic one is stretched in some direction."
+)
 
 
 def _drawn(draw: Callable[[], Any], description: str) -> str:
@@ -85,7 +90,7 @@ def _layout(mean: Any) -> list[list[str]]:
     rows = [
         ["Variable", names],
         ["Units", str(mean.attrs.get("units", "")) if hasattr(mean, "attrs") else ""],
-        ["Size", shape],
+        ["Size of the result", shape],
     ]
     return [one for one in rows if one[1]]
 
@@ -119,7 +124,9 @@ def _choice(filled: Filled) -> str:
         for one in parts
     ]
     found = "".join(page.prose(one.summary()) for one in choices if one)
-    return found or page.paragraph(
+    if found:
+        return found + page.paragraph(_OF_SCORES)
+    return page.paragraph(
         "No models were compared: the call named one, or each layer chose its own."
     )
 
