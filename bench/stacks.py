@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -60,6 +61,7 @@ def stacks() -> Table:
 
 
 def trials() -> Table:
+    warnings.simplefilter("ignore", ff.FieldfitWarning)
     known = pd.read_csv(TRIALS / "baseline.csv", index_col=0)
     rows = [["Data", "Best peer", "Our RMSE over its", "Spread", "Coverage", "Seconds"]]
     for kind in ("stack", "scene", "points"):

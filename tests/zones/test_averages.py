@@ -16,6 +16,9 @@ from cases import run
 from fieldfit.zones import variances
 from fieldfit.zones.shares import cell_shares
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(reach beyond the raster|cover only a part):fieldfit.FieldfitWarning"
+)
 MODEL = ff.Matern(1.5, 2, 4, 0.05)
 SHAPES = [
     shapely.Point(9, 7).buffer(5.3) - shapely.box(8, 6, 10, 9),
@@ -233,7 +236,8 @@ def test_zones_with_unfilled_gaps_or_no_cells_say_so():
     filled = ff.fill(values, MODEL, mask=values.x < 10)
     with pytest.warns(ff.FieldfitWarning) as caught:
         found = filled.average([*SHAPES, shapely.box(90, 90, 99, 99)])
-    assert ["NaN" in str(one.message) for one in caught] == [True, False]
+    for one, words in zip(caught, ("reach beyond", "NaN", "leave out"), strict=True):
+        assert words in str(one.message)
     assert found.filled[0] < 1 == found.filled[1] and np.isnan(found.mean[2])
 
 
@@ -257,12 +261,80 @@ def test_a_plain_predictions_probability():
     )
 
 
+def series(start="2021-03-01", end="2021-04-30 18:00", step="6h", zone=None):
+    dates = pd.date_range(start, end, freq=step, tz=zone, name="time")
+    return pd.Series(oracle.holed_field(MODEL, ff.Grid(dates.shape), 0)[0], dates, name="v")
+
+
+@pytest.mark.filterwarnings("error::fieldfit.FieldfitWarning")
+def test_totals_of_incomplete_periods_say_so():
+    for values, period in [
+        (series(), "1MS"),
+        (series(end="2021-04-29 18:00"), "5D"),
+        (series("2001", "2008-12", "1MS"), "1YE"),
+    ]:
+        ff.fill(values, MODEL).total(period)
+    for values, words in [
+        (series()[1:], "part of the first period"),
+        (series()[:-1], "part of the last period"),
+        (series().drop(series().index[9:20]), "uneven"),
+    ]:
+        with pytest.warns(ff.FieldfitWarning, match=words):
+            ff.fill(values, MODEL).total("1MS")
+
+
+@pytest.mark.usefixtures("here")
+def test_a_file_with_summer_time_says_where_its_days_begin():
+    series(step="1h", zone="Europe/Berlin").to_csv("in.csv")
+    with pytest.warns(ff.FieldfitWarning, match="midnight in UTC"):
+        ff.fill(ff.read("in.csv"), MODEL).average("1MS")
+
+
+@pytest.mark.usefixtures("here")
+def test_zones_in_any_container():
+    filled = ff.fill(scene(), MODEL)
+    expected = filled.total(SHAPES).mean
+    for over in (pd.Series(SHAPES), np.array(SHAPES), DISTRICTS.reset_index().assign(zone=5)):
+        np.testing.assert_allclose((found := filled.total(over)).mean, expected)
+    assert found.to_dataframe().reset_index().zone.tolist() == [0, 1]
+    overlapping = [shapely.box(0, 0, 6, 6), shapely.box(3, 3, 9, 9)]
+    both = filled.total([shapely.MultiPolygon(overlapping), shapely.union_all(overlapping)]).mean
+    assert both[0].item() == pytest.approx(both[1].item())
+    ff.write("zones.tif", scene().x // 12 + 0 * scene().fillna(0).T.T)
+    halves = filled.total((20, 12)).mean[0]
+    np.testing.assert_allclose(filled.total(ff.read("zones.tif")).mean, halves)
+    filled = ff.fill(series(), MODEL)
+    months = filled.mean.index.month
+    for labels in (months, 2**59 + months.to_numpy(np.int64), months.astype(str)):
+        found = filled.total(labels).mean
+        pd.testing.assert_series_equal(
+            found, filled.mean.groupby(labels).sum(), check_names=False, check_index_type=False
+        )
+
+
+def test_blocks_on_the_globe_and_with_single_levels():
+    values = scene().rename(y="lat", x="lon")
+    values = values.assign_coords(lat=values.lat * 4, lon=values.lon * 4)
+    model, weights = ff.Matern(0.5, 1, 2000, 0.1), np.cos(np.radians(values.lat)) + 0 * values.lon
+    for raster in (values, values.expand_dims(time=[0], depth=[0])):
+        filled = ff.fill(raster, model)
+        sums = [one.coarsen(lat=5, lon=6).sum() for one in (filled.mean * weights, weights)]
+        xr.testing.assert_allclose(filled.average((5, 6)).mean, sums[0] / sums[1])
+    assert ff.fit(values, model).average().observed[0] == pytest.approx(
+        values.notnull().weighted(weights).mean().item()
+    )
+
+
 def test_refusals():
     filled = ff.fill(scene(), MODEL)
     for call, cause in [
         (lambda: filled.average("1MS"), "with dates"),
         (lambda: filled.average((2, 2, 2)), "2 sides"),
         (lambda: filled.average(scene().fillna(0)), "whole numbers"),
+        (lambda: filled.average(DISTRICTS[:0]), "no polygon"),
+        (lambda: filled.average("zones.shp"), "fieldfit.read"),
+        (lambda: ff.fill(stack(), MODEL).total("0D"), "no frequency"),
+        (lambda: ff.fit(series(), MODEL).average((SHAPES, "1MS")), "a stack"),
         (lambda: filled.probability(), "above="),
         (lambda: filled.probability(2, 1), "no value is both"),
         (lambda: ff.fill(stack(), MODEL).total("often"), "no frequency"),
@@ -308,4 +380,6 @@ def test_the_command_writes_tables_vectors_and_rasters():
         geopandas.read_file("out.geojson")["mean"],
         ff.fit(stations(), MODEL).average(DISTRICTS).mean,
     )
+    run(f"fill in.nc out.gpkg {model} --average 10 --crs EPSG:32633")
+    assert geopandas.read_file("out.gpkg").crs == 32633
     assert "GeoPackage" in run("fill in.nc out.tif --average zones.gpkg", 2)

@@ -17,7 +17,8 @@ from fieldfit.prediction.distributions import Probability
 from fieldfit.sites import Points
 from fieldfit.zones.periods import ALL_TIME, split_period
 
-_BLOCK, _FREQUENCY = r"\d+(x\d+){0,2}", r"\d*\.?\d*(s|min|h|D|W|MS|ME|QS|QE|YS|YE)(-[A-Z]{3})?"
+_BLOCK = r"\d+(x\d+){0,2}"
+_FREQUENCY = r"(?:\d*\.?\d+[A-Za-z]{1,3}|s|min|h|D|W|MS|ME|QS|QE|YS|YE)(-[A-Z]{3})?"
 
 
 def zone_words(arguments: Namespace) -> list[str] | None:
@@ -54,9 +55,9 @@ def over_of(arguments: Namespace, data: io.Raster | io.Table, lazily: bool) -> A
     words = zone_words(arguments) or []
     if arguments.samples or arguments.circular is not None:
         raise InputError("--average and --total cannot go with --samples or --circular")
-    if len(words) > 2 or (len(words) == 2 and split_period(tuple(map(meant, words)))[1] is None):
-        raise InputError("--average and --total take zones, a period, or one of each")
     parts = tuple(map(meant, words))
+    if len(parts) > 2 or (len(parts) == 2 and split_period(parts)[1] is None):
+        raise InputError("--average and --total take zones, a period, or one of each")
     if any(map(Polygons.of, parts)) and _kind(arguments) not in (*ROWS, "netcdf", "zarr"):
         raise InputError("the results for polygons go to a table, a GeoPackage, GeoJSON or NetCDF")
     return parts if len(parts) > 1 else next(iter(parts), None)

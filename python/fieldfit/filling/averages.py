@@ -26,7 +26,7 @@ from fieldfit.inputs.source import Layout, Stack
 from fieldfit.inputs.tables.keys import combined
 from fieldfit.sites import Grid
 from fieldfit.zones.kinds import Cells, Periods, Zones, zones_of
-from fieldfit.zones.periods import periods_of, split_period
+from fieldfit.zones.periods import periods_of, split_period, warn_of_periods
 from fieldfit.zones.results import Moments, Sums, Zonal, sample_count
 
 _MOST_AT_ONCE = 100  # samples
@@ -80,9 +80,7 @@ def _zones(pieces: Pieces, where: Any, period: Any) -> Zones:
         return cut_to_window(thing, index, shape, field.labels, window.labels)
 
     if period is not None and (pieces.job.settings.is_field or field.sites.dimension == 1):
-        if where is not None:
-            raise InputError("a zone and a period together need a stack with dates")
-        return Periods(field, period)
+        return Periods(field, period, where)
     if period is not None and where is None:
         return Cells(field)
     return zones_of(where, field, (_window(field, box) for box in pieces.boxes), cut)
@@ -163,6 +161,12 @@ def zonal(pieces: Pieces, over: Any, is_total: bool, samples: int | None, seed: 
     with running(job.settings.options.threads, job.settings.options.progress):
         zones = _zones(pieces, where, period)
         stack, groups = _groups(job, None if isinstance(zones, Periods) else period)
+        if period is not None:
+            given = job.reader.stack
+            layers = (given.result if isinstance(given, Redated) else given).layers
+            line = zones.line if isinstance(zones, Periods) else layers.time_line()
+            assert line
+            warn_of_periods(line, period, is_total)
         summing, limits = _Summing(pieces, zones, groups), np.empty((job.reader.count, 2))
         totals = np.zeros((4, *summing.shape))
         for one in pieces.means():

@@ -13,10 +13,10 @@ from fieldfit.models import Model
 from fieldfit.prediction.distributions import Distribution
 from fieldfit.prediction.kriging import Kriging
 from fieldfit.prediction.targets import Targets, find_targets, warn_if_far
-from fieldfit.sites import Grid, Points
+from fieldfit.sites import Grid
 from fieldfit.zones.blocks import in_cells, in_polygons
-from fieldfit.zones.kinds import Periods, zones_of
-from fieldfit.zones.periods import split_period
+from fieldfit.zones.kinds import Periods, is_scattered, zones_of
+from fieldfit.zones.periods import split_period, warn_of_periods
 from fieldfit.zones.results import Moments, Sums, Zonal, sample_count
 from fieldfit.zones.variances import kriging_variances
 
@@ -62,20 +62,21 @@ def exact_variances(
 
 def _laid_out(data: Field, over: Any, points: int | None) -> tuple[Field | None, Any, Field]:
     """Any sites other than the data's own, the zones' weights there, and the result's layout."""
-    is_scattered = data.sites.dimension > len(getattr(data.labels, "shape", data.sites.shape))
-    is_scattered |= (
-        isinstance(data.sites, Points) and not data.labels.raster_shape and data.sites.dimension > 1
-    )
-    if isinstance(over, Grid) or (is_scattered and is_raster(content(over))):
+    are_points = is_scattered(data)
+    if isinstance(over, Grid) or (are_points and is_raster(content(over))):
         return in_cells(data, over, points)
-    if is_scattered and (polygons := Polygons.of(over)):
+    if are_points and (polygons := Polygons.of(over)):
         return in_polygons(data, polygons, points)
-    if is_scattered:
+    if are_points:
         raise InputError(
             "among scattered points, over= must be polygons, a Grid or a raster of blocks"
         )
     where, period = split_period(over)
-    zones = Periods(data, period) if period else zones_of(where, data, [data], lambda one, _: one)
+    if period is None:
+        zones = zones_of(where, data, [data], lambda one, _: one)
+    else:
+        zones = Periods(data, period, where)
+        warn_of_periods(zones.line, period, False)
     return None, zones.weights(data), zones.as_field()
 
 
@@ -103,7 +104,8 @@ def block_averages(
             moments.add(drawn @ weights.T - sums)
         variance = moments.variance
     whole, shape = weights.sum(axis=1), layout.sites.shape
-    parts = (one.reshape(shape) for one in (sums, whole, weights @ mask, 0 * whole, variance))
+    observed = 0 * whole if sites else weights @ data.design.mask.ravel()
+    parts = (one.reshape(shape) for one in (sums, whole, weights @ mask, observed, variance))
     skew = moments.skew.reshape(shape) if moments else 0.0
     found = Sums(*parts, skew=skew, bounds=fit.model.treatment.limits, samples=count)
     return found.result(False, layout.labels.wrap, Polygons.of(over), np.ones(shape, bool))

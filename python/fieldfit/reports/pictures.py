@@ -21,9 +21,8 @@ def _thinned(values: Any, filled: Filled) -> Any:
     if hasattr(filled.mean, "data_vars"):
         name = next(iter((filled.mean if filled.std is None else filled.std).data_vars))
         parts = [one[name] if hasattr(one, "data_vars") else one for one in parts]
-    index: Any = (every := slice(None, None, math.ceil(max(parts[0].shape) / _PICTURED)),) * parts[
-        0
-    ].ndim
+    every = slice(None, None, math.ceil(max(parts[0].shape) / _PICTURED))
+    index: Any = (every,) * parts[0].ndim
     if library_of(parts[0]) == "xarray":
         layers = dict.fromkeys(stack_dims(parts[0]), 0)
         index = tuple(layers.get(dim, every) for dim in parts[0].dims)

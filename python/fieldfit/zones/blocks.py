@@ -12,12 +12,12 @@ from fieldfit.errors import InputError
 from fieldfit.inputs import Field
 from fieldfit.inputs.coordinates.placement import Placement
 from fieldfit.inputs.coordinates.places import Coordinate, Places
-from fieldfit.inputs.coordinates.polygons import Polygons
+from fieldfit.inputs.coordinates.polygons import Polygons, areas_in
 from fieldfit.inputs.field import Labels, library_of
 from fieldfit.inputs.reading import locate, placement_of
 from fieldfit.sites import Grid, Points
 from fieldfit.zones.kinds import Outlines
-from fieldfit.zones.shares import cell_shares
+from fieldfit.zones.shares import cell_areas, cell_shares
 
 _IN_A_CELL, _IN_A_POLYGON = 4, 24  # points along each side
 
@@ -34,11 +34,6 @@ def _placed(data: Field, like: Places, columns: list[Array]) -> Field:
     return Field.empty(placement.sites, placement)
 
 
-def _areas(places: Places, y: Array) -> Array | float:
-    reference = places.reference
-    return np.cos(np.radians(y * reference.degrees)) if reference and reference.geographic else 1.0
-
-
 def in_polygons(data: Field, polygons: Polygons, points: int | None) -> tuple[Field, Any, Field]:
     """The points, their sparse weights for each zone, and the layout of the result."""
     places, shapely = placement_of(data).places, require("shapely", "io")
@@ -46,7 +41,7 @@ def in_polygons(data: Field, polygons: Polygons, points: int | None) -> tuple[Fi
         raise InputError(f"polygons need data with 2 coordinates, not {len(places.coordinates)}")
     side, parts = whole("points", points or _IN_A_POLYGON), []
     for zone, shape in enumerate(polygons.laid_on(places)):
-        for one in (k for k in shapely.get_parts(shapely.make_valid(shape)) if k.area > 0):
+        for one in areas_in(shape):
             low, extent = np.array(one.bounds[:2]), np.subtract(one.bounds[2:], one.bounds[:2])
             step = math.sqrt(max(shape.area, extent.prod() / 100)) / side
             counts = np.ceil(extent / step - 1e-9).astype(int)
@@ -54,7 +49,9 @@ def in_polygons(data: Field, polygons: Polygons, points: int | None) -> tuple[Fi
             in_cells = shapely.transform(one, lambda xy, low=low, steps=steps: (xy - low) / steps)
             *cells, shares = cell_shares(in_cells, (counts[0], counts[1]))
             x, y = (low + (np.column_stack(cells) + 0.5) * steps).T
-            parts.append((np.full(len(x), zone), x, y, shares * steps.prod() * _areas(places, y)))
+            parts.append(
+                (np.full(len(x), zone), x, y, shares * steps.prod() * cell_areas(places, y))
+            )
     if not parts:
         raise InputError("the polygons have no area")
     zones, x, y, weights = map(np.concatenate, zip(*parts, strict=True))

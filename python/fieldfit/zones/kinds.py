@@ -12,6 +12,7 @@ import scipy
 
 from fieldfit._support.checks import Array, Indices, whole
 from fieldfit._support.extras import require
+from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.inputs import Field
 from fieldfit.inputs.coordinates.placement import Placement
@@ -24,8 +25,9 @@ from fieldfit.inputs.reading import placement_of
 from fieldfit.inputs.tables.rows import as_rows
 from fieldfit.sites import Grid
 from fieldfit.zones.periods import periods_of
-from fieldfit.zones.shares import cell_shares
+from fieldfit.zones.shares import cell_areas, cell_shares
 
+_EXACT = 2**53
 Cut = Callable[[Any, Field], Any]
 """What a window of the field needs of a raster."""
 
@@ -36,7 +38,7 @@ class ZoneLabels(Labels):
 
     def wrap(self, array: Array) -> Any:
         if library_of(self.template) == "xarray":
-            return like(self.template, array)
+            return like(self.template, array.reshape(self.template.shape))
         return array[()] if self.template is None else as_rows(self.template, array)
 
 
@@ -58,19 +60,16 @@ def raster_axes(places: Places) -> tuple[int, int] | None:
     return (int(x[0]), int(y[0])) if len(x) == len(y) == 1 and x[0] != y[0] else None
 
 
+def is_scattered(field: Field) -> bool:
+    """Whether its values came as rows, each with two or three coordinates."""
+    return len(_stored_shape(field)) == 1 < field.sites.dimension
+
+
 def _areas(field: Field) -> Array | float:
-    """Of the stored cells of a raster in degrees, as shares of such a cell's on the equator."""
     labels = field.labels
-    if not (isinstance(labels, Placement) and labels.frame.is_geographic):
-        return 1.0
-    if (
-        len(labels.shape) < 2
-        or not labels.places.reference
-        or not labels.places.reference.geographic
-    ):
-        return 1.0
-    latitudes = labels.places.coordinates[1].values * labels.places.reference.degrees
-    return np.asarray(np.cos(np.radians(latitudes.astype(float))))
+    if isinstance(labels, Placement) and len(labels.shape) > 1 and labels.places.reference:
+        return cell_areas(labels.places, labels.places.coordinates[1].values)
+    return 1.0
 
 
 class Zones(ABC):
@@ -154,15 +153,18 @@ class Blocks(Zones):
     def __init__(self, field: Field, sides: Any) -> None:
         super().__init__(field)
         shape, own = _stored_shape(field), field.labels.template
-        if field.sites.dimension > len(shape):
+        if is_scattered(field):
             raise InputError("blocks of cells need a raster or a series; give polygons, or at=")
         sides = [sides] * len(shape) if isinstance(sides, numbers.Number) else list(sides)
+        if len(sides) == sum(size > 1 for size in shape):
+            sides = [sides.pop(0) if size > 1 else 1 for size in shape]
         if len(sides) != len(shape):
             raise InputError(
                 f"a block needs {len(shape)} sides, one for each axis, not {len(sides)}"
             )
         self._sides = [whole("each side of a block", one) for one in sides]
-        self.shape = tuple(-(-size // side) for size, side in zip(shape, self._sides, strict=True))
+        self._counts = [-(-size // side) for size, side in zip(shape, self._sides, strict=True)]
+        self.shape = tuple(self._counts) if len(shape) <= 3 else (math.prod(self._counts),)
         if library_of(own) == "xarray":
             self.template = self._coarse(own)
         elif own is not None:
@@ -188,25 +190,49 @@ class Blocks(Zones):
     def _members(self, window: Field) -> tuple[Indices, Indices, Array | float]:
         indices = window.labels.indices or tuple(map(np.arange, _stored_shape(window)))
         blocks = np.ix_(*(one // side for one, side in zip(indices, self._sides, strict=True)))
-        return np.ravel_multi_index(blocks, self.shape).ravel(), _every(window), 1.0
+        return np.ravel_multi_index(blocks, self._counts).ravel(), _every(window), 1.0
 
 
 class Periods(Zones):
     """Of a series."""
 
-    def __init__(self, field: Field, frequency: Any) -> None:
+    def __init__(self, field: Field, frequency: Any, where: Any) -> None:
         super().__init__(field)
+        if where is not None:
+            raise InputError("a zone and a period together need a stack with dates")
         if not isinstance(labels := field.labels, Placement) or field.sites.dimension != 1:
             raise InputError(
                 f"{frequency!r} is a period of time, which needs a series or a stack with dates"
             )
-        (line,) = labels.places.coordinates
-        self._codes, starts = periods_of(line, frequency)
-        self._along(line.name, starts)
+        (self.line,) = labels.places.coordinates
+        self._codes, starts = periods_of(self.line, frequency)
+        self._along(self.line.name, starts)
 
     def _members(self, window: Field) -> tuple[Indices, Indices, Array | float]:
         codes = self._codes.ravel()[window.labels.indices[0] if window.labels.indices else ...]
         return codes, _every(window), 1.0
+
+
+def _coded(given: Any) -> tuple[Any, Any]:
+    """Labels that no float can hold become numbers, with the label of each."""
+    if library_of(given) == "xarray":
+        return given, None
+    if library_of(given) == "pandas" and not hasattr(given, "iloc"):
+        given = np.asarray(given)
+    if getattr(getattr(given, "dtype", None), "kind", "") == "f":
+        return given, None
+    labels = np.asarray(given)
+    is_huge = labels.dtype.kind in "iu" and abs(labels).max(initial=0) >= _EXACT
+    if not (is_huge or labels.dtype.kind in "OUT"):
+        return given, None
+    try:
+        codes, names = require("pandas", "io").factorize(labels.ravel(), sort=True)
+    except TypeError:
+        raise InputError(
+            "the zones' labels must be all numbers, all text or all polygons"
+        ) from None
+    codes = np.where(codes < 0, np.nan, codes).reshape(labels.shape)
+    return as_rows(given, codes) if library_of(given) else codes, names
 
 
 class Numbered(Zones):
@@ -214,15 +240,13 @@ class Numbered(Zones):
 
     def __init__(self, field: Field, given: Any, windows: Iterable[Field], cut: Cut) -> None:
         super().__init__(field)
-        self._given, self._cut, names = content(given), cut, None
-        if library_of(given) != "xarray" and np.asarray(given).dtype.kind in "OUT":
-            codes, names = require("pandas", "io").factorize(np.ravel(given), sort=True)
-            codes = np.where(codes < 0, np.nan, codes).reshape(np.shape(given))
-            self._given = as_rows(given, codes) if library_of(given) else codes
+        (self._given, names), self._cut = _coded(content(given)), cut
         found = np.unique(np.concatenate([np.unique(self._numbers(one)) for one in windows]))
         self._known = found[~np.isnan(found)]
         if not len(self._known) or (self._known % 1).any():
             raise InputError("a raster of zones must hold whole numbers, at least at one site")
+        if abs(self._known).max() >= _EXACT:
+            raise InputError("a raster of zones must hold numbers below 2^53; number them anew")
         labels = self._known.astype(np.int64)
         self._along("zone", labels if names is None else names[labels])
 
@@ -254,6 +278,21 @@ class Outlines(Zones):
         self.polygons, self._places = polygons, placement_of(field).places
         self._shapes = polygons.laid_on(self._places)
         self._along(polygons.labels.name or "zone", polygons.labels)
+        if not len(self._shapes):
+            raise InputError("over= holds no polygon")
+
+    def warn_if_beyond(self) -> None:
+        """Of a raster. Those wholly beyond it have a warning of their own."""
+        if raster_axes(self._places) is None:
+            return
+        shapely, reference = require("shapely", "io"), self._places.reference
+        x, y = (_edges(one.values.ravel().astype(float)) for one in self._places.coordinates[:2])
+        if reference and reference.geographic and np.ptp(x) * reference.degrees > 359.9:
+            x = np.array([-1e4, 1e4])
+        shapes = shapely.make_valid(self._shapes)
+        inside = shapely.area(shapely.intersection(shapes, shapely.box(x[0], y[0], x[-1], y[-1])))
+        if count := np.count_nonzero((inside > 0) & (inside < 0.99 * shapely.area(shapes))):
+            warn(f"{count:,} of the polygons reach beyond the raster; only what lies on it counts")
 
     def _on_raster(self, axes: tuple[int, int], window: Field) -> Iterable[tuple[Indices, Array]]:
         shape, shapely = _stored_shape(window), require("shapely", "io")
@@ -306,5 +345,6 @@ def zones_of(over: Any, field: Field, windows: Iterable[Field], cut: Cut) -> Zon
     if _is_block(over) or (isinstance(over, list) and len(over) <= 3 and _is_block(tuple(over))):
         return Blocks(field, over)
     if polygons := Polygons.of(over):
-        return Outlines(field, polygons)
+        (found := Outlines(field, polygons)).warn_if_beyond()
+        return found
     return Numbered(field, over, windows, cut)

@@ -1,14 +1,18 @@
 """Dates in periods, such as months."""
 
+import dataclasses
+import re
 from typing import Any
 
 import numpy as np
 
 from fieldfit._support.checks import Indices
 from fieldfit._support.extras import require
+from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.places import Coordinate
 from fieldfit.inputs.spelling.calendars import is_duration
+from fieldfit.inputs.spelling.dates import MIXED_ZONES
 
 ALL_TIME = "all"
 
@@ -18,6 +22,8 @@ def split_period(over: Any) -> tuple[Any, Any]:
     parts = list(over) if isinstance(over, tuple | list) and len(over) == 2 else [over]
     if not (periods := [one for one in parts if is_duration(one)]):
         return over, None
+    if re.search(r"\.[A-Za-z]+$", str(periods[0])):
+        raise InputError(f"over= takes no file's name; give fieldfit.read({periods[0]!r})")
     if len(periods) > 1:
         raise InputError(f"over= takes one period of time, not {over!r}")
     return next((one for one in parts if one is not periods[0]), None), periods[0]
@@ -50,7 +56,39 @@ def periods_of(line: Coordinate, frequency: Any) -> tuple[Indices, Any]:
             counts = ones.resample(time=step).sum().fillna(0).to_series()
         else:
             counts = pandas.Series(1, index).resample(step).sum()
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, ZeroDivisionError) as error:
         raise InputError(f"{frequency!r} is no frequency, such as '1D' or '1MS': {error}") from None
     codes[known[order]] = np.repeat(np.arange(len(counts)), counts.to_numpy().astype(np.intp))
     return codes, counts.index
+
+
+def warn_of_periods(line: Coordinate, frequency: Any, is_total: bool) -> None:
+    """Where the result is not that of the periods which the user will think of."""
+    if frequency == ALL_TIME:
+        return
+    if line.zone == MIXED_ZONES:
+        warn(
+            f"{line.name} has several offsets from UTC, as with summer time, so days begin at "
+            "midnight in UTC; for local days, fill a Series whose index has the time zone"
+        )
+    dates = np.unique(np.ravel(line.dates())[~line.lacking.ravel()])
+    if not is_total or len(dates) < 2:
+        return
+    if (step := np.diff(dates).max()) > 1.5 * np.diff(dates).min():
+        warn(
+            f"the steps of {line.name} are uneven, and a total adds only the dates that are there; "
+            "fill at regular dates, with at=, to count those between"
+        )
+        return
+
+    def periods(values: Any) -> tuple[Indices, Any]:
+        return periods_of(dataclasses.replace(line, values=values, units=None), frequency)
+
+    earlier, labels = periods(np.append(dates[0] - step, dates))
+    later = periods(np.append(dates, dates[-1] + step))[0]
+    is_cut = {
+        "first": earlier[0] == earlier[1] and labels[0] == periods(dates)[1][0],
+        "last": later[-1] == later[-2],
+    }
+    if ends := [name for name, one in is_cut.items() if one]:
+        warn(f"the dates cover only a part of the {' and the '.join(ends)} period's total")

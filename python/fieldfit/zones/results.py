@@ -12,7 +12,10 @@ from fieldfit._support.checks import Array, Mask, whole
 from fieldfit._support.extras import require
 from fieldfit._support.notices import warn
 from fieldfit.inputs.coordinates.polygons import Polygons
+from fieldfit.inputs.cubes.arrays import places_of
+from fieldfit.inputs.cubes.cf import crs_of
 from fieldfit.inputs.field import library_of
+from fieldfit.inputs.matching import is_raster
 from fieldfit.prediction.distributions import Distribution, Prediction, plainly, view_of
 from fieldfit.prediction.targets import named_as_errors
 
@@ -123,6 +126,9 @@ class Zonal(Prediction):
         parts |= {"observed": self.observed, "filled": self.filled}
         table = pandas.DataFrame({name: _as_series(one) for name, one in parts.items()})
         if self.polygons is None:
+            if is_raster(self.mean) and crs_of(self.mean):
+                reference = places_of(self.mean).reference
+                table.attrs["crs"] = reference.crs if reference and reference.scale == 1 else None
             return table
         name = self.polygons.labels.name or "zone"
         is_labelled = name in table.index.names
@@ -132,7 +138,7 @@ class Zonal(Prediction):
         table = pandas.concat(
             [
                 own.drop(columns="geometry").rename(
-                    columns=lambda k: f"zone_{k}" if k in parts else k
+                    columns=lambda k: f"zone_{k}" if k in (*parts, *own.index.names) else k
                 ),
                 table,
             ],
@@ -181,7 +187,10 @@ class Sums:
         empty = int(np.count_nonzero(present & (self.filled == 0)))
         partial = int(np.count_nonzero((self.filled > 0) & (self.filled < self.whole * (1 - 1e-9))))
         if empty:
-            warn(f"{empty:,} of the {name}s are NaN, since their zones hold no values")
+            warn(
+                f"{empty:,} of the {name}s are NaN, since their zones hold no values"
+                + ("" if self.whole.any() else "; are the zones in another reference system?")
+            )
         if partial:
             warn(
                 f"{partial:,} of the {name}s leave out unfilled gaps; .filled says what "
@@ -198,7 +207,7 @@ class Sums:
         """`present` marks the zones that have a place in the result."""
         self._warn("total" if is_total else "average", present)
         counted = np.where(self.filled > 0, self.filled, np.nan)
-        factor = counted / counted if is_total else 1 / counted
+        factor = np.where(self.filled > 0, 1.0, np.nan) if is_total else 1 / counted
         limits = self.bounds[0] * counted * factor, self.bounds[1] * counted * factor
         law = Skewed(
             self.values * factor, np.sqrt(self.variance) * factor, skew=self.skew, limits=limits

@@ -1,4 +1,4 @@
-"""The share of each cell that a polygon covers."""
+"""The areas of cells, and the share of each that a polygon covers."""
 
 from typing import Any
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from fieldfit._support.checks import Array, Indices
 from fieldfit._support.extras import require
+from fieldfit.inputs.coordinates.places import Places
+from fieldfit.inputs.coordinates.polygons import areas_in
 
 _ROUNDING = 1e-9
 
@@ -38,11 +40,19 @@ def _swept(ring: Array, shape: tuple[int, int]) -> Array:
     return np.asarray(abs(np.cumsum(steps, axis=0)[:-1]))
 
 
+def cell_areas(places: Places, y: Array) -> Array | float:
+    """Of cells in degrees, as shares of such a cell's on the equator. Other cells have 1."""
+    reference = places.reference
+    if reference and reference.geographic:
+        return np.asarray(np.cos(np.radians(y * reference.degrees, dtype=float)))
+    return 1.0
+
+
 def cell_shares(polygon: Any, shape: tuple[int, int]) -> tuple[Indices, Indices, Array]:
     """The cells that it touches, and their shares. Cell (i, j) reaches to (i + 1, j + 1)."""
     shapely = require("shapely", "io")
-    inside = shapely.intersection(shapely.make_valid(polygon), shapely.box(0, 0, *shape))
-    parts = [one for one in shapely.get_parts(shapely.get_parts(inside)) if one.area > 0]
+    frame = shapely.box(0, 0, *shape)
+    parts = [one for whole in areas_in(polygon) for one in areas_in(whole & frame)]
     if not parts:
         return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
     bounds = shapely.total_bounds(parts)

@@ -10,7 +10,7 @@ from fieldfit._support.checks import Array, Indices
 from fieldfit._support.progress import steps
 from fieldfit.models.covariance import Covariance
 from fieldfit.prediction.kriging import Kriging
-from fieldfit.sites import Design
+from fieldfit.sites import Design, Grid
 from fieldfit.solvers import KalmanSolver, System
 from fieldfit.solvers.kalman import has_states
 from fieldfit.solvers.lattice.products import to_targets
@@ -90,10 +90,9 @@ def _batches(count: int, size: int) -> list[Indices]:
 
 
 def _one_by_one(errors: _Errors, weights: Any) -> Array:
-    is_small = not errors.targets.n > 10 * weights.nnz / weights.shape[0] or hasattr(
-        errors.targets.sites, "axes"
-    )
-    batches, found = _batches(weights.shape[0], errors.size if is_small else _VALUES_AT_ONCE), []
+    # Among scattered targets, zones that share a batch pay for all their pairs of points.
+    is_alone = not isinstance(errors.targets.sites, Grid) and weights.shape[0] > 10
+    batches, found = _batches(weights.shape[0], _VALUES_AT_ONCE if is_alone else errors.size), []
     with steps("Zones", len(batches)) as advance:
         for some in batches:
             found.append(errors.variances(weights[some].toarray()))

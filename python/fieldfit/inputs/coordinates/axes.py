@@ -56,7 +56,8 @@ class Days(Axis):
             raise InputError(
                 f"the data's {self.name} holds {kind}, so the targets must be {kind} too"
             )
-        if (given.zone is None) != (self.zone is None) and (given.zone or self.zone) != "UTC":
+        is_utc = str(given.zone or self.zone).upper() == "UTC"
+        if (given.zone is None) != (self.zone is None) and not is_utc:
             warn(
                 f"only the {'data' if self.zone else 'targets'} have a time zone, so the other "
                 "dates are taken to be in UTC"

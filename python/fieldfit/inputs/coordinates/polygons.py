@@ -11,8 +11,26 @@ from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.places import Places, looks_like_degrees
 from fieldfit.inputs.coordinates.reference import Reference, horizontal, wkt_of
+from fieldfit.inputs.field import library_of
 
 _BENDS = 100  # pieces of an outline, whose straight edges bend in another reference system
+
+
+def _first(thing: Any) -> Any:
+    """Of a plain sequence of objects, the first that is there; anything else as it is."""
+    is_array = isinstance(thing, np.ndarray) or library_of(thing) == "pandas"
+    holds_objects = is_array and thing.ndim == 1 and thing.dtype == object
+    if isinstance(thing, list | tuple) or holds_objects:
+        return next((one for one in thing if one is not None), None)
+    return thing
+
+
+def areas_in(shape: Any) -> list[Any]:
+    """Its valid polygons, which do not overlap."""
+    shapely = require("shapely", "io")
+    if not shape.is_valid:
+        shape = shapely.union_all(shapely.make_valid(shapely.get_parts(shape)))
+    return [one for one in shapely.get_parts(shapely.get_parts(shape)) if one.area > 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +49,7 @@ class Polygons:
         """From shapely's or GeoPandas' objects; `None` for anything else."""
         if isinstance(thing, cls):
             return thing
-        first = thing[0] if isinstance(thing, list | tuple) and thing else thing
-        if not hasattr(first, "geom_type"):
+        if not hasattr(_first(thing), "geom_type"):
             return None
         geometries, crs = getattr(thing, "geometry", thing), getattr(thing, "crs", None)
         shapes = np.array(
@@ -98,13 +115,13 @@ class Polygons:
                     shapely.transform(shapes[k], lambda xy, by=by: xy + np.array([by, 0]))
                     for by in shifts
                 ]
-                shapes[k] = shapely.union_all(shapely.make_valid(copies))
+                shapes[k] = shapely.union_all([part for one in copies for part in areas_in(one)])
         return shapes
 
     def hold(self, places: Places) -> Mask:
         """Which places lie inside any, or on an edge."""
         shapely = require("shapely", "io")
-        area = shapely.union_all(shapely.make_valid(self.geometries))
+        area = shapely.union_all(shapely.make_valid(shapely.get_parts(self.geometries)))
         if area.is_empty:
             raise InputError("the mask holds no polygon")
         shapely.prepare(area)

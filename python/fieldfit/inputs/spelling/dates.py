@@ -175,13 +175,19 @@ def _in_words(cells: list[str], check: Any) -> Any:
     return whole[0] if whole else min(readings, key=lambda one: np.isnat(one).sum())
 
 
+MIXED_ZONES = "utc"
+"""The zone of times that came with several offsets. To pandas it is plain UTC."""
+
+
 def _zone(some: list[str]) -> str | None:
     """One fixed offset is kept as the zone. Any mixture counts as UTC."""
     offsets = {offset_of(cell) for cell in some}
     own = re.fullmatch(r"([-+]\d\d):?(\d\d)?", str(*offsets)) if len(offsets) == 1 else None
     if own and (int(own[1]) or int(own[2] or 0)):
         return f"UTC{own[1]}:{own[2] or '00'}"
-    return None if offsets == {None} else "UTC"
+    if offsets == {None}:
+        return None
+    return MIXED_ZONES if any(re.search("[1-9]", one or "") for one in offsets) else "UTC"
 
 
 def parse_dates(column: Any, form: str | None = None) -> tuple[Any, str | None] | None:
