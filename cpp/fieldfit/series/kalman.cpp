@@ -8,9 +8,9 @@
 namespace fieldfit {
 namespace {
 
-constexpr int kLanes = 4;  // vectors that pass through the filter together
+constexpr int kTogether = 4;  // vectors that pass through the filter together
 constexpr Index kSitesPerPoll = 16384;
-using Lanes = Eigen::Array<double, kLanes, 1>;
+using Lanes = Eigen::Array<double, kTogether, 1>;
 
 // A matrix that the transitions of two sets of states carry along the line, one on each side. The
 // caller's update a b' + c d' is added at the next step, in the same pass.
@@ -138,7 +138,7 @@ Kalman::Kalman(std::shared_ptr<const Line> line, const Covariance& covariance,
 template <Kalman::Pass kPass>
 void Kalman::run(const double* vectors, Index count, double* out) const {
   const Index n = line_->sites();
-  parallel_for(count, kLanes, [&](Index first, Index last) {
+  parallel_for(count, kTogether, [&](Index first, Index last) {
     const auto read = [&](const double* rows, Index site) {
       Lanes values = Lanes::Zero();
       for (Index k = first; k < last; ++k) values[k - first] = rows[k * n + site];
