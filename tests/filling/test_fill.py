@@ -56,12 +56,15 @@ def test_selection_finds_smoothness_and_anisotropy():
 
 
 def test_large_inputs_are_compared_on_a_part(scene, monkeypatch):
-    on_all = ff.fill(scene, trend="linear").selection.validation.n
+    compared, make_folds = [], comparison.make_folds
+    monkeypatch.setattr(
+        comparison, "make_folds", lambda data, *k: compared.append(data.n) or make_folds(data, *k)
+    )
     monkeypatch.setattr(comparison, "_MOST_CELLS", 900)
     monkeypatch.setattr(comparison, "_MOST_POINTS", 100)
     filled = ff.fill(scene, trend="linear")
     assert {one.trend for one in filled.selection.scores} == {"linear"}
-    assert filled.selection.scores[filled.selection.chosen].n < 0.6 * on_all
+    assert max(compared) <= 900 < filled.fit.n
     assert filled.fit.n == np.isfinite(scene).sum()
     sites = ff.designs.random_with_holes(300)
     scattered = ff.fill(
