@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fieldfit as ff
+from fieldfit.borrowing import groups
 from fieldfit.borrowing.candidates import ALONE, REGRESSION
 from fieldfit.filling import unit
 from layered import clouded, fields, independent, labelled, lasting, passing, scored
@@ -157,6 +158,7 @@ def test_a_lazy_stack_gives_the_serial_result_from_bounded_windows(kind, monkeyp
         return original(cube, *rest)
 
     monkeypatch.setattr(unit, "borrow", counted)
+    monkeypatch.setattr(groups, "_SMALL", 0)  # layers as small as these would all share one window
     lazy = ff.fill(holed.chunk(time=5))
     assert not sizes
     assert dask.is_dask_collection(lazy.mean)

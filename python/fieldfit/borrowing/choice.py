@@ -88,9 +88,14 @@ def _ways(comparison: JointComparison, task: Task) -> list[JointCandidate]:
     found = [regression]
     if stations.is_possible(comparison.cube) and not task.in_windows:
         found.insert(0, JointCandidate(STATIONS, template))
-    # The seasons hold what the other fields have, so if they fall far behind, those would too.
-    if fields and fields[0].name == SEASONS and score(fields[0]) > _CLOSE * min(map(score, found)):
-        fields = fields[:1]
+    # The seasons hold what the other fields have, so if they fall far behind a way that works,
+    # those would too.
+    if fields and fields[0].name == SEASONS and (least := min(map(score, found))) < 1 - _CLEAR_GAIN:
+        fields = fields[:1] if score(fields[0]) > _CLOSE * least else fields
+    # Among many shifts, one matches even unrelated layers by chance.
+    if fields and fields[0].template.moves:
+        gain = comparison.validation.gain(fields[0], comparison.reference)
+        fields = fields if gain.is_clear and gain.share > 0 else []
     found += fields
     close = _CLOSE * min(map(score, found))
     # In turn, each layer keeps its own level and pattern, so both must have done well alone.
@@ -112,7 +117,9 @@ def _settled(
     """With the best of the ways, any others to average with it, and their error bars."""
     best = comparison.validation.challenged(ways[0], ways[1:])
     if ways[0].name == ALONE:  # which is the quickest, and needs no other layer to be right
-        best = comparison.validation.challenged(ways[0], [best], 1.0)
+        # A scarce variable has too few values to prove even a large gain.
+        doubt = 0.0 if comparison.cube.times is None else 1.0
+        best = comparison.validation.challenged(ways[0], [best], doubt)
     is_separate = best.name == ALONE and comparison.cube.times is None
     weights, score = comparison.averaged(best, [] if is_separate else ways)
     found = dataclasses.replace(
