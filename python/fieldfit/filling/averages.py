@@ -86,12 +86,16 @@ def _zones(pieces: Pieces, where: Any, period: Any) -> Zones:
     return zones_of(where, field, (_window(field, box) for box in pieces.boxes), cut)
 
 
+def _shown(job: Job) -> tuple[Stack, Indices]:
+    """The layers that the user gets, and their numbers among those that were filled."""
+    if isinstance(stack := job.reader.stack, Redated):
+        return stack.result, stack.shown
+    return stack, np.arange(job.reader.count)
+
+
 def _groups(job: Job, period: Any) -> tuple[Stack, Any]:
     """The result's layers, and a sparse matrix that says which of the fill's count for each."""
-    stack, count = job.reader.stack, job.reader.count
-    shown: Indices = np.arange(count)
-    if isinstance(stack, Redated):
-        shown, stack = stack.shown, stack.result
+    (stack, shown), count = _shown(job), job.reader.count
     groups: Indices = np.arange(len(shown))
     if period is not None:
         if (line := stack.layers.time_line()) is None:
@@ -162,8 +166,7 @@ def zonal(pieces: Pieces, over: Any, is_total: bool, samples: int | None, seed: 
         zones = _zones(pieces, where, period)
         stack, groups = _groups(job, None if isinstance(zones, Periods) else period)
         if period is not None:
-            given = job.reader.stack
-            layers = (given.result if isinstance(given, Redated) else given).layers
+            layers = _shown(job)[0].layers
             line = zones.line if isinstance(zones, Periods) else layers.time_line()
             assert line
             warn_of_periods(line, period, is_total)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fieldfit._support.checks import Array
 from fieldfit._support.extras import require
 from fieldfit.filling.averages import Piece, Pieces
 from fieldfit.filling.job import Job
@@ -58,15 +59,17 @@ class Refilled(Pieces):
             run = dataclasses.replace(run, plan=plan, runner=Runner(run.job))
         self.job, self._run, self.boxes = run.job, run, run.tiling.cores
 
-    def _piece(self, key: Key, *arrays: Any, limits: Any = ()) -> Piece:
-        core = self.boxes[key[1]]
-        inside = (..., *within(core, self._run.tiling.filled(key[1])))
-        values, *gaps = (one[inside] for one in arrays)
-        return Piece(self.job.groups[key[0]].filled, core, values, next(iter(gaps), None), limits)
+    def _piece(self, key: Key, values: Array) -> Piece:
+        return Piece(self.job.groups[key[0]].filled, self.boxes[key[1]], self._core(key, values))
+
+    def _core(self, key: Key, array: Array) -> Array:
+        inside: Any = (..., *within(self.boxes[key[1]], self._run.tiling.filled(key[1])))
+        return np.asarray(array[inside])
 
     def means(self) -> Iterator[Piece]:
         for key, (means, gaps, limits) in self._run.fills(_parts, self._run.units):
-            yield self._piece(key, means, gaps, limits=limits)
+            piece = self._piece(key, means)
+            yield dataclasses.replace(piece, gaps=self._core(key, gaps), limits=limits)
 
     def samples(self, count: int, rng: np.random.Generator) -> Iterator[Piece]:
         return (self._piece(key, values) for key, values in self._run.samples(count, rng))

@@ -16,7 +16,7 @@ from fieldfit._support.notices import warn
 from fieldfit.errors import InputError
 from fieldfit.inputs import Field
 from fieldfit.inputs.coordinates.placement import Placement
-from fieldfit.inputs.coordinates.places import Places
+from fieldfit.inputs.coordinates.places import Coordinate, Places
 from fieldfit.inputs.coordinates.polygons import Polygons
 from fieldfit.inputs.cubes.packing import like
 from fieldfit.inputs.field import Labels, library_of
@@ -265,7 +265,8 @@ class Numbered(Zones):
         )
 
 
-def _edges(centres: Array) -> Array:
+def _edges(coordinate: Coordinate) -> Array:
+    centres = coordinate.values.ravel().astype(float)
     middles = (centres[1:] + centres[:-1]) / 2
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
@@ -286,7 +287,7 @@ class Outlines(Zones):
         if raster_axes(self._places) is None:
             return
         shapely, reference = require("shapely", "io"), self._places.reference
-        x, y = (_edges(one.values.ravel().astype(float)) for one in self._places.coordinates[:2])
+        x, y = map(_edges, self._places.coordinates[:2])
         if reference and reference.geographic and np.ptp(x) * reference.degrees > 359.9:
             x = np.array([-1e4, 1e4])
         shapes = shapely.make_valid(self._shapes)
@@ -297,8 +298,7 @@ class Outlines(Zones):
     def _on_raster(self, axes: tuple[int, int], window: Field) -> Iterable[tuple[Indices, Array]]:
         shape, shapely = _stored_shape(window), require("shapely", "io")
         indices = window.labels.indices or tuple(map(np.arange, shape))
-        coordinates = self._places.coordinates[:2]
-        edges = [_edges(one.values.ravel().astype(float)) for one in coordinates]
+        edges = map(_edges, self._places.coordinates[:2])
         lines = [
             scipy.interpolate.interp1d(
                 one, np.arange(len(one)) - indices[axis][0], fill_value="extrapolate"

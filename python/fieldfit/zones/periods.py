@@ -71,10 +71,12 @@ def warn_of_periods(line: Coordinate, frequency: Any, is_total: bool) -> None:
             f"{line.name} has several offsets from UTC, as with summer time, so days begin at "
             "midnight in UTC; for local days, fill a Series whose index has the time zone"
         )
-    dates = np.unique(np.ravel(line.dates())[~line.lacking.ravel()])
-    if not is_total or len(dates) < 2:
+    if not is_total:
         return
-    if (step := np.diff(dates).max()) > 1.5 * np.diff(dates).min():
+    dates = np.unique(np.ravel(line.dates())[~line.lacking.ravel()])
+    if not len(steps := np.diff(dates)):
+        return
+    if (step := steps.max()) > 1.5 * steps.min():
         warn(
             f"the steps of {line.name} are uneven, and a total adds only the dates that are there; "
             "fill at regular dates, with at=, to count those between"
