@@ -8,7 +8,13 @@ void bind_covariance(py::module_& m) {
       .def_static("matern",
                   [](double nu) { return unlocked([&] { return Correlation::matern(nu); }); })
       .def_static("wave", &Correlation::wave)
-      .def_static("compact", &Correlation::compact);
+      .def_static("compact", &Correlation::compact)
+      .def("at", [](const Correlation& self, double distance) {
+        const double zero = 0;
+        double value;
+        self.evaluate({1, 0, 0, 1, 1}, {&distance, &zero, &zero, 1}, &value);
+        return value;
+      });
   py::class_<Term>(m, "Term").def(
       py::init([](std::shared_ptr<Correlation> correlation, const std::vector<double>& scale,
                   double weight) { return Term{given(correlation), metric(scale), weight}; }));

@@ -67,11 +67,14 @@ void bind_traces(py::module_& m) {
 void bind_patches(py::module_& m) {
   Shared<Patches>(m, "Patches")
       .def(py::init([](std::shared_ptr<Layout> layout, const Triple& sides,
-                       const std::vector<double>& scale, int neighbours) {
-        return unlocked([&] {
-          return std::make_shared<Patches>(given(layout), sides, metric(scale), neighbours);
-        });
-      }))
+                       const std::vector<double>& scale, int neighbours,
+                       const std::optional<Array>& noise) {
+             const auto own = per_site(noise, given(layout)->sites());
+             return unlocked([&] {
+               return std::make_shared<Patches>(layout, sides, metric(scale), neighbours, own);
+             });
+           }),
+           py::arg(), py::arg(), py::arg(), py::arg(), py::arg("noise") = py::none())
       .def_property_readonly("bytes", [](const Patches& self) {
         return self.rows.size() * self.most_members * sizeof(Square);
       });

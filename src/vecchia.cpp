@@ -26,12 +26,13 @@ void bind_vecchia(py::module_& m) {
       .def_readonly("traces", &RowTotals::traces)
       .def_readonly("information", &RowTotals::information);
   Shared<Pattern>(m, "Pattern")
-      .def(py::init(
-          [](std::shared_ptr<Layout> layout, const std::vector<double>& scale, int neighbours) {
-            return unlocked([&] {
-              return std::make_shared<Pattern>(given(layout), metric(scale), neighbours);
-            });
-          }))
+      .def(py::init([](std::shared_ptr<Layout> layout, const std::vector<double>& scale,
+                       int neighbours, Index sample) {
+             return unlocked([&] {
+               return std::make_shared<Pattern>(given(layout), metric(scale), neighbours, sample);
+             });
+           }),
+           py::arg(), py::arg(), py::arg(), py::arg("sample") = 0)
       .def_property_readonly("rows", &Pattern::size)
       .def("vecchia_terms",
            [](std::shared_ptr<Pattern> self, const Covariances& covariances, const Array& vectors) {

@@ -90,6 +90,23 @@ TEST_P(EveryWidth, EliminationIsCholesky) {
   EXPECT_LT((lower - expected).leftCols(36).norm(), 1e-12);
 }
 
+TEST_P(EveryWidth, ProductsOfRowsEqualEigens) {
+  const auto numbers = white_noise(64 * 40);
+  const Eigen::Map<const MatrixXd> matrix(numbers.data(), 64, 40);
+  MatrixXd out(32, 7);
+  simd::active().row_products(matrix.data(), 64, 37, 4, 21, 6, out.data(), 32);
+  const MatrixXd rows = matrix.block(4, 0, 21, 37), others = matrix.block(25, 0, 6, 37);
+  EXPECT_LT((out.topLeftCorner(21, 6) - rows * others.transpose()).norm(), 1e-12);
+  EXPECT_LT((out.col(6).head(21) - rows.rowwise().squaredNorm()).norm(), 1e-12);
+
+  MatrixXd sums = MatrixXd::Ones(7, 7);
+  simd::active().add_dots(matrix.data(), &numbers[7 * 64], 64, 56, 7, sums.data());
+  const MatrixXd expected = matrix.block(0, 7, 56, 7).transpose() * matrix.block(0, 0, 56, 7);
+  EXPECT_LT((sums - MatrixXd::Ones(7, 7) - expected).norm(), 1e-12);
+  EXPECT_NEAR(simd::active().dot(matrix.data(), &numbers[64], 61),
+              matrix.col(0).head(61).dot(matrix.col(1).head(61)), 1e-12);
+}
+
 TEST_P(EveryWidth, FactorProductsEqualLoopsOverItsRows) {
   set_threads(3);
   const auto layout = holed_lattice({1, 203, 90}, 0.002);
@@ -97,7 +114,7 @@ TEST_P(EveryWidth, FactorProductsEqualLoopsOverItsRows) {
   ASSERT_FALSE(pattern->far_cells.empty());
   const Factor factor(pattern, std::vector{matern(0.5, 9, 0.1)});
   const simd::Rows rows = factor.rows(0);
-  for (int width : {2, 4, 8}) {
+  for (int width : {1, 2, 4, 8}) {
     const Index cells = layout->cells();
     Block in(cells, width), forward(cells, width), backward(cells, width), normal(cells, width);
     layout->pack(white_noise(width * layout->sites()).data(), width, in);

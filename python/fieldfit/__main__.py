@@ -1,6 +1,6 @@
 import sys
 
-from fieldfit.cli import main
+from fieldfit.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(program())

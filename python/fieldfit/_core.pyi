@@ -16,6 +16,7 @@ class Correlation:
     def wave(frequency: float, /) -> Correlation: ...
     @staticmethod
     def compact(power: int, coefficients: Sequence[float], /) -> Correlation: ...
+    def at(self, distance: float, /) -> float: ...
 
 class Term:
     def __init__(self, curve: Correlation, metric: Sequence[float], weight: float, /) -> None: ...
@@ -44,7 +45,9 @@ class RowTotals:
 
 class Pattern:
     rows: int
-    def __init__(self, layout: Layout, metric: Sequence[float], neighbours: int, /) -> None: ...
+    def __init__(
+        self, layout: Layout, metric: Sequence[float], neighbours: int, /, sample: int = 0
+    ) -> None: ...
     def vecchia_terms(
         self, covariances: Sequence[Covariance], vectors: Array, /
     ) -> tuple[RowTotals, Array]: ...
@@ -67,7 +70,13 @@ class Factor(Whitener):
 class Patches:
     bytes: int
     def __init__(
-        self, layout: Layout, sides: Sequence[int], metric: Sequence[float], neighbours: int, /
+        self,
+        layout: Layout,
+        sides: Sequence[int],
+        metric: Sequence[float],
+        neighbours: int,
+        noise: Array | None = None,
+        /,
     ) -> None: ...
 
 class PatchFactor(Whitener):

@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fieldfit as ff
-from fieldfit.borrowing import groups
+from fieldfit.borrowing import cube, groups
 from fieldfit.borrowing.candidates import ALONE, REGRESSION
+from fieldfit.borrowing.regression import _ridge
 from fieldfit.filling import unit
 from layered import clouded, fields, independent, labelled, lasting, passing, scored
 
@@ -33,6 +34,37 @@ def test_each_kind_of_stack_gets_its_way_and_honest_intervals(kind, way):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize(("level", "unit"), [(0, 1), (1e7, 1), (0, 1e-30), (0, 1e30)])
+def test_the_single_precision_of_a_large_stack_changes_nothing_that_matters(
+    level, unit, monkeypatch
+):
+    holed = level + unit * clouded(lasting(6), 0)
+    double = ff.fill(holed, ff.Matern(), joint=True)
+    monkeypatch.setattr(cube, "_LARGE", 0)
+    single = ff.fill(holed, ff.Matern(), joint=True)
+    # Any change of the last bits breaks ties between neighbours, which does a quarter as much.
+    assert (((single.mean - double.mean) / double.std).where(holed.isnull()) ** 2).mean() < 0.02**2
+    np.testing.assert_allclose(single.std, double.std, rtol=0.05)
+
+
+def test_a_predictor_that_is_flat_on_a_patch_gets_no_huge_coefficient():
+    rng = np.random.default_rng(0)
+    useful, flat = rng.normal(size=(2, 30))
+    rows = np.array([useful + 0.3 * flat + 0.3 * rng.normal(size=30), useful, 1e-4 * flat])
+    unchecked, checked = (_ridge(rows @ rows.T, np.ones(2), 30, k)[0] for k in (None, np.ones(2)))
+    assert unchecked[1] > 1000
+    assert checked == pytest.approx([1, 0], abs=0.3)
+
+
+def test_variables_at_hundreds_of_points_are_kriged_exactly():
+    sites = ff.Points(np.random.default_rng(0).random((700, 2)))
+    first, own = ff.simulate(ff.Matern(1.5, 1, 0.15, 0.02), sites, n=2, seed=0)
+    second = np.where(np.hypot(*(sites.coords - 0.5).T) < 0.2, np.nan, first + 0.5 * own)
+    table = pd.DataFrame(sites.coords, columns=["x", "y"]).assign(a=first, b=second)
+    usual, dense = (ff.fill(table, ff.Matern(1.5), joint=True, solver=k) for k in ("auto", "dense"))
+    np.testing.assert_allclose(usual.mean.b, dense.mean.b, atol=1e-9)
+
+
 def test_independent_layers_lose_under_a_hundredth():
     errors = []
     for seed in range(4):

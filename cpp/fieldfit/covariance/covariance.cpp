@@ -1,6 +1,5 @@
 #include "fieldfit/covariance/covariance.hpp"
 
-#include <Eigen/Core>
 #include <cmath>
 #include <numbers>
 
@@ -11,25 +10,40 @@ namespace {
 
 constexpr Index kStrip = 512;  // lags evaluated at a time, to stay in the first-level cache
 
-// Covariances from one site to a strip of others. Axes past the third fold into it.
-void strip(const Covariance& covariance, const double* site, const Coordinates& others, Index first,
-           Index count, double* out) {
-  double lag[3][kStrip];
-  const int dimension = others.dimension;
-  const double* from = others.values + first * dimension;
-  for (int axis = 0; axis < 3; ++axis) {
-    if (axis >= dimension)
-      std::fill_n(lag[axis], count, 0.0);
-    else
-      for (Index j = 0; j < count; ++j) lag[axis][j] = from[j * dimension + axis] - site[axis];
+// Sites by axis, so that their covariances with another need no copy.
+class SitesByAxis {
+ public:
+  explicit SitesByAxis(const Coordinates& sites)
+      : count_(sites.count), dimension_(sites.dimension), axes_(std::max(3, dimension_) * count_) {
+    for (Index j = 0; j < count_; ++j)
+      for (int axis = 0; axis < dimension_; ++axis)
+        axes_[axis * count_ + j] = sites.values[j * dimension_ + axis];
   }
-  for (int axis = 3; axis < dimension; ++axis)
-    for (Index j = 0; j < count; ++j) {
-      const double more = from[j * dimension + axis] - site[axis];
-      lag[2][j] = std::sqrt(lag[2][j] * lag[2][j] + more * more);
+
+  // Covariances from one site to a strip of these. Axes past the third fold into it.
+  void strip(const Covariance& covariance, const double* site, Index first, Index count,
+             double* out) const {
+    const double* from = axes_.data() + first;
+    Lags lags{from, from + count_, from + 2 * count_, count};
+    std::copy_n(site, dimension_ > 3 ? 2 : dimension_, lags.origin);
+    double folded[kStrip];
+    for (Index j = 0; dimension_ > 3 && j < count; ++j) {
+      double squared = 0;
+      for (int axis = 2; axis < dimension_; ++axis) {
+        const double lag = from[axis * count_ + j] - site[axis];
+        squared += lag * lag;
+      }
+      folded[j] = std::sqrt(squared);
     }
-  covariance.evaluate({lag[0], lag[1], lag[2], count}, out);
-}
+    if (dimension_ > 3) lags.z = folded;
+    covariance.evaluate(lags, out);
+  }
+
+ private:
+  Index count_;
+  int dimension_;
+  std::vector<double> axes_;
+};
 
 Index rows_per_task(const Coordinates& columns) { return 1 + 32768 / (columns.count + 1); }
 
@@ -111,33 +125,37 @@ void Correlation::tabulate() {
   });
 }
 
-void Correlation::evaluate(const Metric& metric, const Lags& lags, double* out) const {
+void Correlation::evaluate(const Metric& metric, const Lags& lags, double* out,
+                           double weight) const {
   const simd::Curve curve{form_, coefficients_.data(), int(coefficients_.size()), power_};
-  if (simd::active().correlate(curve, metric, lags.x, lags.y, lags.z, lags.count, out))
-    for (Index i = 0; i < lags.count; ++i)
+  const auto correlate = simd::active().correlate;
+  if (correlate(curve, metric, lags, weight, out)) {
+    correlate(curve, metric, lags, 1, out);
+    for (Index i = 0; i < lags.count; ++i) {
       if (out[i] < 0) out[i] = double((*exact_)(-out[i]) * std::exp(ScaledMatern::Real(out[i])));
-  if (frequency_)
-    for (Index i = 0; i < lags.count; ++i)
-      out[i] *= std::cos(
-          frequency_ * std::sqrt(squared_norm(scaled(metric, {lags.x[i], lags.y[i], lags.z[i]}))));
+      out[i] *= weight;
+    }
+  }
+  for (Index i = 0; frequency_ && i < lags.count; ++i) {
+    const Position lag = {lags.x[i] - lags.origin[0], lags.y[i] - lags.origin[1],
+                          lags.z[i] - lags.origin[2]};
+    out[i] *= std::cos(frequency_ * std::sqrt(squared_norm(scaled(metric, lag))));
+  }
 }
 
 void Covariance::evaluate(const Lags& lags, double* out) const {
   if (terms.empty()) return void(std::fill_n(out, lags.count, 0.0));
   double values[kStrip];
   for (Index first = 0; first < lags.count; first += kStrip, out += kStrip) {
-    const Lags part = lags.part(first, std::min(kStrip, lags.count - first));
-    for (const Term& term : terms) {
-      term.correlation->evaluate(term.metric, part, values);
-      const double weight = term.weight;
-      if (&term == terms.data())
-        for (Index i = 0; i < part.count; ++i) out[i] = weight * values[i];
-      else
-        for (Index i = 0; i < part.count; ++i) out[i] += weight * values[i];
+    const Lags part = part_of(lags, first, std::min(kStrip, lags.count - first));
+    terms[0].correlation->evaluate(terms[0].metric, part, out, terms[0].weight);
+    for (const Term& term : std::span(terms).subspan(1)) {
+      term.correlation->evaluate(term.metric, part, values, term.weight);
+      for (Index i = 0; i < part.count; ++i) out[i] += values[i];
     }
     if (!taper) continue;
-    taper->correlation->evaluate(taper->metric, part, values);
-    for (Index i = 0; i < part.count; ++i) out[i] *= taper->weight * values[i];
+    taper->correlation->evaluate(taper->metric, part, values, taper->weight);
+    for (Index i = 0; i < part.count; ++i) out[i] *= values[i];
   }
 }
 
@@ -155,26 +173,28 @@ double Covariance::extent(const Position& direction) const {
 
 void covariance_matrix(const Covariance& covariance, const Coordinates& a, const Coordinates& b,
                        double* out) {
+  const SitesByAxis others(b);
   parallel_for(a.count, rows_per_task(b), [&](Index first, Index last) {
     for (Index i = first; i < last; ++i)
       for (Index j = 0; j < b.count; j += kStrip)
-        strip(covariance, a.values + i * a.dimension, b, j, std::min(kStrip, b.count - j),
-              out + i * b.count + j);
+        others.strip(covariance, a.values + i * a.dimension, j, std::min(kStrip, b.count - j),
+                     out + i * b.count + j);
   });
 }
 
 void covariance_product(const Covariance& covariance, const Coordinates& a, const Coordinates& b,
                         const double* vectors, Index count, double* out) {
-  using View = Eigen::Map<const Eigen::VectorXd>;
+  const auto dot = simd::active().dot;
+  const SitesByAxis others(b);
   parallel_for(a.count, rows_per_task(b), [&](Index first, Index last) {
     alignas(64) double values[kStrip];
     for (Index i = first; i < last; ++i) {
       for (Index k = 0; k < count; ++k) out[k * a.count + i] = 0;
       for (Index j = 0; j < b.count; j += kStrip) {
         const Index size = std::min(kStrip, b.count - j);
-        strip(covariance, a.values + i * a.dimension, b, j, size, values);
+        others.strip(covariance, a.values + i * a.dimension, j, size, values);
         for (Index k = 0; k < count; ++k)
-          out[k * a.count + i] += View(values, size).dot(View(vectors + k * b.count + j, size));
+          out[k * a.count + i] += dot(values, vectors + k * b.count + j, size);
       }
     }
   });

@@ -21,12 +21,12 @@ inline Position scaled(const Metric& m, const Position& p) {
 }
 inline double squared_norm(const Position& p) { return p[0] * p[0] + p[1] * p[1] + p[2] * p[2]; }
 
-struct Lags {
-  const double *x, *y, *z;
-  Index count;
+using Lags = simd::Lags;
 
-  Lags part(Index first, Index size) const { return {x + first, y + first, z + first, size}; }
-};
+inline Lags part_of(Lags lags, Index first, Index count) {
+  lags.x += first, lags.y += first, lags.z += first, lags.count = count;
+  return lags;
+}
 
 // A correlation as a function of distance over range.
 class Correlation {
@@ -37,7 +37,7 @@ class Correlation {
   // exp(-x) cos(frequency x), which is valid on a line.
   static Correlation wave(double frequency);
 
-  void evaluate(const Metric& metric, const Lags& lags, double* out) const;
+  void evaluate(const Metric& metric, const Lags& lags, double* out, double weight = 1) const;
   // Beyond this, the correlation is lost in the rounding of any sum that holds 1.
   double support() const { return support_; }
   // Of the Markov process that has this correlation on a line, or 0 if none has.

@@ -61,6 +61,12 @@ std::uint32_t Layout::colour(Index cell) const {
   return code;
 }
 
+Buffer<std::int32_t> Layout::sites_by_cell() const {
+  Buffer<std::int32_t> site_of(cells());
+  for (Index site = 0; site < sites(); ++site) site_of[cell_of[site]] = std::int32_t(site);
+  return site_of;
+}
+
 void Layout::pack(const double* vectors, int count, Block& block) const {
   block.values.fill(0);
   const Index n = sites();

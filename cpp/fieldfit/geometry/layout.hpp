@@ -46,6 +46,9 @@ class Layout {
   // Nearby cells differ in the low bits: the Morton index on a lattice.
   std::uint32_t colour(Index cell) const;
 
+  // The inverse of `cell_of`, which is unset in the holes.
+  Buffer<std::int32_t> sites_by_cell() const;
+
   // vectors: [count][sites], count <= block.width. The other columns and the holes become zero.
   void pack(const double* vectors, int count, Block& block) const;
   void unpack(const Block& block, int count, double* vectors) const;
@@ -56,7 +59,7 @@ class Layout {
     const int widest = cells() > (1 << 22) ? 2 : cells() > (1 << 18) ? 4 : 8;  // bounds memory
     for (Index first = 0; first < total;) {
       const Index left = total - first;
-      Block block(cells(), std::min(widest, left >= 7 ? 8 : left >= 3 ? 4 : 2));
+      Block block(cells(), std::min(widest, left >= 7 ? 8 : left >= 3 ? 4 : int(left)));
       const int count = int(std::min<Index>(block.width, left));
       pack(vectors + first * sites(), count, block);
       body(first, count, block);

@@ -21,53 +21,48 @@ constexpr int kMostGrowth = 8, kLargestBudget = 2048;
 Index round_up(Index value, Index multiple) { return chunk_count(value, multiple) * multiple; }
 
 struct Solved {
-  std::vector<double> variances, means;  // [targets], [vectors][targets]
-  double typical_pivot;                  // of an observation's variance given those before it
+  std::vector<double> rows;  // the targets' means for each vector, and then their variances
+  Index stride;
+  double typical_pivot;  // of an observation's variance given those before it
 };
 
 // Rows: the observations, then the targets, then the vectors. Eliminating the observations' columns
 // leaves L^-1 c in each target's row and L^-1 y in each vector's.
 Solved solve_tile(const Covariance& covariance, const std::vector<Observation>& seen,
                   const std::vector<Position>& targets, Index count) {
-  // The kernel works on panels of 4 columns and 16 rows; 8 more keep columns in other cache sets.
+  // The kernel works on panels of 4 columns and 16 rows. The spare rows let products start at
+  // any row, and keep columns in other cache sets.
   const Index size = seen.size(), columns = round_up(size, 4), wanted = targets.size();
   const Index located = columns + wanted, height = round_up(located + count, 16),
-              pitch = height + 8;
+              pitch = height + 24;
   const Index room = round_up(pitch, 256);  // few distinct sizes, so that buffers are reused
-  Buffer<double> matrix(round_up(columns, 64) * room), scratch(6 * room);
-  double *where = scratch.data(), *lags = where + 3 * room;
+  Buffer<double> matrix(round_up(columns, 64) * room), places(3 * room);
+  double* where = places.data();
   for (Index i = 0; i < located; ++i) {
     const Position& p = i < columns ? seen[std::min(i, size - 1)].position : targets[i - columns];
     for (int axis = 0; axis < 3; ++axis) where[axis * room + i] = p[axis];
   }
   for (Index j = 0; j < columns; ++j) {
     double* column = &matrix[j * pitch];
-    std::fill(column + j / 16 * 16, column + (j < size ? j : height), 0.0);
+    std::fill(column + j / 16 * 16, column + (j < size ? j : pitch), 0.0);
     if (j >= size) continue;
-    for (Index axis = 0; axis < 3 * room; axis += room) {
-      const double own = where[axis + j];
-      for (Index i = j; i < located; ++i) lags[axis + i - j] = where[axis + i] - own;
-    }
-    covariance.evaluate({lags, lags + room, lags + 2 * room, located - j}, column + j);
+    const double *x = where + j, *y = x + room, *z = y + room;
+    covariance.evaluate({x, y, z, located - j, {*x, *y, *z}}, column + j);
     column[j] += seen[j].noise;
     std::fill(column + size, column + columns, 0.0);
     for (Index v = 0; v < count; ++v) column[located + v] = seen[j].values[v * seen[j].stride];
-    std::fill(column + located + count, column + height, 0.0);
+    std::fill(column + located + count, column + pitch, 0.0);
   }
   const double variance = covariance.at({});
   simd::active().eliminate(matrix.data(), pitch, int(height), int(columns), kLeastPivot * variance);
 
-  Solved solved{std::vector(wanted, variance), std::vector(count * wanted, 0.0), 0};
+  const Index stride = round_up(wanted, 16);
+  Solved solved{std::vector<double>((count + 1) * stride), stride, 0};
+  simd::active().row_products(matrix.data(), pitch, int(size), int(columns), int(wanted),
+                              int(count), solved.rows.data(), stride);
+  for (double& explained : std::span(solved.rows).last(stride)) explained = variance - explained;
   std::vector<double> pivots(size);
-  for (Index j = 0; j < size; ++j) {
-    const double* row = &matrix[j * pitch + columns];
-    pivots[j] = matrix[j * pitch + j] * matrix[j * pitch + j];
-    for (Index t = 0; t < wanted; ++t) solved.variances[t] -= row[t] * row[t];
-    for (Index v = 0; v < count; ++v) {
-      const double value = row[wanted + v];
-      for (Index t = 0; t < wanted; ++t) solved.means[v * wanted + t] += row[t] * value;
-    }
-  }
+  for (Index j = 0; j < size; ++j) pivots[j] = matrix[j * pitch + j] * matrix[j * pitch + j];
   // The lower quartile, since the first pivots and those of far clusters are large.
   std::ranges::nth_element(pivots, pivots.begin() + size / 4);
   solved.typical_pivot = pivots[size / 4];
@@ -168,14 +163,14 @@ void local_kriging(const Covariance& covariance, const Summary& summary, Index c
           solve_tile(covariance, summary.seen_from(tiles[at].box, size), wanted, count);
       std::vector<std::int32_t> unsettled;
       for (Index t = 0, total = open.size(); t < total; ++t) {
-        const double now = solved.variances[t], pivot = solved.typical_pivot;
+        const double now = solved.rows[count * solved.stride + t], pivot = solved.typical_pivot;
         const bool settled =
             size == budget ? now < asked.among_data * pivot
                            : std::abs(variances[open[t]] - now) <= kSettled * now + kUnseen * pivot;
         if (!settled && size < largest) unsettled.push_back(open[t]);
         variances[open[t]] = std::max(0.0, now);
         for (Index v = 0; v < count; ++v)
-          means[v * Index(places.size()) + open[t]] = solved.means[v * total + t];
+          means[v * Index(places.size()) + open[t]] = solved.rows[v * solved.stride + t];
       }
       if (apart || unsettled.empty()) open = std::move(unsettled);
     }

@@ -2,12 +2,13 @@
 
 #include <bit>
 #include <cmath>
-#include <queue>
+#include <deque>
 
 namespace fieldfit {
 namespace {
 
-constexpr Index kLeastStored = 8;  // cells in a box
+constexpr Index kLeastStored = 8;  // cells in a box, unless the lattice is small
+constexpr Index kSmall = 1 << 18;
 constexpr double kLooming = 0.25, kSomeDetail = 0.5;
 constexpr int kDroppedBits = 21;  // of a float, which leaves four steps to each doubling
 constexpr int kStepsPerDoubling = 1 << (23 - kDroppedBits);
@@ -46,42 +47,55 @@ Shear Shear::of(const Lattice& lattice, const Metric& metric) {
   return {};
 }
 
-Index Pyramid::shift_of(Index line) const {
-  const Index last = layout_.lattice->shape[shear_.across] - 1;
-  return Index(std::abs(shear_.slope) * double(shear_.slope > 0 ? line : last - line) + 0.5);
+inline Triple Pyramid::unsheared(Triple index) const {
+  if (!shear_.slope) return index;
+  // Indexing by a variable would keep the indices out of registers.
+  const int across = shear_.across, along = shear_.along;
+  const Index shift = shifts_[across == 0 ? index[0] : across == 1 ? index[1] : index[2]];
+  for (int k = 0; k < 3; ++k) index[k] -= along == k ? shift : 0;
+  return index;
 }
 
-Index Pyramid::cell_at(Triple index) const {
+inline Index Pyramid::cell_at(const Triple& sheared) const {
   const Lattice& lattice = *layout_.lattice;
-  if (shear_.slope) {
-    const Index along = index[shear_.along] -= shift_of(index[shear_.across]);
-    if (along < 0 || along >= lattice.shape[shear_.along]) return -1;
-  }
+  const Triple index = unsheared(sheared);
+  for (int k = 0; k < 3; ++k)
+    if (std::size_t(index[k]) >= std::size_t(lattice.shape[k])) return -1;
   const Index cell = lattice.offset(index);
   return layout_.present[cell] ? cell : -1;
 }
 
 Pyramid::Pyramid(const Covariance& covariance, const Layout& layout, const Shear& shear,
                  const double* vectors, Index count)
-    : covariance_(covariance), layout_(layout), shear_(shear), count_(count) {
+    : covariance_(covariance), layout_(layout), shear_(shear), vectors_(vectors), count_(count) {
+  const Index lines = shear.slope ? layout.lattice->shape[shear.across] : 1;
+  for (Index line = 0; line < lines; ++line)
+    shifts_.push_back(
+        Index(std::abs(shear.slope) * double(shear.slope > 0 ? line : lines - 1 - line) + 0.5));
+  for (int k = 0; k < 3; ++k)
+    steps_[k] = scaled(covariance.terms[0].metric, layout.lattice->steps[k]);
   plan_levels();
   tabulate_variogram();
   for (int level = 1; level < int(levels_.size()); ++level) {
     Level& own = levels_[level];
-    if (own.sides[0] * own.sides[1] * own.sides[2] < kLeastStored) continue;
+    if (own.sides[0] * own.sides[1] * own.sides[2] < kLeastStored && layout.cells() > kSmall)
+      continue;
     Buffer<Node> nodes(own.boxes.cells());
     parallel_for(nodes.size(), 256, [&](Index first, Index last) {
       for (Index at = first; at < last; ++at) nodes[at] = merged({level, own.boxes.indices(at)});
     });
     own.nodes = std::move(nodes);
   }
-  if (count) average(vectors);
+  has_averages_ = needs_averages();
+  if (!count) return;
+  site_of_ = layout.sites_by_cell();
+  if (has_averages_) average();
 }
 
 // Only the shorter sides double, which evens out unequal spacings.
 void Pyramid::plan_levels() {
   Lattice boxes = *layout_.lattice;
-  boxes.shape[shear_.along] += std::max(shift_of(0), shift_of(boxes.shape[shear_.across] - 1));
+  boxes.shape[shear_.along] += std::max(shifts_.front(), shifts_.back());
   for (int k = 0; k < 3; ++k)
     boxes.steps[shear_.across][k] -= shear_.slope * boxes.steps[shear_.along][k];
   for (Triple sides{1, 1, 1};;) {
@@ -106,30 +120,37 @@ void Pyramid::tabulate_variogram() {
   variogram(covariance_, variogram_);
 }
 
-void Pyramid::average(const double* vectors) {
+// An average stands for a box only where the noise exceeds the field's variation in it.
+bool Pyramid::needs_averages() const {
+  double shortest = INFINITY;
+  for (int k = 0; k < 3; ++k)
+    if (layout_.lattice->shape[k] > 1) shortest = std::min(shortest, squared_norm(steps_[k]));
+  std::vector<double> variation{std::min(1e9, std::sqrt(shortest) / 4)};
+  variogram(covariance_, variation);
+  return !layout_.noise.empty() || covariance_.nugget > variation[0];
+}
+
+void Pyramid::average() {
   const Index width = count_ + 1;
-  for (Level& level : levels_)
-    level.averages.resize((&level == &levels_[0] ? layout_.cells() : level.boxes.cells()) * width);
-  parallel_for(sites(), kCellsPerTask, [&](Index first, Index last) {
-    for (Index site = first; site < last; ++site) {
-      const std::int32_t cell = layout_.cell_of[site];
-      double* to = &levels_[0].averages[cell * width];
-      for (Index v = 0; v < count_; ++v) to[v] = vectors[v * sites() + site];
-      to[count_] = Cluster::of_site(covariance_, {}, noise_of(cell), cell).precision;
-    }
-  });
   for (int level = 1; level < int(levels_.size()); ++level) {
     Level& own = levels_[level];
+    own.averages = Buffer<double>(own.boxes.cells() * width);
     parallel_for(own.boxes.cells(), kCellsPerTask, [&](Index first, Index last) {
       for (Index at = first; at < last; ++at) {
         double* to = &own.averages[at * width];
+        std::fill_n(to, width, 0.0);
+        const auto add = [&](const double* from, Index stride, double precision) {
+          for (Index v = 0; v < count_; ++v) to[v] += precision * from[v * stride];
+          to[count_] += precision;
+        };
         each_child({level, own.boxes.indices(at)}, [&](const Place& child) {
-          const Index below =
-              child.level ? levels_[child.level].boxes.offset(child.index) : cell_at(child.index);
-          if (below < 0) return;
-          const double* from = values_of(child.level, below);
-          for (Index v = 0; v < count_; ++v) to[v] += from[count_] * from[v];
-          to[count_] += from[count_];
+          if (child.level) {
+            const double* from = averages_of(child);
+            add(from, 1, from[count_]);
+          } else if (const Index cell = cell_at(child.index); cell >= 0) {
+            add(vectors_ + site_of_[cell], sites(),
+                Cluster::of_site(covariance_, {}, noise_of(cell), 0).precision);
+          }
         });
         for (Index v = 0; to[count_] && v < count_; ++v) to[v] /= to[count_];
       }
@@ -142,17 +163,18 @@ double Pyramid::noise_of(Index cell) const {
          (layout_.noise.empty() ? 0 : covariance_.noise_weight * layout_.noise[cell]);
 }
 
-const double* Pyramid::values_of(int level, Index at) const {
-  return count_ ? &levels_[level].averages[at * (count_ + 1)] : nullptr;
+const double* Pyramid::averages_of(const Place& place) const {
+  const Level& level = levels_[place.level];
+  return count_ ? &level.averages[level.boxes.offset(place.index) * (count_ + 1)] : nullptr;
 }
 
-Pyramid::Node Pyramid::node(const Place& place) const {
+inline Pyramid::Node Pyramid::node(const Place& place) const {
   const Level& level = levels_[place.level];
   if (place.level)
     return level.nodes.size() ? level.nodes[level.boxes.offset(place.index)] : merged(place);
   const Index at = cell_at(place.index);
   if (at < 0) return {};
-  const Position position = layout_.position(at);
+  const Position position = layout_.lattice->displacement(unsheared(place.index));
   const Position where = scaled(covariance_.terms[0].metric, position);
   return {
       {where, where}, Cluster::of_site(covariance_, position, noise_of(at), std::int32_t(at)), 1};
@@ -180,6 +202,8 @@ Pyramid::Node Pyramid::merged(const Place& place) const {
   return result;
 }
 
+Box Pyramid::bounds() const { return node(top()).box; }
+
 Index Pyramid::sites_in(const Place& place) const {
   const Level& level = levels_[place.level];
   if (!place.level) return cell_at(place.index) >= 0;
@@ -202,44 +226,60 @@ Index Pyramid::count(const Place& place, const Box& box, Index enough) const {
   return sum;
 }
 
-// visit(its index in the lattice, its cell).
-template <class Visit>
-void Pyramid::each_site(const Place& place, Visit visit) const {
-  const Triple &sides = levels_[place.level].sides, &shape = levels_[0].boxes.shape;
-  Triple first, last;
-  for (int k = 0; k < 3; ++k)
-    first[k] = place.index[k] * sides[k], last[k] = std::min(first[k] + sides[k], shape[k]);
-  for (Index i = first[0]; i < last[0]; ++i)
-    for (Index j = first[1]; j < last[1]; ++j)
-      for (Index k = first[2]; k < last[2]; ++k) {
-        Triple index{i, j, k};
-        const Index cell = cell_at(index);
-        if (cell < 0) continue;
-        if (shear_.slope) index[shear_.along] -= shift_of(index[shear_.across]);
-        visit(index, cell);
-      }
-}
-
 // Of the sites in a box, one near the viewer, by always taking the nearest part.
-Index Pyramid::nearest_cell(Place place, const Position& viewer) const {
-  double least;
-  while (place.level > 1 && levels_[place.level - 1].nodes.size()) {
+Triple Pyramid::nearest_site(Place place, const Position& viewer) const {
+  const auto is_large = [&](const Triple& s) { return s[0] * s[1] * s[2] >= kLeastStored; };
+  while (is_large(sides(place.level - 1))) {
     const Level& below = levels_[place.level - 1];
-    least = INFINITY;
+    double least = INFINITY;
     each_child(Place(place), [&](const Place& child) {
       const Node& own = below.nodes[below.boxes.offset(child.index)];
       const double distance = own.sites ? own.box.squared_distance({viewer, viewer}) : INFINITY;
       if (distance < least) least = distance, place = child;
     });
   }
-  Index nearest = -1;
-  least = INFINITY;
-  each_site(place, [&](const Triple& index, Index cell) {
-    const Position where =
-        scaled(covariance_.terms[0].metric, layout_.lattice->displacement(index));
-    const double distance = squared_norm(difference(where, viewer));
-    if (distance < least) least = distance, nearest = cell;
-  });
+  return shear_.along == 0   ? nearest_in<0>(place, viewer)
+         : shear_.along == 1 ? nearest_in<1>(place, viewer)
+                             : nearest_in<2>(place, viewer);
+}
+
+// Line by line, outwards from the cell that is nearest to the viewer.
+template <int Along>
+Triple Pyramid::nearest_in(const Place& place, const Position& viewer) const {
+  constexpr int kOuter = Along == 0, kOther = 3 - Along - kOuter;
+  const Lattice& lattice = *layout_.lattice;
+  const Triple& own = sides(place.level);
+  const Position& step = steps_[Along];
+  const double squared_step = squared_norm(step), unit = 1 / (squared_step + 1e-300);
+  const Index stride = lattice.offset({Along == 0, Along == 1, Along == 2});
+  Triple first, last, line{}, nearest{};
+  for (int k = 0; k < 3; ++k)
+    first[k] = place.index[k] * own[k], last[k] = std::min(first[k] + own[k], lattice.shape[k]);
+  double least = INFINITY;
+  for (line[kOuter] = first[kOuter]; line[kOuter] < last[kOuter]; ++line[kOuter])
+    for (line[kOther] = first[kOther]; line[kOther] < last[kOther]; ++line[kOther]) {
+      const Index start = first[Along] + unsheared(line)[Along];
+      const Index low = std::max<Index>(start, 0),
+                  high = std::min(start + own[Along], lattice.shape[Along]) - 1;
+      if (low > high) continue;
+      Position lag;
+      for (int k = 0; k < 3; ++k)
+        lag[k] = viewer[k] - double(line[kOuter]) * steps_[kOuter][k] -
+                 double(line[kOther]) * steps_[kOther][k];
+      const double foot = (lag[0] * step[0] + lag[1] * step[1] + lag[2] * step[2]) * unit;
+      const double aside = squared_norm(lag) - foot * foot * squared_step;
+      const std::uint8_t* present = &layout_.present[lattice.offset(line)];
+      const auto consider = [&](Index at) {
+        const double distance = aside + (double(at) - foot) * (double(at) - foot) * squared_step;
+        if (distance < least) least = distance, nearest = line, nearest[Along] = at;
+      };
+      const Index middle = Index(std::clamp(foot + 0.5, double(low), double(high)));
+      if (present[middle * stride])
+        consider(middle);
+      else
+        for (Index at = low; at <= high; ++at)
+          if (present[at * stride]) consider(at);
+    }
   return nearest;
 }
 
@@ -247,38 +287,51 @@ Index Pyramid::nearest_cell(Place place, const Position& viewer) const {
 // site.
 Observation Pyramid::observed(const Place& place, const Node& node, const Box& viewer) const {
   const Cluster& cluster = node.cluster;
-  if (node.sites > 1 && variogram_[step_of(cluster)] < noise_of(cluster.delegate)) {
-    const Index at = levels_[place.level].boxes.offset(place.index);
-    return {cluster.centre, 1 / cluster.precision + cluster.mismatch, values_of(place.level, at),
-            1};
-  }
+  if (has_averages_ && node.sites > 1 && variogram_[step_of(cluster)] < noise_of(cluster.delegate))
+    return {cluster.centre, 1 / cluster.precision + cluster.mismatch, averages_of(place), 1};
   Position from = scaled(covariance_.terms[0].metric, cluster.centre);
   for (int k = 0; k < 3; ++k) from[k] = std::clamp(from[k], viewer.low[k], viewer.high[k]);
-  const Index cell = node.sites > 1 ? nearest_cell(place, from) : cluster.delegate;
-  return {layout_.position(cell), noise_of(cell), values_of(0, cell), 1};
+  return at_site(node.sites > 1 ? nearest_site(place, from)
+                                : layout_.lattice->indices(cluster.delegate));
+}
+
+Observation Pyramid::at_site(const Triple& index) const {
+  const Index cell = layout_.lattice->offset(index);
+  return {layout_.lattice->displacement(index), noise_of(cell),
+          count_ ? vectors_ + site_of_[cell] : nullptr, sites()};
 }
 
 std::vector<Observation> Pyramid::seen_from(const Box& box, int budget) const {
   std::vector<Observation> chosen;
-  std::vector<std::pair<Place, Node>> met;
-  std::priority_queue<std::pair<double, int>> open;
+  std::vector<std::pair<Place, const Node*>> met;
+  std::deque<Node> made;                     // those that are not stored
+  std::vector<std::pair<double, int>> open;  // a heap
   chosen.reserve(budget + 8);
   met.reserve(budget);
+  open.reserve(budget + 8);
   const auto push = [&](const Place& place) {
-    const Node own = node(place);
+    if (!place.level) {
+      if (cell_at(place.index) >= 0) chosen.push_back(at_site(unsheared(place.index)));
+      return;
+    }
+    const Level& level = levels_[place.level];
+    const Node& own = level.nodes.size() ? level.nodes[level.boxes.offset(place.index)]
+                                         : made.emplace_back(merged(place));
     if (own.sites == 1) chosen.push_back(observed(place, own, box));
     if (own.sites <= 1) return;
-    open.emplace(apparent_size(own.cluster, own.box, box), int(met.size()));
-    met.emplace_back(place, own);
+    open.emplace_back(apparent_size(own.cluster, own.box, box), int(met.size()));
+    std::ranges::push_heap(open);
+    met.emplace_back(place, &own);
   };
   push(top());
   while (!open.empty() && Index(chosen.size() + open.size()) < budget) {
-    const Place place = met[open.top().second].first;
-    open.pop();
+    std::ranges::pop_heap(open);
+    const Place place = met[open.back().second].first;
+    open.pop_back();
     each_child(place, push);
   }
-  for (; !open.empty(); open.pop())
-    chosen.push_back(observed(met[open.top().second].first, met[open.top().second].second, box));
+  for (const auto& [size, number] : open)
+    chosen.push_back(observed(met[number].first, *met[number].second, box));
   return chosen;
 }
 

@@ -18,13 +18,13 @@ struct Shear {
 
 class Pyramid final : public Summary {
  public:
-  // vectors: [count][sites]. The covariance and the layout must outlive this.
+  // vectors: [count][sites]. They, the covariance and the layout must outlive this.
   Pyramid(const Covariance& covariance, const Layout& layout, const Shear& shear,
           const double* vectors, Index count);
 
   std::vector<Observation> seen_from(const Box& box, int budget) const override;
   Index count(const Box& box, Index enough) const override { return count(top(), box, enough); }
-  Box bounds() const override { return node(top()).box; }
+  Box bounds() const override;
   Index sites() const override { return layout_.sites(); }
 
   struct Place {
@@ -59,28 +59,35 @@ class Pyramid final : public Summary {
     Triple sides;
     Lattice boxes;
     Buffer<Node> nodes{};
-    std::vector<double> averages{};  // [node][vectors, then their precision]
+    Buffer<double> averages{};  // [node][vectors, then their precision]
   };
 
-  Index shift_of(Index line) const;
-  Index cell_at(Triple index) const;  // negative if it holds no site
-  template <class Visit>
-  void each_site(const Place& place, Visit visit) const;
+  Triple unsheared(Triple index) const;
+  Index cell_at(const Triple& index) const;  // negative if it holds no site
   void plan_levels();
   void tabulate_variogram();
-  void average(const double* vectors);
+  bool needs_averages() const;
+  void average();
   Node node(const Place& place) const;
   Node merged(const Place& place) const;
   Index count(const Place& place, const Box& box, Index enough) const;
   double noise_of(Index cell) const;
-  const double* values_of(int level, Index at) const;  // on level 0, `at` is a cell
-  Index nearest_cell(Place place, const Position& viewer) const;
+  const double* averages_of(const Place& place) const;
+  Triple nearest_site(Place place, const Position& viewer) const;
+  template <int Along>
+  Triple nearest_in(const Place& place, const Position& viewer) const;
+  Observation at_site(const Triple& index) const;
   Observation observed(const Place& place, const Node& node, const Box& viewer) const;
 
   const Covariance& covariance_;
   const Layout& layout_;
   Shear shear_;
+  const double* vectors_;
   Index count_;
+  bool has_averages_ = false;
+  Buffer<std::int32_t> site_of_;
+  std::vector<Index> shifts_;      // of each line of cells, by the shear
+  std::array<Position, 3> steps_;  // of the lattice, scaled
   std::vector<Level> levels_;
   std::vector<double> variogram_;  // by the leading bits of a squared distance
 };

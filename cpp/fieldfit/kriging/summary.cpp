@@ -8,11 +8,6 @@ namespace fieldfit {
 // their difference acts as noise.
 constexpr double kMismatch = 0.1;
 
-Cluster Cluster::of_site(const Covariance& covariance, const Position& position, double noise,
-                         std::int32_t site) {
-  return {position, 1 / std::max(noise, 1e-30 * covariance.terms[0].weight), 0, 0, 0, site};
-}
-
 Cluster Cluster::of_parts(std::span<const Cluster> parts, const Position* delegates,
                           const Metric& metric) {
   Cluster cluster{};

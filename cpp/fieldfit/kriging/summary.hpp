@@ -33,7 +33,10 @@ struct Cluster {
   float detail;           // from 0, if noise hides all variation inside it, to 1
   std::int32_t delegate;  // a site near the centre
 
-  static Cluster of_site(const Covariance&, const Position&, double noise, std::int32_t site);
+  static Cluster of_site(const Covariance& covariance, const Position& position, double noise,
+                         std::int32_t site) {
+    return {position, 1 / std::max(noise, 1e-30 * covariance.terms[0].weight), 0, 0, 0, site};
+  }
   // `delegates` are the positions of the parts' own.
   static Cluster of_parts(std::span<const Cluster> parts, const Position* delegates, const Metric&);
 

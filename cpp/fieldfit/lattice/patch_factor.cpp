@@ -99,21 +99,28 @@ PatchFactor::PatchFactor(std::shared_ptr<const Patches> patches,
     : patches_(std::move(patches)),
       weights_(start_of(covariances.size(), 0)),
       totals_(covariances.size() - 1) {
-  require(covariances[0].nugget > 0 && !covariances[0].terms.empty(),
-          "patches need a signal and a nugget");
+  const auto noise_of = [&](const Covariance& covariance) {
+    return covariance.nugget + covariance.noise_weight * patches_->own_noise;
+  };
+  require(noise_of(covariances[0]) > 0 && !covariances[0].terms.empty(),
+          "patches need a signal and some noise");
   Tables tables;
   for (const Covariance& covariance : covariances) {
     auto& table = tables.emplace_back(covariance.terms.empty() ? 0 : patches_->lags.size());
     run_tasks(table.size(), [&](Index at) {
       table[at] = patches_->polynomials.covariance(covariance, patches_->lags[at]);
     });
-    white_.push_back(covariance.nugget +
+    white_.push_back(noise_of(covariance) +
                      (table.empty() ? 0 : missed(*patches_, covariance, table[0])));
   }
-  white_[0] = std::max(white_[0], covariances[0].nugget);  // against rounding
+  white_[0] = std::max(white_[0], noise_of(covariances[0]));  // against rounding
   std::vector<RowTotals> parts(patches_->rows.size());
   run_tasks(parts.size(), [&](Index row) { parts[row] = regress(row, tables); });
   for (const RowTotals& part : parts) totals_.add(part);
+  if (patches_->gains.empty()) return;
+  totals_.log_determinant -= 2 * patches_->log_determinant;
+  const Buffer<double> entries = diagonal();
+  totals_.squared_norm = std::reduce(entries.data(), entries.data() + entries.size());
 }
 
 Index PatchFactor::start_of(Index which, Index row) const {
@@ -183,6 +190,57 @@ double PatchFactor::white_gain(Index which) const {
   return (which ? -white_[which] / white_[0] / 2 : 1) / std::sqrt(white_[0]);
 }
 
+// With Q a patch's orthonormal polynomials, and H its block of the coefficients' inverse
+// covariance, G'G has the block I / white + Q (H - I / white) Q', between the gains.
+Buffer<double> PatchFactor::diagonal() const {
+  const Patches& all = *patches_;
+  std::vector<Square> blocks(all.patches.size());
+  for (const Patches::Patch& patch : all.patches)
+    for (std::size_t a = 0; a < patch.members.size(); ++a) {
+      const Modes* g = &weights_[start_of(0, patch.row) + a * kModes];
+      for (int m = 0; m < kModes; ++m) {
+        Modes products;
+        simd::active().dot_columns(products.data(), g->data(), g[m].data(), kModes);
+        for (int k = 0; k < kModes; ++k) blocks[patch.members[a]][m][k] += products[k];
+      }
+    }
+  Buffer<double> entries(layout().cells());
+  parallel_for(blocks.size(), patches_per_task(all), [&](Index first, Index last) {
+    for (Index at = first; at < last; ++at) {
+      const Patches::Patch& patch = all.patches[at];
+      Square& block = blocks[at];
+      for (int m = 0; m < kModes; ++m) block[m][m] -= 1 / white_[0];
+      if (patch.holed >= 0) {
+        Square half{};
+        add_product(half.data(), all.holed[patch.holed].mixing.data(), block.data());
+        block = {};
+        add_product(block.data(), half.data(), all.holed[patch.holed].mixing.data(), true);
+      }
+      all.each_line(patch, [&](Index cell, Index own, Index length) {
+        for (Index c = cell; c < cell + length; ++c, ++own) {
+          const Modes& u = all.polynomials.values[own];
+          Modes product{};
+          simd::active().add_columns(product.data(), block[0].data(), u.data(), 1, kModes);
+          const double squared = all.gains.empty() ? 1 : all.gains[c] * all.gains[c];
+          entries[c] =
+              layout().present[c] ? squared * (1 / white_[0] + squared * dot(&u, &product, 1)) : 0;
+        }
+      });
+    }
+  });
+  return entries;
+}
+
+Block PatchFactor::gained(const Block& in) const {
+  Block result(in.cells, in.width);
+  parallel_for(in.cells, kCellsPerTask, [&](Index first, Index last) {
+    for (Index cell = first; cell < last; ++cell)
+      for (int k = 0; k < in.width; ++k)
+        result.at(cell)[k] = patches_->gains[cell] * in.at(cell)[k];
+  });
+  return result;
+}
+
 PatchFactor::Coefficients PatchFactor::analyse(const Block& in) const {
   const simd::Kernels& kernels = simd::active();
   const Index count = patches_->patches.size();
@@ -232,7 +290,7 @@ PatchFactor::Coefficients PatchFactor::backward(const Coefficients& in, int widt
   const Index count = patches_->patches.size();
   Coefficients result(width * count);
   result.fill({});
-  parallel_for(width, width / 2, [&](Index first, Index last) {
+  parallel_for(width, chunk_count(width, 2), [&](Index first, Index last) {
     for (Index at = 0; at < count; ++at) {
       const Patches::Patch& patch = patches_->patches[at];
       for (std::size_t a = 0; a < patch.members.size(); ++a)
@@ -266,6 +324,8 @@ void PatchFactor::synthesise(const Block& in, double gain, const Coefficients& o
         kernels.dot_columns(smooth.data(), patches_->polynomials.values[0].data(),
                             (patch.holed >= 0 ? mixed : change).data(), smooth.size());
         patches_->each_line(patch, [&](Index cell, Index own, Index length) {
+          for (Index c = 0; !patches_->gains.empty() && c < length; ++c)
+            smooth[own + c] *= patches_->gains[cell + c];
           for (Index c = 0; c < length; ++c)
             out.at(cell + c)[k] = present[cell + c] * (gain * in.at(cell + c)[k] + smooth[own + c]);
         });
@@ -274,21 +334,33 @@ void PatchFactor::synthesise(const Block& in, double gain, const Coefficients& o
   });
 }
 
+// The coefficients are changed, and the rest is multiplied by `gain`. Any gains of the cells come
+// `before` that, or `after`.
+template <class Change>
+void PatchFactor::apply(const Block& in, bool before, double gain, Change change, bool after,
+                        Block& out) const {
+  const bool is_even = patches_->gains.empty();
+  if (before && !is_even) return apply(gained(in), false, gain, change, after, out);
+  const Coefficients own = is_even ? analyse(in) : analyse(gained(in));
+  synthesise(in, gain, own, change(own), out);
+  if (after && !is_even) out = gained(out);
+}
+
 void PatchFactor::multiply(const Block& in, Block& out, Index which) const {
-  const double gain = white_gain(which);
-  const Coefficients own = analyse(in);
-  synthesise(in, gain, own, forward(own, in.width, which), out);
+  const auto change = [&](const Coefficients& own) { return forward(own, in.width, which); };
+  apply(in, true, white_gain(which), change, false, out);
 }
 
 void PatchFactor::multiply_transposed(const Block& in, Block& out, Index which) const {
-  const double gain = white_gain(which);
-  const Coefficients own = analyse(in);
-  synthesise(in, gain, own, backward(own, in.width, which), out);
+  const auto change = [&](const Coefficients& own) { return backward(own, in.width, which); };
+  apply(in, false, white_gain(which), change, true, out);
 }
 
 void PatchFactor::precondition(const Block& in, Block& out) const {
-  const Coefficients own = analyse(in);
-  synthesise(in, 1 / white_[0], own, backward(forward(own, in.width, 0), in.width, 0), out);
+  const auto change = [&](const Coefficients& own) {
+    return backward(forward(own, in.width, 0), in.width, 0);
+  };
+  apply(in, true, 1 / white_[0], change, true, out);
 }
 
 }  // namespace fieldfit

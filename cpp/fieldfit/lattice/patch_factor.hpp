@@ -11,12 +11,14 @@ namespace fieldfit {
 
 class PatchFactor final : public Whitener {
  public:
-  // covariances: C, which needs a nugget, then any changes dC_j.
+  // covariances: C, which needs some noise, then any changes dC_j.
   PatchFactor(std::shared_ptr<const Patches> patches, std::span<const Covariance> covariances);
 
   void multiply(const Block& in, Block& out, Index which = 0) const override;
   void multiply_transposed(const Block& in, Block& out, Index which = 0) const override;
   void precondition(const Block& in, Block& out) const override;
+
+  Buffer<double> diagonal() const override;
 
   const Layout& layout() const override { return *patches_->layout; }
   const RowTotals& totals() const override { return totals_; }
@@ -28,6 +30,10 @@ class PatchFactor final : public Whitener {
   RowTotals regress(Index row, const Tables& tables);
   Index start_of(Index which, Index row) const;
   double white_gain(Index which) const;
+  Block gained(const Block& in) const;
+  template <class Change>
+  void apply(const Block& in, bool before, double gain, Change change, bool after,
+             Block& out) const;
   Coefficients analyse(const Block& in) const;
   Coefficients forward(const Coefficients& in, int width, Index which) const;
   Coefficients backward(const Coefficients& in, int width, Index which) const;
@@ -36,7 +42,7 @@ class PatchFactor final : public Whitener {
                   Block& out) const;
 
   std::shared_ptr<const Patches> patches_;
-  std::vector<double> white_;  // per covariance: the nugget, with the signal that the patches miss
+  std::vector<double> white_;  // per covariance: the noise, with the signal that the patches miss
   Buffer<Modes> weights_;      // [covariance][row][member][mode]
   RowTotals totals_;
 };

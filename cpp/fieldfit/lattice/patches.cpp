@@ -1,6 +1,7 @@
 #include "fieldfit/lattice/patches.hpp"
 
 #include <Eigen/Core>
+#include <cmath>
 #include <map>
 
 #include "fieldfit/runtime/errors.hpp"
@@ -12,8 +13,8 @@ namespace {
 constexpr double kLeastLength = 1e-5;
 
 Lattice box_of(const Layout& layout, Triple sides) {
-  require(layout.lattice && layout.noise.empty() && std::ranges::min(sides) >= 1,
-          "patches need a lattice without noise of its own, and sides of at least 1");
+  require(layout.lattice && std::ranges::min(sides) >= 1,
+          "patches need a lattice, and sides of at least 1");
   for (int k = 0; k < 3; ++k) sides[k] = std::min(sides[k], layout.lattice->shape[k]);
   return {sides, layout.lattice->steps};
 }
@@ -21,8 +22,9 @@ Lattice box_of(const Layout& layout, Triple sides) {
 }  // namespace
 
 Patches::Patches(std::shared_ptr<const Layout> sites, const Triple& sides, const Metric& metric,
-                 int neighbours)
+                 int neighbours, std::span<const double> noise)
     : layout(std::move(sites)), box(box_of(*layout, sides)), polynomials(box) {
+  set_gains(noise);
   Lattice coarse = *layout->lattice;
   for (int k = 0; k < 3; ++k) {
     coarse.shape[k] = chunk_count(coarse.shape[k], box.shape[k]);
@@ -38,13 +40,31 @@ Patches::Patches(std::shared_ptr<const Layout> sites, const Triple& sides, const
       for (Index c = cell; c < cell + count; ++c) patch.sites += layout->present[c];
     });
     present[at] = patch.sites > 0;
-    if (!patch.sites || patch.sites == box.cells()) continue;
+    if (!patch.sites || (patch.sites == box.cells() && gains.empty())) continue;
     patch.holed = std::int32_t(with_holes.size());
     with_holes.push_back(at);
   }
   holed.resize(with_holes.size());
   run_tasks(holed.size(), [&](Index k) { holed[k] = orthonormalised(patches[with_holes[k]]); });
   share_rows(Pattern(std::make_shared<Layout>(coarse, present.data()), metric, neighbours));
+}
+
+void Patches::set_gains(std::span<const double> noise) {
+  const double sites = double(layout->sites());
+  double precision = 0;
+  for (double own : noise) {
+    require(own > 0 && std::isfinite(own), "each site's noise must be positive");
+    precision += 1 / own / sites;
+  }
+  if (!noise.empty()) gains.resize(layout->cells());
+  for (Index site = 0; site < layout->sites(); ++site) {
+    const Index cell = layout->cell_of[site];
+    const double squared = noise.empty() ? 1 : 1 / (noise[site] * precision);
+    if (!layout->noise.empty()) own_noise += squared * layout->noise[cell] / sites;
+    if (noise.empty()) continue;
+    gains[cell] = std::sqrt(squared);
+    log_determinant += std::log(squared) / 2;
+  }
 }
 
 // Gram and Schmidt, twice.
@@ -54,7 +74,8 @@ Patches::Holed Patches::orthonormalised(const Patch& patch) const {
   each_line(patch, [&](Index cell, Index own, Index count) {
     for (Index c = 0; c < count; ++c)
       if (layout->present[cell + c])
-        basis.row(site++) = Eigen::VectorXd::Map(polynomials.values[own + c].data(), basis.cols());
+        basis.row(site++) = (gains.empty() ? 1 : gains[cell + c]) *
+                            Eigen::VectorXd::Map(polynomials.values[own + c].data(), basis.cols());
   });
   Holed result{};
   auto mixing = Eigen::Matrix<double, kModes, kModes>::Map(result.mixing[0].data());

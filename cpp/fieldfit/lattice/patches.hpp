@@ -9,11 +9,14 @@ namespace fieldfit {
 
 class Patches {
  public:
+  // `noise` is empty, or holds for each site a positive number in proportion to its whole noise.
+  // The data are then divided by its root, which makes the noise even again.
   Patches(std::shared_ptr<const Layout> layout, const Triple& sides, const Metric& metric,
-          int neighbours);
+          int neighbours, std::span<const double> noise = {});
 
-  // Of a patch with holes. With U the polynomials on its observed cells, U `mixing` is orthonormal,
-  // and U is that times `loading`. Modes that the cells cannot tell apart are zero in both.
+  // Of a patch with holes or uneven noise. With U the polynomials on its observed cells, times
+  // their gains, U `mixing` is orthonormal, and U is that times `loading`. Modes that the cells
+  // cannot tell apart are zero in both.
   struct Holed {
     Square mixing, loading;
   };
@@ -44,6 +47,9 @@ class Patches {
   std::shared_ptr<const Layout> layout;
   Lattice box;
   Polynomials polynomials;
+  std::vector<double> gains;   // per cell, with a mean square of 1; empty if the noise is even
+  double own_noise = 0;        // the mean of the sites' own, after the gains
+  double log_determinant = 0;  // of the gains
   int most_members = 1;
   std::vector<Patch> patches;  // with the empty ones, which have no row
   std::vector<Holed> holed;
@@ -51,6 +57,7 @@ class Patches {
   std::vector<Position> lags;  // between patches; the first is zero
 
  private:
+  void set_gains(std::span<const double> noise);
   Holed orthonormalised(const Patch& patch) const;
   void share_rows(const Pattern& pattern);
 };

@@ -69,8 +69,9 @@ InverseTrace::InverseTrace(std::shared_ptr<const Layout> layout,
     throw std::invalid_argument("the factor has another layout");
   control_ = [factor](const Block& in, Block& out) { factor->precondition(in, out); };
   known_ = factor->totals().squared_norm;
-  if (!layout_->noise.empty())  // which only the factor of single cells takes
-    known_by_noise_ = dynamic_cast<const Factor&>(*factor).weighted_trace(layout_->noise.data());
+  if (const auto& noise = layout_->noise; !noise.empty())
+    known_by_noise_ =
+        std::inner_product(noise.begin(), noise.end(), factor->diagonal().data(), 0.0);
 }
 
 InverseTrace::InverseTrace(std::shared_ptr<const Layout> layout, const Covariance& covariance,

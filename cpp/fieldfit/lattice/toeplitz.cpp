@@ -1,4 +1,5 @@
-// The spectrum is real, so two real vectors share each complex transform. Lines that hold only
+// The spectrum is real, so two real vectors share each complex transform. A lone vector's lines
+// share them in pairs, and then only half of its columns are needed. Lines that hold only
 // padding are never transformed, and along the outer axis a few columns at a time go forward,
 // through the spectrum and back while they are in cache.
 #include "fieldfit/lattice/toeplitz.hpp"
@@ -153,7 +154,7 @@ void Toeplitz::compute_spectrum(const Covariance& covariance) {
       inner_.transform.forward(in.data(), out);
     }
   });
-  transform_middle(work.data(), planes, middle_.length, middle_.length, true);
+  transform_middle(work.data(), planes, middle_.length, middle_.length, half(), true);
 
   const Index tall = outer_.length, groups = chunk_count(half(), kColumns);
   const double scale = 1.0 / double(tall * middle_.length * length);
@@ -193,10 +194,11 @@ double Toeplitz::invert() {
   return diagonal;
 }
 
-// Reads the first `in` lines of each plane, takes the rest as zero, and keeps `out` lines.
-void Toeplitz::transform_middle(Complex* work, Index planes, Index in, Index out,
+// Reads the first `in` lines of each plane, takes the rest as zero, and keeps `out` lines. Only the
+// first `width` columns are transformed.
+void Toeplitz::transform_middle(Complex* work, Index planes, Index in, Index out, Index width,
                                 bool forward) const {
-  const Index length = middle_.length, groups = inner_.length / kColumns;
+  const Index length = middle_.length, groups = chunk_count(width, kColumns);
   if (length == 1) return;
   const Plan& plan = forward ? middle_.transform.forward : middle_.transform.backward;
   parallel_for(planes * groups, 1 + lines_per_task(length) / kColumns,
@@ -212,8 +214,8 @@ void Toeplitz::transform_middle(Complex* work, Index planes, Index in, Index out
                });
 }
 
-void Toeplitz::filter_outer(Complex* work) const {
-  const Index tall = outer_.length, groups = inner_.length / kColumns;
+void Toeplitz::filter_outer(Complex* work, Index width) const {
+  const Index tall = outer_.length, groups = chunk_count(width, kColumns);
   const Index stride = middle_.length * pitch_;
   parallel_for(
       middle_.length * groups, 1 + lines_per_task(tall) / kColumns, [&](Index first, Index last) {
@@ -241,60 +243,132 @@ void Toeplitz::filter_outer(Complex* work) const {
       });
 }
 
+// The last row of a folded series is short.
+Index Toeplitz::cells_in(Index line) const {
+  return std::min(inner_.size, layout_->cells() - line * inner_.size);
+}
+
+Complex* Toeplitz::stored(Complex* work, Index at) const {
+  return line(work, at / middle_.size, at % middle_.size);
+}
+
+void Toeplitz::filter(Complex* work, Index width) const {
+  transform_middle(work, outer_.size, middle_.size, middle_.length, width, true);
+  filter_outer(work, width);
+  transform_middle(work, outer_.size, middle_.length, middle_.size, width, false);
+}
+
+// Both this and the next call finish(cell, the product there) once they have read all of `source`.
+template <class Finish>
+void Toeplitz::multiply_pair(const Complex* source, Index stride, Complex norms, Complex* work,
+                             Finish finish) const {
+  const Index lines = outer_.size * middle_.size, length = inner_.length;
+  // The two vectors go in with equal lengths, or one's rounding would swamp the other.
+  const Complex shrink(1 / norms.real(), 1 / norms.imag());
+  parallel_for(lines, lines_per_task(length), [&](Index first, Index last) {
+    Buffer<Complex> values(length);
+    for (Index at = first, dirty = length; at < last; ++at) {
+      const Index count = cells_in(at);
+      std::fill(&values[count], &values[0] + dirty, Complex());
+      dirty = count;
+      for (Index c = 0; c < count; ++c)
+        values[c] = by_parts(shrink, source[(at * inner_.size + c) * stride]);
+      inner_.transform.forward(values.data(), stored(work, at));
+    }
+  });
+  filter(work, length);
+  parallel_for(lines, lines_per_task(length), [&](Index first, Index last) {
+    Buffer<Complex> values(length);
+    for (Index at = first; at < last; ++at) {
+      inner_.transform.backward(stored(work, at), values.data());
+      for (Index c = 0, count = cells_in(at); c < count; ++c)
+        finish(at * inner_.size + c, by_parts(norms, values[c]));
+    }
+  });
+}
+
+template <class Finish>
+void Toeplitz::multiply_lone(const double* source, Index stride, Complex* work,
+                             Finish finish) const {
+  const Index lines = outer_.size * middle_.size, length = inner_.length;
+  const Index width = std::min(length, chunk_count(half(), kColumns) * kColumns);
+  const auto in_pairs = [&](auto body) {
+    parallel_for(chunk_count(lines, 2), lines_per_task(length), [&](Index first, Index last) {
+      Buffer<Complex> values(length), waves(length), spare(length);
+      spare.fill({});
+      for (Index at = 2 * first; at < 2 * last; at += 2) {
+        const bool is_last = at + 1 == lines;
+        body(at, is_last ? 0 : cells_in(at + 1), values.data(), waves.data(), stored(work, at),
+             is_last ? spare.data() : stored(work, at + 1));
+      }
+    });
+  };
+  in_pairs([&](Index at, Index others, Complex* values, Complex* waves, Complex* a, Complex* b) {
+    const double *own = source + at * inner_.size * stride,
+                 *next = others ? own + inner_.size * stride : own;
+    const Index count = cells_in(at);
+    for (Index c = 0; c < others; ++c) values[c] = {own[c * stride], next[c * stride]};
+    for (Index c = others; c < count; ++c) values[c] = own[c * stride];
+    std::fill(values + count, values + length, Complex());
+    inner_.transform.forward(values, waves);
+    for (Index k = 0; k < width; ++k) {
+      const Complex mirrored = std::conj(waves[k ? length - k : 0]), odd = waves[k] - mirrored;
+      a[k] = 0.5 * (waves[k] + mirrored), b[k] = {0.5 * odd.imag(), -0.5 * odd.real()};
+    }
+  });
+  filter(work, width);
+  in_pairs([&](Index at, Index others, Complex* values, Complex* waves, Complex* a, Complex* b) {
+    for (Index k = 0; k < half(); ++k)
+      waves[k] = {a[k].real() - b[k].imag(), a[k].imag() + b[k].real()};
+    for (Index k = 1; k + half() <= length; ++k)
+      waves[length - k] = {a[k].real() + b[k].imag(), b[k].real() - a[k].imag()};
+    inner_.transform.backward(waves, values);
+    for (Index c = 0, count = cells_in(at); c < count; ++c)
+      finish(at * inner_.size + c, values[c].real());
+    for (Index c = 0; c < others; ++c) finish((at + 1) * inner_.size + c, values[c].imag());
+  });
+}
+
 void Toeplitz::multiply(const Block& in, Block& out, Workspace& work,
                         const std::uint8_t* wanted) const {
-  const Index needed = outer_.size * middle_.length * pitch_, length = inner_.length;
+  const Index needed = outer_.size * middle_.length * pitch_, pairs = in.width / 2;
   if (work.size() < needed) {
     work = {};
     work = Workspace(needed);
   }
-  const Index lines = outer_.size * middle_.size, pairs = in.width / 2;
-  const auto stored = [&](Index at) {
-    return line(work.data(), at / middle_.size, at % middle_.size);
+  const std::uint8_t* present = wanted ? wanted : layout_->present.data();
+  const double* noise = layout_->noise.empty() ? nullptr : layout_->noise.data();
+  const double nugget = wanted ? 0 : nugget_, noise_weight = wanted ? 0 : noise_weight_;
+  const auto whole = [=](Index cell, auto product, auto own) {
+    const double diagonal = noise ? nugget + noise_weight * noise[cell] : nugget;
+    return double(present[cell]) * (product + diagonal * own);
   };
-  // The last row of a folded series is short.
-  const auto filled = [&](Index at) { return std::min(inner_.size, in.cells - at * inner_.size); };
-
-  // The two vectors of a pair go in with equal lengths, or one's rounding would swamp the other.
+  if (in.width == 1) {
+    const double* source = in.at(0);
+    return multiply_lone(source, 1, work.data(),
+                         [=, target = out.at(0)](Index cell, double product) {
+                           target[cell] = whole(cell, product, source[cell]);
+                         });
+  }
   const PerColumn squared = dots(in, in);
-
   for (Index pair = 0; pair < pairs; ++pair) {
     const Complex norms(std::sqrt(squared[2 * pair]), std::sqrt(squared[2 * pair + 1]));
-    const Complex shrink(norms.real() ? 1 / norms.real() : 0, norms.imag() ? 1 / norms.imag() : 0);
     const Complex* source = reinterpret_cast<const Complex*>(in.at(0)) + pair;
     Complex* target = reinterpret_cast<Complex*>(out.at(0)) + pair;
-    if (norms == Complex()) {  // as when their solves have ended before the others'
+    const auto finish = [=](Index cell, Complex product) {
+      target[cell * pairs] = whole(cell, product, source[cell * pairs]);
+    };
+    // A vector is zero where there is none, or where its solve has ended before the others'.
+    if (norms.real() && norms.imag())
+      multiply_pair(source, pairs, norms, work.data(), finish);
+    else if (norms.real())
+      multiply_lone(in.at(0) + 2 * pair, in.width, work.data(),
+                    [=](Index cell, double product) { finish(cell, {product, 0}); });
+    else if (norms.imag())
+      multiply_lone(in.at(0) + 2 * pair + 1, in.width, work.data(),
+                    [=](Index cell, double product) { finish(cell, {0, product}); });
+    else
       for (Index cell = 0; cell < in.cells; ++cell) target[cell * pairs] = 0;
-      continue;
-    }
-    parallel_for(lines, lines_per_task(length), [&](Index first, Index last) {
-      Buffer<Complex> values(length);
-      for (Index at = first, dirty = length; at < last; ++at) {
-        const Index count = filled(at);
-        std::fill(&values[count], &values[0] + dirty, Complex());
-        dirty = count;
-        for (Index c = 0; c < count; ++c)
-          values[c] = by_parts(shrink, source[(at * inner_.size + c) * pairs]);
-        inner_.transform.forward(values.data(), stored(at));
-      }
-    });
-    transform_middle(work.data(), outer_.size, middle_.size, middle_.length, true);
-    filter_outer(work.data());
-    transform_middle(work.data(), outer_.size, middle_.length, middle_.size, false);
-    parallel_for(lines, lines_per_task(length), [&](Index first, Index last) {
-      Buffer<Complex> values(length);
-      const std::uint8_t* present = wanted ? wanted : layout_->present.data();
-      const double* noise = layout_->noise.empty() ? nullptr : layout_->noise.data();
-      const double nugget = wanted ? 0 : nugget_, noise_weight = wanted ? 0 : noise_weight_;
-      for (Index at = first; at < last; ++at) {
-        inner_.transform.backward(stored(at), values.data());
-        for (Index c = 0, count = filled(at), cell = at * inner_.size; c < count; ++c, ++cell) {
-          const double diagonal = noise ? nugget + noise_weight * noise[cell] : nugget;
-          target[cell * pairs] = double(present[cell]) *
-                                 (by_parts(norms, values[c]) + diagonal * source[cell * pairs]);
-        }
-      }
-    });
   }
 }
 

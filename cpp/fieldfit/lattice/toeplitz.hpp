@@ -36,8 +36,17 @@ class Toeplitz {
 
   void choose_axes(const Covariance&, const Planner&);
   void compute_spectrum(const Covariance&);
-  void transform_middle(Complex* work, Index planes, Index in, Index out, bool forward) const;
-  void filter_outer(Complex* work) const;
+  void transform_middle(Complex* work, Index planes, Index in, Index out, Index width,
+                        bool forward) const;
+  void filter_outer(Complex* work, Index width) const;
+  void filter(Complex* work, Index width) const;
+  template <class Finish>
+  void multiply_pair(const Complex* source, Index stride, Complex norms, Complex* work,
+                     Finish finish) const;
+  template <class Finish>
+  void multiply_lone(const double* source, Index stride, Complex* work, Finish finish) const;
+  Index cells_in(Index line) const;
+  Complex* stored(Complex* work, Index line) const;
   Complex* line(Complex* work, Index outer, Index middle) const {
     return work + (outer * middle_.length + middle) * pitch_;
   }

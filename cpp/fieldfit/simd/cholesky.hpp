@@ -18,13 +18,22 @@ void differences(const double* x, int size, double* out) {
         store(out + lane, load(x + i * kLanes + lane) - load(x + j * kLanes + lane));
 }
 
-void look_up_differences(const double* table, const std::int32_t* codes, int size, double* out) {
-  for (int lane = 0; lane < kLanes; lane += 4) {  // four at a time keeps the pointers in registers
-    double* to = out + lane;
+void look_up_differences(const double* table, const std::int32_t* codes, int size,
+                         double* const* triangles) {
+  double* const out[] = {triangles[0], triangles[1], triangles[2], triangles[3]};
+  for (int lane = 0; lane < kLanes; lane += kWidth) {
+    Index at = lane;
     for (const std::int32_t* own = codes + lane; own < codes + size * kLanes; own += kLanes) {
-      const double* from[] = {table - own[0], table - own[1], table - own[2], table - own[3]};
-      for (const std::int32_t* other = codes + lane; other <= own; other += kLanes, to += kLanes)
-        for (int k = 0; k < 4; ++k) to[k] = from[k][other[k]];
+      const double* from[kWidth];
+      for (int k = 0; k < kWidth; ++k) from[k] = table - own[k];
+      for (const std::int32_t* other = codes + lane; other <= own; other += kLanes, at += kLanes) {
+        const double* rows[kWidth];
+        for (int k = 0; k < kWidth; ++k) rows[k] = from[k] + other[k];
+        Vector values[4];
+        look_up_four(rows, 0, values);
+        for (int k = 0; k < 4; ++k)
+          if (out[k]) store(out[k] + at, values[k]);
+      }
     }
   }
 }

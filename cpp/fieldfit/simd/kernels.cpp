@@ -2,6 +2,7 @@
 #include "fieldfit/simd/cholesky.hpp"
 #include "fieldfit/simd/curves.hpp"
 #include "fieldfit/simd/modes.hpp"
+#include "fieldfit/simd/products.hpp"
 #include "fieldfit/simd/recursion.hpp"
 #include "fieldfit/simd/rows.hpp"
 
@@ -21,6 +22,9 @@ extern const Kernels FIELDFIT_SET = {FIELDFIT_QUOTE(FIELDFIT_SET),
                                      scatter,
                                      substitute,
                                      eliminate,
+                                     row_products,
+                                     add_dots,
+                                     dot,
                                      add_columns,
                                      dot_columns,
                                      recur};

@@ -35,6 +35,13 @@ struct Metric {
   double xz = 0, yz = 0;  // of a pattern that moves
 };
 
+// The lags from `origin` to `count` places.
+struct Lags {
+  const double *x, *y, *z;
+  Index count;
+  double origin[3] = {};
+};
+
 // Row r of a sparse factor has `neighbours` cell offsets, and that many weights and then its own.
 struct Rows {
   const std::int32_t* row_of;  // per cell; negative where the cell is missing
@@ -54,15 +61,15 @@ struct Recursion {
 struct Kernels {
   const char* name;
 
-  // out[i] = curve(|metric (dx[i], dy[i], dz[i])|). Returns whether any x fell below the table.
-  bool (*correlate)(const Curve&, const Metric&, const double* dx, const double* dy,
-                    const double* dz, Index count, double* out);
+  // out[i] = weight * curve(|metric lag[i]|). Returns whether any x fell below the table.
+  bool (*correlate)(const Curve&, const Metric&, const Lags&, double weight, double* out);
 
   // x: [size][kLanes]. out: the packed lower triangle of x[i] - x[j].
   void (*differences)(const double* x, int size, double* out);
-  // The same for integer codes, with each difference replaced by its entry in an even table.
+  // The same for integer codes, with each difference replaced by its entry in an even table, and
+  // by the next three entries in three more triangles.
   void (*look_up_differences)(const double* table, const std::int32_t* codes, int size,
-                              double* out);
+                              double* const* out);
   // Replaces the packed `matrix` by its Cholesky factor L, with 1/L_ii on the diagonal, and gives
   // the last row of L^-1 and the last pivot over the last diagonal entry.
   void (*factor_lanes)(double* matrix, int size, double* row, double* pivot);
@@ -72,7 +79,7 @@ struct Kernels {
   // `derivative` is the row's, along that change.
   void (*differentiate_lanes)(const double* factor, int size, double* whitened, double* derivative);
 
-  // Vectors are [cell][width], width 2, 4 or 8; `in` and `out` never overlap.
+  // Vectors are [cell][width], width 1, 2, 4 or 8; `in` and `out` never overlap.
   // out[cell - first] = (G in)[cell].
   void (*gather)(const Rows&, Index first, Index last, int width, const double* in, double* out);
   // out += G' in, or G'G in if `normal`, from those cells, except the rows flagged in `skip`.
@@ -85,6 +92,15 @@ struct Kernels {
   // `height` (a multiple of 16) rows. A column whose pivot is below `floor` becomes zero.
   void (*eliminate)(double* matrix, Index pitch, int height, int columns, double floor);
 
+  // out[b][a] = the sum over `columns` of the products of rows first + a and first + count + b,
+  // for a below `count` and b below `others`; and then out[others][a], of row first + a with
+  // itself. Whole groups of 16 rows are read and written, so `stride` is a multiple of that.
+  void (*row_products)(const double* matrix, Index pitch, int columns, int first, int count,
+                       int others, double* out, Index stride);
+  // sums[i][j] += a[i] . b[j], for `count` rows of `length`, a multiple of 8, `pitch` apart.
+  void (*add_dots)(const double* a, const double* b, Index pitch, Index length, int count,
+                   double* sums);
+  double (*dot)(const double* a, const double* b, Index length);
   // columns: [count][kModes]. sum += columns times weights, which lie `stride` apart.
   void (*add_columns)(double* sum, const double* columns, const double* weights, Index stride,
                       Index count);

@@ -125,7 +125,8 @@ struct RowProducts {
 
 template <class Call>
 inline void with_width(int width, Call call) {
-  width == 2   ? call(RowProducts<2>{})
+  width == 1   ? call(RowProducts<1>{})
+  : width == 2 ? call(RowProducts<2>{})
   : width == 4 ? call(RowProducts<4>{})
                : call(RowProducts<8>{});
 }

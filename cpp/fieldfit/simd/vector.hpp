@@ -22,6 +22,10 @@ template <int Width>
 struct VectorOf {
   typedef double Type __attribute__((vector_size(8 * Width)));
 };
+template <>
+struct VectorOf<1> {
+  using Type = double;
+};
 using Vector = VectorOf<kWidth>::Type;
 typedef long long Bits __attribute__((vector_size(8 * kWidth)));
 
@@ -38,6 +42,25 @@ inline void store(double* to, V value) {
 }
 
 inline Vector splat(double value) { return value - Vector{}; }
+
+// The first `count` lanes. The others repeat the first, and are not stored.
+inline Vector load_some(const double* from, int count) {
+#if defined(__AVX512F__)
+  return _mm512_mask_loadu_pd(splat(*from), __mmask8((1 << count) - 1), from);
+#else
+  Vector value = splat(*from);
+  for (int lane = 1; lane < count; ++lane) value[lane] = from[lane];
+  return value;
+#endif
+}
+
+inline void store_some(double* to, Vector value, int count) {
+#if defined(__AVX512F__)
+  _mm512_mask_storeu_pd(to, __mmask8((1 << count) - 1), value);
+#else
+  for (int lane = 0; lane < count; ++lane) to[lane] = value[lane];
+#endif
+}
 
 inline double total(Vector x) {
 #if defined(__AVX512F__)
@@ -73,11 +96,34 @@ inline Vector square_root(Vector x) {
 #endif
 }
 
-// Plain loads: the gather instruction is slower on Skylake processors.
-inline Vector look_up(const double* table, Bits index) {
-  Vector value{};
-  for (int lane = 0; lane < kWidth; ++lane) value[lane] = table[index[lane]];
-  return value;
+// out[k][lane] = rows[lane][start + k], for k below 4. Loading whole rows and transposing them is
+// several times quicker than the gather instruction.
+[[gnu::always_inline]] inline void look_up_four(const double* const* rows, Index start,
+                                                Vector* out) {
+#if defined(__AVX512F__)
+  const auto both = [&](int low, int high) {
+    return _mm512_mask_broadcast_f64x4(
+        _mm512_maskz_broadcast_f64x4(0xff, _mm256_loadu_pd(rows[low] + start)), 0xf0,
+        _mm256_loadu_pd(rows[high] + start));
+  };
+  const __m512d a = both(0, 2), b = both(1, 3), c = both(4, 6), d = both(5, 7);
+  const __m512d even[] = {_mm512_maskz_unpacklo_pd(0xff, a, b),
+                          _mm512_maskz_unpacklo_pd(0xff, c, d)},
+                odd[] = {_mm512_maskz_unpackhi_pd(0xff, a, b),
+                         _mm512_maskz_unpackhi_pd(0xff, c, d)};
+  out[0] = _mm512_maskz_shuffle_f64x2(0xff, even[0], even[1], 0x88);
+  out[1] = _mm512_maskz_shuffle_f64x2(0xff, odd[0], odd[1], 0x88);
+  out[2] = _mm512_maskz_shuffle_f64x2(0xff, even[0], even[1], 0xdd);
+  out[3] = _mm512_maskz_shuffle_f64x2(0xff, odd[0], odd[1], 0xdd);
+#elif defined(__AVX2__)
+  for (int k = 0; k < 4; k += 2) {
+    const __m256d a = _mm256_loadu2_m128d(rows[2] + start + k, rows[0] + start + k),
+                  b = _mm256_loadu2_m128d(rows[3] + start + k, rows[1] + start + k);
+    out[k] = _mm256_unpacklo_pd(a, b), out[k + 1] = _mm256_unpackhi_pd(a, b);
+  }
+#else
+  for (int k = 0; k < 4; ++k) out[k] = Vector{rows[0][start + k], rows[1][start + k]};
+#endif
 }
 
 // exp(x) within an ulp or two for x below 709, and zero where that would be subnormal.

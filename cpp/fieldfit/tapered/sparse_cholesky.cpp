@@ -39,7 +39,7 @@ SparseCholesky::Matrix SparseCholesky::filled(const Covariance& covariance) cons
   Matrix matrix = matrix_;
   const Lags lags{lags_[0].data(), lags_[1].data(), lags_[2].data(), pairs()};
   parallel_for(pairs(), 8192, [&](Index first, Index last) {
-    covariance.evaluate(lags.part(first, last - first), matrix.valuePtr() + first);
+    covariance.evaluate(part_of(lags, first, last - first), matrix.valuePtr() + first);
   });
   for (Index j = 0; j < sites(); ++j)
     matrix.valuePtr()[matrix.outerIndexPtr()[j]] +=

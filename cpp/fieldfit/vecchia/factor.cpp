@@ -78,15 +78,10 @@ void Factor::solve(Block& x) const {
   }
 }
 
-double Factor::weighted_trace(const double* weights) const {
-  const Buffer<double> entries = diagonal();
-  return std::inner_product(weights, weights + entries.size(), entries.data(), 0.0);
-}
-
 namespace {
 
 constexpr Index kRun = 256;  // cells whitened at a time
-
+constexpr Index kPitch = kRun + 8;
 // Each with the number of its columns in use.
 std::vector<std::pair<Block, int>> packed(const Layout& layout, const double* vectors,
                                           Index count) {
@@ -97,50 +92,95 @@ std::vector<std::pair<Block, int>> packed(const Layout& layout, const double* ve
   return blocks;
 }
 
-// Adds the products over cells first ... last - 1. The blocks start at `origin`.
+// Adds (dG Z)'(G Z) for each matrix dG, over cells first ... last - 1. The blocks start at
+// `origin`.
 template <class RowsOf>
 void add_grams(RowsOf rows_of, Index matrices, const std::vector<std::pair<Block, int>>& blocks,
                Index count, Index origin, Index first, Index last, double* grams) {
-  Buffer<double> whitened(2 * count * kRun), part(8 * kRun);
+  Buffer<double> whitened(2 * count * kPitch), part(8 * kRun);
+  const std::int32_t* row_of = rows_of(0).row_of;
   for (Index start = first; start < last; start += kRun) {
     const Index size = std::min(kRun, last - start);
-    for (Index which = 0; which < matrices; ++which) {
-      double* const own = &whitened[which ? count * kRun : 0];
+    std::int32_t live[kRun + 1];
+    Index used = 0;
+    for (Index i = 0; i < size; ++i) live[used] = std::int32_t(i), used += row_of[start + i] >= 0;
+    const Index length = chunk_count(used, 8) * 8;
+    for (Index which = 0; used && which < matrices; ++which) {
+      double* const own = &whitened[which ? count * kPitch : 0];
       double* to = own;
-      for (const auto& [block, used] : blocks) {
-        simd::active().gather(rows_of(which), start, start + size, block.width, block.at(origin),
+      for (const auto& [block, columns] : blocks) {
+        const int width = block.width;
+        simd::active().gather(rows_of(which), start, start + size, width, block.at(origin),
                               part.data());
-        for (int k = 0; k < used; ++k, to += kRun)
-          for (Index i = 0; i < size; ++i) to[i] = part[i * block.width + k];
-      }
-      for (Index a = 0; a < count; ++a)
-        for (Index b = 0; b < count; ++b) {
-          const double product = std::transform_reduce(own + a * kRun, own + a * kRun + size,
-                                                       &whitened[b * kRun], 0.0);
-          grams[(which * count + a) * count + b] += product;
-          if (which) grams[(which * count + b) * count + a] += product;
+        for (int k = 0; k < columns; ++k, to += kPitch) {
+          const double* from = part.data() + k;
+          for (Index i = 0; i < used; ++i) to[i] = from[live[i] * width];
+          std::fill(to + used, to + length, 0.0);
         }
+      }
+      simd::active().add_dots(own, whitened.data(), kPitch, length, int(count),
+                              grams + which * count * count);
     }
   }
 }
 
+// A derivative of Z'G'GZ is what `add_grams` sums, plus its transpose.
+std::vector<double> with_transposes(std::vector<double> grams, Index count) {
+  for (Index start = count * count; start < Index(grams.size()); start += count * count)
+    for (Index a = 0; a < count; ++a)
+      for (Index b = 0; b <= a; ++b)
+        grams[start + b * count + a] = grams[start + a * count + b] += grams[start + b * count + a];
+  return grams;
+}
+
 }  // namespace
 
+// Few sites are read, so the vectors are not packed.
+std::vector<double> Factor::sampled_grams(const double* vectors, Index count) const {
+  const Index matrices = totals_.traces.size() + 1, size = pattern_->neighbours + 1;
+  const auto add = [&](Index first, Index last, double* grams) {
+    const simd::Kernels& kernels = simd::active();
+    Buffer<double> whitened(matrices * count * kPitch), values(kRun * size);
+    const std::int32_t *sites = &pattern_->sampled_sites[first * size],
+                       *own = &pattern_->sampled_rows[first];
+    const Index used = last - first, length = chunk_count(used, 8) * 8;
+    for (Index v = 0; v < count; ++v) {
+      const double* vector = vectors + v * layout().sites();
+      for (Index at = 0; at < used * size; ++at) values[at] = vector[sites[at]];
+      for (Index which = 0; which < matrices; ++which) {
+        const double* weights = rows(which).weights;
+        double* to = &whitened[(which * count + v) * kPitch];
+        for (Index i = 0; i < used; ++i)
+          to[i] = kernels.dot(weights + own[i] * size, &values[i * size], size);
+        std::fill(to + used, to + length, 0.0);
+      }
+    }
+    for (Index which = 0; which < matrices; ++which)
+      kernels.add_dots(&whitened[which * count * kPitch], whitened.data(), kPitch, length,
+                       int(count), grams + which * count * count);
+  };
+  return with_transposes(
+      parallel_sum(pattern_->sampled_rows.size(), kRun, matrices * count * count, add), count);
+}
+
 std::vector<double> Factor::grams(const double* vectors, Index count) const {
+  if (!count) return {};
+  if (pattern_->sample > 0) return sampled_grams(vectors, count);
   const auto blocks = packed(layout(), vectors, count);
   const Index matrices = totals_.traces.size() + 1;
   const auto add = [&](Index first, Index last, double* sums) {
     add_grams([&](Index which) { return rows(which); }, matrices, blocks, count, 0, first, last,
               sums);
   };
-  return parallel_sum(layout().cells(), kCellsPerTask, matrices * count * count, add);
+  return with_transposes(
+      parallel_sum(layout().cells(), kCellsPerTask, matrices * count * count, add), count);
 }
 
 VecchiaTerms vecchia_terms(std::shared_ptr<const Pattern> pattern,
                            std::span<const Covariance> covariances, const double* vectors,
                            Index count) {
-  if (pattern->layout->lattice)
-    throw std::invalid_argument("a lattice's rows are shared; use a Factor");
+  if (pattern->layout->lattice || pattern->size() != pattern->layout->cells())
+    throw std::invalid_argument("these rows are shared or sampled; use a Factor");
   const Index cells = pattern->layout->cells(), matrices = covariances.size();
   const auto blocks = packed(*pattern->layout, vectors, count);
   const Regression regression(*pattern, covariances);
@@ -159,6 +199,7 @@ VecchiaTerms vecchia_terms(std::shared_ptr<const Pattern> pattern,
             };
         add_grams(rows_of, matrices, blocks, count, first, 0, last - first, grams);
       });
+  terms.grams = with_transposes(std::move(terms.grams), count);
   for (const RowTotals& part : parts) terms.totals.add(part);
   return terms;
 }

@@ -19,10 +19,7 @@ class Factor final : public Whitener {
   void solve(Block& x) const;  // x = G^-1 x
   // For vectors Z as [count][sites]: Z'G'GZ and then its derivatives, as [which][a][b].
   std::vector<double> grams(const double* vectors, Index count) const;
-  // The diagonal of G'G, per cell.
-  Buffer<double> diagonal() const;
-  // tr(diag(weights) G'G), with one weight per cell.
-  double weighted_trace(const double* weights) const;
+  Buffer<double> diagonal() const override;
 
   const Layout& layout() const override { return *pattern_->layout; }
   const RowTotals& totals() const override { return totals_; }
@@ -32,6 +29,7 @@ class Factor final : public Whitener {
   // visit(first, last, skip) for runs of cells whose writes to their neighbours do not collide.
   template <class Visit>
   void in_slabs(Visit visit) const;
+  std::vector<double> sampled_grams(const double* vectors, Index count) const;
   void scatter(const Block& in, Block& out, Index which, bool normal) const;
 
   std::shared_ptr<const Pattern> pattern_;

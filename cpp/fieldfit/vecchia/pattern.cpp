@@ -6,8 +6,8 @@
 
 namespace fieldfit {
 
-Pattern::Pattern(std::shared_ptr<const Layout> sites, const Metric& metric, int most)
-    : layout(std::move(sites)), row_of(layout->cells()) {
+Pattern::Pattern(std::shared_ptr<const Layout> sites, const Metric& metric, int most, Index sampled)
+    : layout(std::move(sites)), sample(sampled), row_of(layout->cells()) {
   if (most < 1 || layout->sites() < 1) throw std::invalid_argument("no neighbours or no sites");
   neighbours = int(std::clamp<Index>(layout->sites() - 1, 1, most));
   row_of.fill(-1);
@@ -17,6 +17,27 @@ Pattern::Pattern(std::shared_ptr<const Layout> sites, const Metric& metric, int 
   else
     search_points(*this, metric);
   plan_slabs();
+  if (sample > 0) list_sample();
+}
+
+void Pattern::list_sample() {
+  const auto site_of = layout->sites_by_cell();
+  for (Index cell = 0; cell < layout->cells(); ++cell) {
+    const Index row = row_of[cell];
+    if (row < 0) continue;
+    sampled_rows.push_back(std::int32_t(row));
+    for (int k = 0; k < neighbours; ++k)
+      sampled_sites.push_back(site_of[cell + offsets[row * neighbours + k]]);
+    sampled_sites.push_back(site_of[cell]);
+  }
+}
+
+double Pattern::share_of(Index sites) const {
+  constexpr double kStages = 12;  // those that are thinned, in a large raster
+  if (sample <= 0) return 1;
+  const double even = double(sample) / double(layout->sites());
+  return std::min(1.0,
+                  std::max(even, double(sample) / kStages / double(std::max<Index>(sites, 1))));
 }
 
 void Pattern::plan_slabs() {
@@ -44,15 +65,21 @@ void Pattern::plan_slabs() {
   is_far.resize(size());
   if (slabs == 2) return;
   for (const auto& [reach, row] : reaches) is_far[row] = reach > slab / 2;
-  for (Index cell = 0; cell < layout->cells(); ++cell)
-    if (row_of[cell] >= 0 && is_far[row_of[cell]]) far_cells.push_back(std::int32_t(cell));
+  std::vector<std::vector<std::int32_t>> parts(slabs);
+  parallel_for(layout->cells(), slab, [&](Index first, Index last) {
+    std::vector<std::int32_t> found;
+    for (Index cell = first; cell < last; ++cell)
+      if (row_of[cell] >= 0 && is_far[row_of[cell]]) found.push_back(std::int32_t(cell));
+    parts[first / slab] = std::move(found);
+  });
+  for (const auto& part : parts) far_cells.insert(far_cells.end(), part.begin(), part.end());
 }
 
 std::vector<std::int32_t> Pattern::order() const {
   std::vector<std::int32_t> start(std::ranges::max(rows, {}, &Row::stage).stage + 2);
   for (const Row& row : rows) start[row.stage + 1] += row.uses;
   std::partial_sum(start.begin(), start.end(), start.begin());
-  std::vector<std::int32_t> cells(layout->sites());
+  std::vector<std::int32_t> cells(start.back());
   for (Index cell = 0; cell < layout->cells(); ++cell)
     if (row_of[cell] >= 0) cells[start[rows[row_of[cell]].stage]++] = std::int32_t(cell);
   return cells;

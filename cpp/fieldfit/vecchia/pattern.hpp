@@ -7,24 +7,38 @@
 namespace fieldfit {
 
 struct Pattern {
-  // Distances are measured by `metric`.
-  Pattern(std::shared_ptr<const Layout> layout, const Metric& metric, int neighbours);
+  // Distances are measured by `metric`. With a `sample`, only about so many sites get a row, and
+  // each stands for several. Such a pattern estimates sums over the rows, and serves nothing else.
+  Pattern(std::shared_ptr<const Layout> layout, const Metric& metric, int neighbours,
+          Index sample = 0);
 
   struct Row {
     std::int32_t anchor;  // a cell that has this row
     std::int32_t count;   // of neighbours; the other offsets are zero
     std::int32_t stage;   // cells are ordered by stage, then by number
     std::int32_t uses;
+    double weight = 1;  // the sites for which each use stands
   };
 
   Index size() const { return Index(rows.size()); }
   std::vector<std::int32_t> order() const;
+  // Of a stage with so many sites, the share that gets a row. The coarse stages are few and tell
+  // most of the range and the trend, so they are kept whole.
+  double share_of(Index sites) const;
+  // Spreads a share of the numbers evenly, by the golden ratio. Number 0 is always picked.
+  static bool picks(std::uint32_t number, double share) {
+    return std::uint32_t(number * 0x9e3779b9u) < share * 0x1p32;
+  }
 
   std::shared_ptr<const Layout> layout;
   int neighbours;
-  Buffer<std::int32_t> row_of;  // per cell; -1 in a hole
+  Index sample;
+  Buffer<std::int32_t> row_of;  // per cell; -1 in a hole, or outside the sample
   std::vector<Row> rows;
   std::vector<std::int32_t> offsets;  // [row][neighbours]
+
+  // With a sample: for each site in it, its row, and its neighbours' sites and then its own.
+  std::vector<std::int32_t> sampled_rows, sampled_sites;
 
   // Transposed products write to neighbours. Cells are cut into slabs, and alternate slabs run
   // together; the few cells that reach beyond half a slab run afterwards, on one thread.
@@ -34,6 +48,7 @@ struct Pattern {
 
  private:
   void plan_slabs();
+  void list_sample();
 };
 
 // Both fill row_of, rows and offsets.

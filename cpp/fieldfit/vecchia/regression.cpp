@@ -18,12 +18,13 @@ void RowTotals::add(const RowTotals& other) {
 
 // kLanes rows, each with its neighbours first and its own site last. Arrays are [entry][lane].
 struct Regression::Batch {
-  explicit Batch(int size)
+  Batch(int size, Index covariances)
       : size(size),
         entries(Index(size) * (size + 1) / 2 * kLanes),
         positions(3 * size * kLanes),
         noise(size * kLanes),
         lags(3 * entries),
+        matrices(covariances * entries),
         codes(4 * size * kLanes) {
     std::fill_n(noise.data(), noise.size(), 0.0);
   }
@@ -33,7 +34,7 @@ struct Regression::Batch {
   Index rows[kLanes];
   int level = 0;
   bool tabulated = false, has_lags = false;
-  Buffer<double> positions, noise, lags;
+  Buffer<double> positions, noise, lags, matrices;
   Buffer<std::int32_t> codes;  // places in the tables, then the lags along each axis
 };
 
@@ -50,24 +51,32 @@ Regression::Regression(const Pattern& pattern, std::span<const Covariance> covar
   levels_ = 1;
   for (int k = 0; k < 3; ++k)
     while (radius_[k] << (levels_ - 1) < pattern.layout->lattice->shape[k] - 1) ++levels_;
-  const Index count = covariances.size(), centre = box_.cells() / 2;
-  tables_.resize(levels_ * count);
+  const Index size = pattern.neighbours + 1;
+  if (pattern.size() * size * size > 2 * levels_ * box_.cells()) make_tables();
+}
+
+void Regression::make_tables() {
+  for (Index which = 0; which < Index(covariances_.size()); ++which)
+    if (!covariances_[which].terms.empty()) tabled_.push_back(which);
+  const Index count = tabled_.size(), half = box_.cells() / 2 + 1;
+  for (int level = 0; level < levels_; ++level) tables_.emplace_back(box_.cells() * count + 3);
+  std::vector<double> lags(3 * half);
+  for (Index cell = 0; cell < half; ++cell) {
+    Triple index = box_.indices(cell);
+    for (int k = 0; k < 3; ++k) index[k] -= 2 * radius_[k];
+    const Position lag = box_.displacement(index);
+    for (int k = 0; k < 3; ++k) lags[k * half + cell] = lag[k];
+  }
   run_tasks(levels_, [&](Index level) {
-    std::vector<double> lags(3 * (centre + 1));
-    for (Index cell = 0; cell <= centre; ++cell) {
-      Triple index = box_.indices(cell);
-      for (int k = 0; k < 3; ++k) index[k] = (index[k] - 2 * radius_[k]) * (1 << level);
-      const Position lag = box_.displacement(index);
-      for (int k = 0; k < 3; ++k) lags[k * (centre + 1) + cell] = lag[k];
+    Buffer<double> own(3 * half), values(half);
+    for (Index at = 0; at < 3 * half; ++at) own[at] = lags[at] * double(1 << level);
+    Buffer<double>& table = tables_[level];
+    for (Index k = 0; k < count; ++k) {
+      covariances_[tabled_[k]].evaluate({&own[0], &own[half], &own[2 * half], half}, values.data());
+      for (Index cell = 0; cell < half; ++cell)
+        table[cell * count + k] = table[(box_.cells() - 1 - cell) * count + k] = values[cell];
     }
-    for (Index which = 0; which < count; ++which) {
-      if (covariances[which].terms.empty()) continue;
-      auto& table = tables_[level * count + which];
-      table.resize(box_.cells());
-      covariances[which].evaluate({&lags[0], &lags[centre + 1], &lags[2 * centre + 2], centre + 1},
-                                  table.data());
-      std::reverse_copy(table.begin(), table.begin() + centre, table.begin() + centre + 1);
-    }
+    std::fill_n(&table[box_.cells() * count], 3, 0.0);
   });
 }
 
@@ -105,14 +114,15 @@ bool Regression::tabulate(Batch& batch) const {
       too_far |= std::abs(a[k * count + at] >>= level) > radius;
   if (too_far) return false;
   const int box_width = int(box_.shape[2]), box_height = int(box_.shape[1]);
-  for (int at = 0; at < count; ++at) codes[at] = (a[at] * box_height + b[at]) * box_width + c[at];
+  for (int at = 0; at < count; ++at)
+    codes[at] = ((a[at] * box_height + b[at]) * box_width + c[at]) * int(tabled_.size());
   return true;
 }
 
 void Regression::locate(Batch& batch) const {
   const Layout& layout = *pattern_.layout;
   const int neighbours = pattern_.neighbours;
-  batch.tabulated = layout.lattice && tabulate(batch);
+  batch.tabulated = !tables_.empty() && tabulate(batch);
   batch.has_lags = false;
   if (batch.tabulated && layout.noise.empty() && !firm_) return;
   for (int lane = 0; lane < kLanes; ++lane) {
@@ -135,13 +145,22 @@ void Regression::locate(Batch& batch) const {
   }
 }
 
-void Regression::fill(Batch& batch, Index which, double* matrix) const {
+void Regression::look_up(Batch& batch) const {
+  const Index count = tabled_.size();
+  for (Index first = 0; first < count; first += 4) {
+    double* out[4] = {};
+    for (Index k = first; k < std::min(count, first + 4); ++k)
+      out[k - first] = &batch.matrices[tabled_[k] * batch.entries];
+    simd::active().look_up_differences(&tables_[batch.level][box_.cells() / 2 * count + first],
+                                       batch.codes.data(), batch.size, out);
+  }
+}
+
+double* Regression::fill(Batch& batch, Index which) const {
   const Covariance& covariance = covariances_[which];
   const int size = batch.size;
-  if (batch.tabulated && !covariance.terms.empty()) {
-    const auto& table = tables_[batch.level * covariances_.size() + which];
-    simd::active().look_up_differences(&table[box_.cells() / 2], batch.codes.data(), size, matrix);
-  } else {
+  double* matrix = &batch.matrices[which * batch.entries];
+  if (!batch.tabulated || covariance.terms.empty()) {
     double* lags = batch.lags.data();
     for (int k = 0; k < 3 && !batch.has_lags; ++k)
       simd::active().differences(&batch.positions[k * size * kLanes], size,
@@ -153,10 +172,11 @@ void Regression::fill(Batch& batch, Index which, double* matrix) const {
   const auto entry = [&](Index i, Index j, int lane) -> double& {
     return matrix[(i * (i + 1) / 2 + j) * kLanes + lane];
   };
+  const double nugget = covariance.nugget, noise_weight = covariance.noise_weight;
+  for (int i = 0; i < size; ++i)
+    for (int lane = 0; lane < kLanes; ++lane)
+      entry(i, i, lane) += nugget + noise_weight * batch.noise[i * kLanes + lane];
   for (int lane = 0; lane < kLanes; ++lane) {
-    for (int i = 0; i < size; ++i)
-      entry(i, i, lane) +=
-          covariance.nugget + covariance.noise_weight * batch.noise[i * kLanes + lane];
     // Places without a neighbour become independent variables, which get no weight.
     for (int i = pattern_.rows[batch.rows[lane]].count; i < size - 1; ++i) {
       for (int j = 0; j < i; ++j) entry(i, j, lane) = 0;
@@ -164,6 +184,7 @@ void Regression::fill(Batch& batch, Index which, double* matrix) const {
       entry(size - 1, i, lane) = 0;
     }
   }
+  return matrix;
 }
 
 // The best regression lets a little of the field's level and slope through. Over the many fine rows
@@ -203,18 +224,18 @@ RowTotals Regression::solve(Index first, Index last, double* weights, Index stri
   const simd::Kernels& kernels = simd::active();
   const int size = pattern_.neighbours + 1;
   const Index changes = Index(covariances_.size()) - 1, span = size * kLanes;
-  Batch batch(size);
-  Buffer<double> factor(batch.entries), change(batch.entries);
+  Batch batch(size, changes + 1);
   Buffer<double> rows((changes + 1) * span), whitened((changes + 1) * span);
   RowTotals totals(changes);
 
   for (Index start = first; start < last; start += kLanes) {
     for (int lane = 0; lane < kLanes; ++lane) batch.rows[lane] = std::min(start + lane, last - 1);
     locate(batch);
-    fill(batch, 0, factor.data());
-    if (firm_) add_random_plane(batch, factor.data());
+    if (batch.tabulated) look_up(batch);
+    double* factor = fill(batch, 0);
+    if (firm_) add_random_plane(batch, factor);
     double pivots[kLanes];
-    kernels.factor_lanes(factor.data(), size, rows.data(), pivots);
+    kernels.factor_lanes(factor, size, rows.data(), pivots);
     for (Index j = 0; j < changes; ++j) {
       const Covariance& changed = covariances_[j + 1];
       double* pushed = &whitened[j * span];  // the change times the row
@@ -222,18 +243,20 @@ RowTotals Regression::solve(Index first, Index last, double* weights, Index stri
         for (Index at = 0; at < span; ++at)
           pushed[at] = (changed.nugget + changed.noise_weight * batch.noise[at]) * rows[at];
       } else {
-        fill(batch, j + 1, change.data());
-        kernels.multiply_lanes(change.data(), rows.data(), size, pushed);
+        kernels.multiply_lanes(fill(batch, j + 1), rows.data(), size, pushed);
       }
-      kernels.differentiate_lanes(factor.data(), size, pushed, &rows[(j + 1) * span]);
+      kernels.differentiate_lanes(factor, size, pushed, &rows[(j + 1) * span]);
     }
     double uses[kLanes] = {};
     const Index own = span - kLanes;
     for (int lane = 0; lane < kLanes && start + lane < last; ++lane) {
-      uses[lane] = pattern_.rows[start + lane].uses;
+      const Pattern::Row& row = pattern_.rows[start + lane];
+      const double root = std::sqrt(row.weight);
+      uses[lane] = row.uses * row.weight;
       double* to = weights + (start + lane - first) * size;
       for (Index j = 0; j <= changes; ++j)
-        for (int i = 0; i < size; ++i) to[j * stride + i] = rows[j * span + i * kLanes + lane];
+        for (int i = 0; i < size; ++i)
+          to[j * stride + i] = root * rows[j * span + i * kLanes + lane];
       totals.log_determinant -= 2 * uses[lane] * std::log(rows[own + lane]);
       totals.least_pivot = std::min(totals.least_pivot, pivots[lane]);
       for (Index j = 0; j < changes; ++j)

@@ -34,7 +34,9 @@ class Regression {
   struct Batch;
   bool tabulate(Batch& batch) const;
   void locate(Batch& batch) const;
-  void fill(Batch& batch, Index which, double* matrix) const;
+  void make_tables();
+  void look_up(Batch& batch) const;
+  double* fill(Batch& batch, Index which) const;
   void add_random_plane(const Batch& batch, double* matrix) const;
 
   const Pattern& pattern_;
@@ -45,7 +47,8 @@ class Regression {
   int levels_ = 0;
   Triple radius_{};
   Lattice box_{};
-  std::vector<std::vector<double>> tables_;  // [level][covariance]
+  std::vector<Index> tabled_;           // the covariances that depend on the lag
+  std::vector<Buffer<double>> tables_;  // [level][lag][tabled], and three spare entries
 };
 
 }  // namespace fieldfit

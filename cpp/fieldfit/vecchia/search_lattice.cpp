@@ -3,18 +3,45 @@
 // All cells of a stage try the same offsets, nearest first, and keep those that hold data.
 #include <bit>
 #include <cmath>
+#include <cstring>
 
 #include "fieldfit/vecchia/pattern.hpp"
 
 namespace fieldfit {
 namespace {
 
+constexpr Index kPickedTogether = 4;  // cells of a stage, whose products are quicker as a group
+
 struct Stage {
   Triple start, stride, count;  // its cells
   std::vector<Triple> lags;     // to earlier cells
   std::vector<std::int32_t> offsets;
   Triple margin{};  // the reach of the first `neighbours` lags
+  Triple reach{};   // and of the `near` ones
+  int near = 0;
 };
+
+// Data that clouds cut off would find too few neighbours among the nearest lags, and each such
+// island would cost the solver iterations. So the lags go on, ever more sparsely. Odd multiples
+// keep their parities.
+void add_far_lags(std::vector<Triple>& lags, const Lattice& lattice, const Metric& metric,
+                  const Triple& step) {
+  constexpr Index kFewCells = 5000;  // on which an iteration costs less than these lags
+  if (lags.empty() || lattice.cells() <= kFewCells) return;
+  const auto squared = [&](const Triple& lag) {
+    return squared_norm(scaled(
+        metric, lattice.displacement({lag[0] * step[0], lag[1] * step[1], lag[2] * step[2]})));
+  };
+  const double reach = squared(lags.back());
+  const auto is_covered = [&](const Triple& lag) { return 9 * squared(lag) <= reach; };
+  const std::vector<Triple> outer(std::ranges::partition_point(lags, is_covered), lags.end());
+  for (Index factor : {3, 9, 27})
+    for (Triple lag : outer) {
+      bool fits = true;
+      for (int k = 0; k < 3; ++k) fits &= std::abs(lag[k] *= factor) * step[k] < lattice.shape[k];
+      if (fits) lags.push_back(lag);
+    }
+}
 
 // The multiples of `step` nearest to zero, in units of it.
 std::vector<Triple> nearest_lags(const Lattice& lattice, const Metric& metric, const Triple& step,
@@ -65,7 +92,9 @@ std::vector<Stage> plan_stages(const Lattice& lattice, const Metric& metric, int
     for (int k = 0; k < 3; ++k)
       if (step[k] < lattice.shape[k] && length[k] < 1.6 * shortest) halved |= 1 << k;
 
-    const auto lags = nearest_lags(lattice, metric, step, length, 12 * Index(neighbours));
+    auto lags = nearest_lags(lattice, metric, step, length, 12 * Index(neighbours));
+    const std::size_t near = lags.size();
+    add_far_lags(lags, lattice, metric, step);
     for (unsigned parity : {4, 2, 1, 6, 5, 3, 7}) {
       if (parity & ~halved) continue;
       Stage& stage = stages.emplace_back();
@@ -82,6 +111,10 @@ std::vector<Stage> plan_stages(const Lattice& lattice, const Metric& metric, int
         if (Index(stage.lags.size()) < neighbours)
           for (int k = 0; k < 3; ++k)
             stage.margin[k] = std::max(stage.margin[k], std::abs(cells[k]));
+        if (&lag < lags.data() + near) {
+          for (int k = 0; k < 3; ++k) stage.reach[k] = std::max(stage.reach[k], std::abs(cells[k]));
+          ++stage.near;
+        }
         stage.lags.push_back(cells);
         stage.offsets.push_back(std::int32_t(lattice.offset(cells)));
       }
@@ -144,6 +177,7 @@ struct Piece {
   Index first, last;
   Catalogue found;
   std::vector<std::int32_t> renumbered{};
+  Index sites = 0, picked = 0;
 };
 
 template <class Visit>
@@ -167,24 +201,46 @@ void search(Pattern& pattern, const Stage& stage, Piece& piece) {
   std::vector<std::uint16_t> choice(wanted + 1);
   std::int32_t interior = -1;  // the row with no neighbour missing
 
+  // Whether no neighbour of a cell is missing. One word answers for the next few cells too.
+  const Index farthest =
+      candidates ? *std::max_element(offsets, offsets + std::min(wanted, candidates)) : 0;
+  Index start = -8;
+  std::uint8_t complete[8];
+  const auto has_all = [&](Index cell) {
+    if (cell >= start + 8) {
+      if (cell + farthest + 8 > layout.cells()) return false;
+      std::uint64_t all = ~std::uint64_t(0), word;
+      for (int c = 0; c < wanted; ++c) {
+        std::memcpy(&word, &layout.present[cell + offsets[c]], 8);
+        all &= word;
+      }
+      std::memcpy(complete, &all, 8);
+      start = cell;
+    }
+    return complete[cell - start] != 0;
+  };
+  const double share = pattern.share_of(stage.count[0] * stage.count[1] * stage.count[2] *
+                                        layout.sites() / layout.cells());
   each_cell(layout, stage, piece, [&](const Triple& index, Index cell) {
+    if (!Pattern::picks(std::uint32_t(piece.sites++ / kPickedTogether), share)) return;
+    ++piece.picked;
     const std::uint8_t* here = &layout.present[cell];
-    bool inside = candidates >= wanted;
-    for (int k = 0; k < 3; ++k)
+    bool inside = std::min(candidates, stage.near) >= wanted, is_deep = true;
+    for (int k = 0; k < 3; ++k) {
       inside &= index[k] >= stage.margin[k] && index[k] + stage.margin[k] < shape[k];
+      is_deep &= index[k] >= stage.reach[k] && index[k] + stage.reach[k] < shape[k];
+    }
     int count = 0, next = 0;
     if (inside) {
-      for (int c = 0; c < wanted; ++c) count += here[offsets[c]];
-      if (count == wanted && interior >= 0) {
+      if (interior >= 0 && has_all(cell)) {
         ++piece.found.rows[pattern.row_of[cell] = interior].uses;
         return;
       }
-      for (count = 0; next < wanted; count += here[offsets[next++]])
-        choice[count] = std::uint16_t(next);
+      for (; next < wanted; count += here[offsets[next++]]) choice[count] = std::uint16_t(next);
     }
     for (; next < candidates && count < wanted; ++next) {
       bool within = true;
-      for (int k = 0; k < 3; ++k)
+      for (int k = 0; k < 3 && !(is_deep && next < stage.near); ++k)
         within &= std::size_t(index[k] + stage.lags[next][k]) < std::size_t(shape[k]);
       choice[count] = std::uint16_t(next);
       if (within) count += here[offsets[next]];
@@ -220,13 +276,16 @@ void search_lattice(Pattern& pattern, const Metric& metric) {
   std::vector<Catalogue> merged(stages.size(), {neighbours, share});
   run_tasks(stages.size(), [&](Index reversed) {
     const Index s = Index(stages.size()) - 1 - reversed;
+    Index sites = 0, picked = 0;
     for (Piece& piece : pieces) {
       if (piece.stage != s) continue;
+      sites += piece.sites, picked += piece.picked;
       for (std::size_t row = 0; row < piece.found.rows.size(); ++row)
         piece.renumbered.push_back(merged[s].add(piece.found.rows[row], piece.found.keys[row],
                                                  piece.found.choice_of(row)));
       piece.found = {neighbours, share};
     }
+    for (Pattern::Row& row : merged[s].rows) row.weight = double(sites) / double(picked);
   });
   std::vector<std::int32_t> start;
   for (const Catalogue& stage : merged) {
@@ -236,7 +295,8 @@ void search_lattice(Pattern& pattern, const Metric& metric) {
   run_tasks(pieces.size(), [&](Index p) {
     const Piece& piece = pieces[p];
     each_cell(layout, stages[piece.stage], piece, [&](const Triple&, Index cell) {
-      pattern.row_of[cell] = start[piece.stage] + piece.renumbered[pattern.row_of[cell]];
+      if (std::int32_t& row = pattern.row_of[cell]; row >= 0)
+        row = start[piece.stage] + piece.renumbered[row];
     });
   });
   pattern.offsets.resize(pattern.size() * neighbours);

@@ -1,4 +1,5 @@
 // Max-min order for scattered points, and their nearest earlier neighbours, in O(n log n).
+#include <bit>
 #include <cmath>
 
 #include "fieldfit/geometry/tree.hpp"
@@ -52,6 +53,20 @@ class MaxMin {
   std::vector<std::pair<double, std::int32_t>> farthest_;
 };
 
+// The tree's own order with its bits reversed is nearly as even as the max-min order, and takes no
+// search, which for a sample of the rows would be most of the work.
+std::vector<std::int32_t> spread_ranks(std::size_t count) {
+  std::vector<std::int32_t> rank(count);
+  std::int32_t next = 0;
+  for (std::size_t item = 0, top = std::bit_ceil(count) / 2; std::size_t(next) < count;) {
+    if (item < count) rank[item] = next++;
+    std::size_t bit = top;
+    for (; item & bit; bit /= 2) item ^= bit;
+    item |= bit;
+  }
+  return rank;
+}
+
 struct EarlierNeighbours {
   const Tree& tree;
   const std::vector<std::int32_t>&rank, &earliest;  // per item, and the least in each node
@@ -85,6 +100,19 @@ struct EarlierNeighbours {
   }
 };
 
+// By rank, the sites for which each stands, or 0 if it gets no row. A stage is an octave of ranks.
+std::vector<double> weights_by_rank(const Pattern& pattern, Index count) {
+  std::vector<double> weights(count);
+  for (Index first = 0; first < count; first = 2 * first + 1) {
+    const auto stage = std::span(weights).subspan(first, std::min(first + 1, count - first));
+    const double share = pattern.share_of(stage.size());
+    double picked = 0;
+    for (std::uint32_t k = 0; k < stage.size(); ++k) picked += stage[k] = Pattern::picks(k, share);
+    for (double& weight : stage) weight *= double(stage.size()) / picked;
+  }
+  return weights;
+}
+
 }  // namespace
 
 void search_points(Pattern& pattern, const Metric& metric) {
@@ -93,12 +121,11 @@ void search_points(Pattern& pattern, const Metric& metric) {
   std::vector<Position> positions;
   for (Index cell = 0; cell < layout.cells(); ++cell) {
     if (!layout.present[cell]) continue;
-    pattern.row_of[cell] = std::int32_t(cells.size());
     cells.push_back(std::int32_t(cell));
     positions.push_back(layout.position(cell));
   }
   const Tree tree(positions, metric, 24);
-  const auto rank = MaxMin(tree).ranks();
+  const auto rank = pattern.sample > 0 ? spread_ranks(cells.size()) : MaxMin(tree).ranks();
   std::vector<std::int32_t> earliest(tree.nodes.size());
   for (Index at = Index(earliest.size()) - 1; at >= 0; --at) {
     const Tree::Node& node = tree.nodes[at];
@@ -107,18 +134,27 @@ void search_points(Pattern& pattern, const Metric& metric) {
                        : *std::min_element(rank.begin() + node.first, rank.begin() + node.last);
   }
 
-  pattern.rows.resize(cells.size());
-  pattern.offsets.resize(cells.size() * pattern.neighbours);
+  const auto weights = weights_by_rank(pattern, cells.size());
+  for (std::size_t item = 0; item < cells.size(); ++item)
+    if (weights[rank[item]]) pattern.row_of[cells[tree.items[item].index]] = 0;
+  std::int32_t rows = 0;
+  for (std::int32_t cell : cells)
+    if (pattern.row_of[cell] == 0) pattern.row_of[cell] = rows++;
+  pattern.rows.resize(rows);
+  pattern.offsets.resize(Index(rows) * pattern.neighbours);
   parallel_for(cells.size(), 256, [&](Index first, Index last) {
     EarlierNeighbours nearest{tree, rank, earliest, std::size_t(pattern.neighbours)};
     for (Index item = first; item < last; ++item) {
+      const std::int32_t cell = cells[tree.items[item].index];
+      const Index row = pattern.row_of[cell];
+      if (row < 0) continue;
       nearest.found.clear();
       nearest.search(0, std::int32_t(item));
-      const Index row = tree.items[item].index;
-      pattern.rows[row] = {cells[row], std::int32_t(nearest.found.size()), rank[item], 1};
+      pattern.rows[row] = {cell, std::int32_t(nearest.found.size()), rank[item], 1,
+                           weights[rank[item]]};
       std::int32_t* offset = &pattern.offsets[row * pattern.neighbours];
       for (const auto& [squared, other] : nearest.found)
-        *offset++ = cells[tree.items[other].index] - cells[row];
+        *offset++ = cells[tree.items[other].index] - cell;
     }
   });
 }

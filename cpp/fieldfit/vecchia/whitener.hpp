@@ -13,7 +13,7 @@ class Whitener {
   virtual void multiply(const Block& in, Block& out, Index which = 0) const = 0;
   virtual void multiply_transposed(const Block& in, Block& out, Index which = 0) const = 0;
   virtual void precondition(const Block& in, Block& out) const = 0;  // G'G in
-
+  virtual Buffer<double> diagonal() const = 0;                       // of G'G, per cell
   virtual const Layout& layout() const = 0;
   virtual const RowTotals& totals() const = 0;
 };

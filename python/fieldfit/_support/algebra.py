@@ -1,19 +1,12 @@
-"""Products of long rows. BLAS would leave its threads spinning against the core's."""
+"""Small algebra on long rows."""
 
 import numpy as np
 
 from fieldfit._support.checks import Array
 
-_RUN = 4096
-_MANY = 16  # rows on both sides, from which BLAS gains more than its threads cost
-
 
 def inner(a: Array, b: Array) -> Array:
-    """`a @ b.T`, in runs of columns that stay in cache."""
-    if min(len(a), len(b)) >= _MANY:
-        return a @ b.T
-    runs = (slice(start, start + _RUN) for start in range(0, max(a.shape[1], 1), _RUN))
-    return np.asarray(sum(np.einsum("in,jn->ij", a[:, run], b[:, run]) for run in runs))
+    return np.asarray(a @ b.T)
 
 
 def dot(a: Array, b: Array) -> float:
@@ -26,9 +19,9 @@ def row_dots(a: Array, b: Array) -> Array:
 
 def mix(weights: Array, rows: Array) -> Array:
     """`weights @ rows`."""
-    if weights.ndim == 2 and min(weights.shape) >= _MANY:
-        return weights @ rows
-    return np.asarray(np.einsum("...i,in->...n", weights, rows))
+    if len(rows) == 1:  # BLAS is slow at this one
+        return np.asarray(weights[..., 0, None] * rows[0])
+    return np.asarray(weights @ rows)
 
 
 def symmetric_root(covariance: Array) -> Array:

@@ -18,6 +18,8 @@ Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a finite float from `low` to `high`."""
+    if type(value) is float and low <= value <= high and math.isfinite(value):
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):

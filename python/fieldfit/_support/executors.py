@@ -1,23 +1,27 @@
 """Independent tasks, here or on any executor: `concurrent.futures` or `dask.distributed`."""
 
+import collections
 import concurrent.futures
 import itertools
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import Any, TypeVar
 
 from fieldfit._support.notices import holding, warn
 from fieldfit._support.progress import steps
-from fieldfit._support.threads import current_threads, one_blas_thread, running
+from fieldfit._support.threads import after_fork, current_threads, one_blas_thread, running
 from fieldfit.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_PENDING = 256  # keeps a cluster busy, without holding every task's arguments at once
+_local = threading.local()
+after_fork(lambda: vars(_local).clear())
 
 
 def on_one_core(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[str]]:
     """A task's result and its warnings. Workers share the cores, so it takes only one."""
-    with one_blas_thread, running(1, False), holding() as warnings:
+    with running(1, False), holding() as warnings:
         return function(*arguments), warnings
 
 
@@ -48,23 +52,44 @@ def _submitted(
             future.cancel()
 
 
+def _helpers(count: int) -> concurrent.futures.Executor:
+    """This thread's own. They are kept, and so is the memory that the core holds for each."""
+    if getattr(_local, "count", 0) != count:
+        _local.count, _local.pool = count, concurrent.futures.ThreadPoolExecutor(count)
+    pool: concurrent.futures.Executor = _local.pool
+    return pool
+
+
 def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Small tasks on the threads that one large task would use. Their warnings are dropped."""
+    results, failures = dict[int, Result](), dict[int, Exception]()
+    waiting, threads = collections.deque(enumerate(items)), current_threads()
+    workers = min(threads, len(items))
 
-    def quietly(item: Item) -> Result:
-        with running(threads, False), holding():
-            return function(item)
+    def work() -> None:
+        with running(1 if workers > 1 else None, False), holding():
+            while True:
+                try:
+                    number, item = waiting.popleft()
+                except IndexError:
+                    return
+                try:
+                    results[number] = function(item)
+                except Exception as error:
+                    failures[number] = error
+                    waiting.clear()
 
-    workers = min(current_threads(), len(items))
-    threads = 1 if workers > 1 else None
-    with one_blas_thread:
-        if workers <= 1:
-            return [quietly(item) for item in items]
-        with concurrent.futures.ThreadPoolExecutor(workers) as pool:
-            try:
-                return list(pool.map(quietly, items))
-            finally:
-                pool.shutdown(cancel_futures=True)
+    with one_blas_thread():
+        others = [_helpers(threads - 1).submit(work) for _ in range(workers - 1)]
+        try:
+            work()
+        finally:
+            waiting.clear()
+            for other in others:
+                other.result()
+    if failures:
+        raise failures[min(failures)]
+    return [results[number] for number in range(len(items))]
 
 
 def _in_turn(
@@ -90,7 +115,7 @@ def run_tasks(
     """
     ended = _in_turn(function, tasks) if executor is None else _submitted(function, tasks, executor)
     with (
-        one_blas_thread,
+        one_blas_thread(),
         steps(description, len(tasks) if isinstance(tasks, Sized) else count) as advance,
     ):
         for number, result in ended:

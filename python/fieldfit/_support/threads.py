@@ -6,7 +6,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import threadpoolctl
@@ -41,12 +41,16 @@ def current_threads() -> int:
 
 @contextmanager
 def running(threads: int | None = None, progress: bool | None = None) -> Iterator[None]:
-    """Set the threads and the progress bars. `None` keeps an enclosing setting."""
+    """Set the threads and the progress bars. `None` keeps an enclosing setting.
+
+    BLAS gets one thread. Its others would spin against the core's, and on a busy machine each small
+    product would wait for the slowest of them.
+    """
     outer: int | None = getattr(_local, "threads", None)
     _local.threads = (outer or usable_cores()) if threads is None else whole("threads", threads)
     _core.set_threads(min(_local.threads, _MOST_THREADS))
     try:
-        with showing(progress):
+        with showing(progress), nullcontext() if outer else _blas.limited():
             yield
     finally:
         _local.threads = outer
@@ -64,33 +68,65 @@ def _as_owner() -> Iterator[None]:
     release(force=True)
 
 
-class _OneBlasThread:
-    """The limit is mostly the whole process's, so it is undone only when the last task ends."""
+class _Blas:
+    """The limit is mostly the whole process's, so it is undone only when the last holder ends."""
 
     def __init__(self) -> None:
-        self._tasks = 0
-        self._first: Any = None
-        self.renew_lock()
-
-    def renew_lock(self) -> None:
+        self._holders: list[int] = []  # their threads
+        self._allowed = 1
+        self._first: Any = None  # which knows the limits from before
         self._lock = threading.Lock()
 
-    def __enter__(self) -> None:
+    def forget_other_threads(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = [one for one in self._holders if one == threading.get_ident()]
+
+    @functools.cached_property
+    def _libraries(self) -> Any:
+        """Found once, since the search takes milliseconds."""
         importlib.import_module("scipy.linalg")  # its BLAS must be loaded to be found
+        return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+    def _set(self, threads: int) -> Any:
+        with _as_owner():
+            return self._libraries.limit(limits=threads)
+
+    @contextmanager
+    def limited(self) -> Iterator[None]:
         with self._lock:
-            # Each task sets it, since some builds of BLAS keep a limit for each thread.
-            with _as_owner():
-                limit = threadpoolctl.threadpool_limits(1, "blas")
-            self._first = self._first if self._tasks else limit
-            self._tasks += 1
+            if self._first is None:
+                self._allowed = min((k["num_threads"] for k in self._libraries.info()), default=1)
+            limit = self._set(1)  # by each holder, since some builds keep a limit for each thread
+            self._first = self._first or limit
+            self._holders.append(threading.get_ident())
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders.remove(threading.get_ident())
+                if not self._holders:
+                    with _as_owner():
+                        self._first.restore_original_limits()
+                    self._first = None
 
-    def __exit__(self, *_: object) -> None:
+    @contextmanager
+    def widened(self) -> Iterator[None]:
+        """With the threads of the enclosing `running`, as far as the caller's own limit allows, if
+        nothing else holds the limit.
+        """
         with self._lock:
-            self._tasks -= 1
-            if not self._tasks:
-                with _as_owner():
-                    self._first.restore_original_limits()
+            if is_alone := self._holders == [threading.get_ident()] and current_threads() > 1:
+                self._set(min(current_threads(), self._allowed))
+        try:
+            yield
+        finally:
+            if is_alone:
+                with self._lock:
+                    self._set(1)
 
 
-one_blas_thread = _OneBlasThread()
-after_fork(one_blas_thread.renew_lock)
+_blas = _Blas()
+after_fork(_blas.forget_other_threads)
+one_blas_thread = _blas.limited
+"""Within it, not even a large factorisation gets more."""
+all_blas_threads = _blas.widened

@@ -1,5 +1,9 @@
 """Each layer of a cube from its own values: the start of every way to borrow."""
 
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
 import numpy as np
 
 from fieldfit._support.checks import Array
@@ -9,6 +13,9 @@ from fieldfit.borrowing.groups import FEWEST_TO_FIT
 from fieldfit.borrowing.layer import LayerKriging
 from fieldfit.errors import FieldfitError
 from fieldfit.models import Model
+
+Result = TypeVar("Result")
+_LARGE = 100_000  # values
 
 
 class SeparateFills:
@@ -36,13 +43,24 @@ class SeparateFills:
         self.typical: Model | None = None
         waiting = np.argsort(-cube.observed.sum(axis=1), kind="stable").tolist()
         while waiting and self.typical is None:
-            self._fill(layer := waiting.pop(0))
+            self.each(self._fill, [layer := waiting.pop(0)])
             self.typical = self.models.get(layer)
-        side_by_side(self._fill, waiting)
+        self.each(self._fill, waiting)
         self.krigings, self.models = (
             dict(sorted(self.krigings.items())),
             dict(sorted(self.models.items())),
         )
+
+    def each(self, function: Callable[[int], Result], layers: Sequence[int]) -> list[Result]:
+        """Side by side. A large layer's solver is freed after each step, and made again."""
+
+        def step(layer: int) -> Result:
+            found = function(layer)
+            if layer in self.krigings and self.krigings[layer].n > _LARGE:
+                self.krigings[layer].forget()
+            return found
+
+        return side_by_side(step, layers)
 
     def _fit(self, kriging: LayerKriging) -> Model | float | str:
         """The layer's model, or its constant value, or why it has neither."""
@@ -55,7 +73,8 @@ class SeparateFills:
         try:
             if kriging.n < len(kriging.data.trend.coefficients) + FEWEST_TO_FIT:
                 return too_few
-            return kriging.fit(values, self.template, self.typical)
+            fit = functools.partial(kriging.fit, values, self.template, self.typical)
+            return kriging.remembered("alone", fit)
         except (FieldfitError, np.linalg.LinAlgError) as error:
             return self.typical or str(error)
 
@@ -71,6 +90,8 @@ class SeparateFills:
                 "alone", found, values, lambda rest: kriging.fit(rest, self.template, found)
             )
             residual, gaps = values - trend, kriging.gaps
-            self.mean[layer, gaps] = trend[gaps] + kriging.krige(model, residual[None], gaps)[0]
+            self.mean[layer, gaps] = trend[gaps] + kriging.remembered(
+                model, lambda: kriging.krige(model, residual[None], gaps)[0], gaps
+            )
             self.krigings[layer], self.models[layer] = kriging, model
             self.residuals[layer] = residual if self.cube.parameters.is_part else values

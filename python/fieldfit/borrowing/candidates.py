@@ -3,12 +3,13 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array, Indices, Mask
+from fieldfit._support.executors import side_by_side
 from fieldfit.borrowing import seasons, spacetime
 from fieldfit.borrowing.alone import SeparateFills
 from fieldfit.borrowing.between import between_dates
@@ -83,11 +84,18 @@ class JointKriging:
         self.cube = cube.lending()
         self._bases: dict[str, Array] = {}
         self._estimates: dict[JointCandidate, Estimate] = {}
+        self._depths: dict[JointCandidate, int] = {}  # 1 with variances, and 2 with local ones too
         self._regressions: dict[JointCandidate, Regressions] = {}
 
     @cached_property
     def alone(self) -> SeparateFills:
         return SeparateFills(self.cube, self.template)
+
+    def forget(self) -> None:
+        """Free all but what the draws of errors need."""
+        self._bases, self._estimates, self._regressions = {}, {}, {}
+        if "alone" in vars(self):
+            del self.alone.mean
 
     def _distant(self, layer: int) -> Mask:
         times, quantities = self.cube.times, self.cube.quantities
@@ -117,10 +125,15 @@ class JointKriging:
         if not candidate.is_in_time:
             return {}
         base, template = self._base(candidate.name), candidate.template
-        return {
-            quantity: spacetime.fit_shape(self.cube, layers, base, template, like.get(quantity))
-            for quantity, layers in self.cube.series().items()
-        }
+        series, found = self.cube.series(), dict[int, Model]()
+
+        def shape(quantity: int) -> Model:
+            start = like.get(quantity) or found.get(first)
+            return spacetime.fit_shape(self.cube, series[quantity], base, template, start)
+
+        first, *rest = series
+        found[first] = shape(first)
+        return found | dict(zip(rest, side_by_side(shape, rest), strict=True))
 
     def _in_time(
         self, way: JointCandidate, shapes: Shapes, variance: bool, local: bool
@@ -147,7 +160,7 @@ class JointKriging:
         self, way: JointCandidate, shapes: Shapes, variance: bool, local: bool, quick: bool
     ) -> Estimate:
         if way.source:
-            source = self.estimate(way.source, shapes, variance, local, quick)
+            source = self.estimate(way.source, shapes, variance, False, quick)
             return between_dates(self.cube, source, self.template, local)
         if way.is_in_time:
             return self._in_time(way, shapes, variance, local)
@@ -157,7 +170,9 @@ class JointKriging:
             self._regressions[way] = Regressions(self.alone, way.template)
             if way.name == REGRESSION:
                 self._regressions[way].run(quick)
-        return regression_estimate(self._regressions[way], variance, local)
+        return regression_estimate(
+            self._regressions[way], variance, np.asarray(self.wanted.any(axis=1)) & local
+        )
 
     def estimate(
         self,
@@ -168,9 +183,10 @@ class JointKriging:
         quick: bool = False,
     ) -> Estimate:
         """`quick` is for a ranking. What a way leaves out of a layer with data is filled alone."""
-        found = self._estimates.get(way)
-        if found is None or (variance and found.variance is None):
+        found, depth = self._estimates.get(way), variance + (variance and local)
+        if found is None or depth > self._depths[way]:
             found = self._estimate(way, shapes, variance, local, quick)
+            self._depths[way] = depth
             left = np.isnan(found.mean) & self.cube.wanted & ~self.cube.scant[:, None]
             if way.name not in (ALONE, REGRESSION, BETWEEN) and left.any():
                 alone = JointCandidate(ALONE, self.template)

@@ -103,9 +103,8 @@ def _ways(comparison: JointComparison, task: Task) -> list[JointCandidate]:
     if levels and score(regression) < min(1 - _CLEAR_GAIN, close):
         found.append(JointCandidate(IN_TURN, residual.replace(stretch=None)))
     if score(regression) < close and "nu" not in template.free and template.smoothness > 0.5:
-        gain = comparison.validation.gain(
-            smooth := JointCandidate(REGRESSION, residual), regression
-        )
+        smooth = JointCandidate(REGRESSION, residual)
+        gain = comparison.validation.gain(smooth, regression, _CLEAR_GAIN)
         if gain.is_clear and gain.share > _CLEAR_GAIN:
             found[found.index(regression)] = smooth
     return found
@@ -201,13 +200,11 @@ def choose(
     scales = scales_of(whole, model, treatments, typical)
     local = with_options(model, options).treatment.local > 0 if model else options.local
     layers, thin = np.arange(len(whole)), None
-    rooms = [max(_FEWEST_SITES, values // len(whole)) for values in _COMPARED_VALUES]
+    small, large = (max(_FEWEST_SITES, values // len(whole)) for values in _COMPARED_VALUES)
     with holding():
-        for room in rooms:
-            found = _for_gaps(whole.cropped(layers, room).transformed(scales), task, local)
-            if found.gain > _CLEAR_GAIN or whole.sites.size <= room or not task.has_gaps:
-                break
+        found = _for_gaps(crop := whole.cropped(layers, small).transformed(scales), task, local)
+        if found.gain <= _CLEAR_GAIN and whole.sites.size > small and task.has_gaps:
+            found = _for_gaps(whole.cropped(layers, large).transformed(scales), task, local)
         if whole.times is not None:
-            crop = whole.cropped(layers, rooms[0]).transformed(scales)
             thin = _for_dates(crop, task, found, local)
     return dataclasses.replace(found, scales=scales, thin=thin)

@@ -5,13 +5,14 @@ Each layer is a row over the *support*: the data's sites, flat, and then any oth
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fieldfit._support.algebra import inner, mix
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.borrowing.parameters import Parameters
 from fieldfit.estimators import Method
@@ -20,9 +21,12 @@ from fieldfit.inputs import Observations
 from fieldfit.inputs.field import Labels
 from fieldfit.inputs.values.observations import assemble
 from fieldfit.models import Model, Treatment
+from fieldfit.prediction.local import LocalVariance
 from fieldfit.selection.crops import fullest_window
 from fieldfit.sites import Design, Grid, Points, Sites
 from fieldfit.solvers.sampling import Sampler
+
+_LARGE = 2**22  # values
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,24 @@ class Cube:
     @cached_property
     def to_fill(self) -> Mask:
         return np.asarray(self.wanted.any(axis=1)) if self.holed is None else self.holed
+
+    @cached_property
+    def working_type(self) -> type[np.floating[Any]]:
+        """Of predictors and variances: single precision, if the cube is large and it holds them."""
+        if self.values.size < _LARGE:
+            return np.float64
+        some = self.values[:, :: 1 + self.values.shape[1] // 10_000]
+        sizes = np.fmax.reduce(some, 1) - np.fmin.reduce(some, 1)
+        return np.float32 if ((sizes > 1e-9) & (sizes < 1e12)).all() else np.float64
+
+    @cached_property
+    def common(self) -> dict[Hashable, Any]:
+        """To the cubes that hide some of its values."""
+        return {}
+
+    def identity(self, layer: int) -> Hashable:
+        """It stays the same in any run of the dates. `Twins` has left no two with the same."""
+        return self.quantities[layer], layer if self.times is None else self.times[layer]
 
     def parts(self) -> Iterator[tuple[Sites, slice]]:
         """The sets of sites, and where each lies in the support."""
@@ -140,7 +162,12 @@ class Cube:
         """For validation, which ranks by the quick likelihood whatever the method."""
         values = np.where(hidden, np.nan, self.values)
         return dataclasses.replace(
-            self, values=values, wanted=wanted, method="auto", parameters=Parameters(), holed=None
+            self,
+            values=values,
+            wanted=wanted,
+            method="auto",
+            parameters=Parameters(common=self.common),
+            holed=None,
         )
 
     def transformed(self, scales: Mapping[int, Treatment]) -> "Cube":
@@ -156,8 +183,14 @@ class Cube:
 
     def places(self, stretch: float = 1.0) -> Array:
         """The coordinates of the support."""
-        return np.vstack(
-            [Design.whole(sites).squeezed(stretch).coords for sites, _ in self.parts()]
+        parts = [Design.whole(sites).squeezed(stretch).coords for sites, _ in self.parts()]
+        return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+    def everywhere(self, local: LocalVariance, stretch: float) -> Array:
+        """Over the support."""
+        parts = (Design.whole(sites).squeezed(stretch).sites for sites, _ in self.parts())
+        return np.concatenate(
+            [local.on(k).ravel() if isinstance(k, Grid) else local.at(k.coords) for k in parts]
         )
 
     def taken(self, layers: Indices, places: Indices | slice = slice(None)) -> "Cube":

@@ -39,10 +39,11 @@ class Estimate:
 
     def inheriting(self, share: float) -> "Estimate":
         """With only so much of that part."""
-        if self.variance is None or self.inherited is None:
+        if self.variance is None or self.inherited is None or share == 1:
             return self
-        variance = self.variance - (1 - share) * self.inherited
-        return dataclasses.replace(self, variance=variance, inherited=share * self.inherited)
+        variance = self.inherited * (share - 1)
+        variance += self.variance
+        return dataclasses.replace(self, variance=variance, inherited=None)
 
     def joined(self, other: "Estimate", where: Mask) -> "Estimate":
         """With the other's results there."""

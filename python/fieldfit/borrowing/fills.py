@@ -57,7 +57,7 @@ def _distribution(cube: Cube, estimate: Estimate, layer: int, treatment: Treatme
     if estimate.variance is None:
         return Distribution(laid_out(estimate.mean), None, treatment)
     local = None if estimate.local is None or not treatment.local else laid_out(estimate.local)
-    spread = np.sqrt(laid_out(estimate.variance)) * treatment.widening(local)
+    spread = np.sqrt(laid_out(estimate.variance), dtype=float) * treatment.widening(local)
     return Distribution(laid_out(estimate.mean), spread, treatment, local)
 
 
@@ -94,6 +94,7 @@ def borrow(cube: Cube, borrowing: Borrowing, std: bool) -> JointFill:
             JointCandidate(ALONE, borrowing.template), borrowing.template, borrowing.trend
         )
         estimate = _estimate(joint, borrowing, variance)
+    joint.forget()
     estimate, layers = twins.parted(estimate), {}
     is_whole = borrowing.chosen.name in (SPACETIME, STATIONS)  # then no layer was fitted alone
     for layer, model in sorted(estimate.models.items()):

@@ -2,15 +2,16 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator
-from functools import cached_property
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from fieldfit._support.algebra import mix
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array, Mask
 from fieldfit.borrowing.cube import Cube
-from fieldfit.borrowing.parameters import Extent
+from fieldfit.borrowing.parameters import Extent, Value
 from fieldfit.borrowing.quick_fit import FEW, quick_fit, rescaled
 from fieldfit.errors import FieldfitError
 from fieldfit.estimators.problem import Problem
@@ -21,12 +22,15 @@ from fieldfit.prediction.kriging import Kriging, trend_coefficients
 from fieldfit.prediction.local import innovations
 from fieldfit.sites import Design, Grid
 from fieldfit.solvers import Solver, choose_solver
+from fieldfit.solvers.choice import for_repeated_work
 
 NEIGHBOURS = 16
 """By default. These fits steer predictions, which hardly depend on the last digits."""
 ROUGH = 64
 """Observations for each tile of targets. What that misses of a variance, calibration corrects."""
 DENSE_SITES = 250  # below this the dense solver is the quicker, also on a lattice
+_FEW_TARGETS = 0.05  # of a volume's cells. To rank ways, so few are kriged without a solve
+Rows: TypeAlias = Array | Sequence[Array]
 _PATCH = 0.25  # of the sites
 
 
@@ -45,6 +49,10 @@ class LayerKriging:
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "solver"}
 
+    def forget(self) -> None:
+        for name in ("data", "solver"):
+            vars(self).pop(name, None)
+
     @cached_property
     def data(self) -> Observations:
         return self.cube.observations(self.layer)
@@ -58,6 +66,8 @@ class LayerKriging:
         is_large = isinstance(design.sites, Grid) and design.n > DENSE_SITES
         if name == "auto" and is_large and self._template.is_simple:
             name = "lattice"
+        if self.cube.parameters.is_fold:
+            name = for_repeated_work(design, name)
         return choose_solver(design, name, neighbours, model=self._template)
 
     @property
@@ -68,7 +78,17 @@ class LayerKriging:
         return isinstance(sites, Grid) and self.n < _PATCH * needed
 
     def _at_data(self, vectors: Array) -> Array:
-        return vectors[..., self.observed][..., self.data.order]
+        own = vectors[self.observed] if vectors.ndim == 1 else vectors.compress(self.observed, -1)
+        return np.asarray(own[..., self.data.order], float)
+
+    def _rows(self, vectors: Rows, first: Array | None = None) -> Array:
+        """At the data, below any `first` rows. Many are never copied whole."""
+        start = 0 if first is None else len(first)
+        rows = np.empty((start + len(vectors), self.n))
+        rows[:start] = 0 if first is None else first
+        for row, vector in zip(rows[start:], vectors, strict=True):
+            row[:] = self._at_data(vector)
+        return rows
 
     def _holding(self, vector: Array) -> Observations:
         return self.data.with_values(self._at_data(vector))
@@ -80,9 +100,22 @@ class LayerKriging:
         numerics = dataclasses.replace(self.cube.numerics, near=like)
         return estimate(self._holding(vector), template, method, numerics)[2].model
 
+    def remembered(
+        self, step: Hashable, estimate: Callable[[], Value], where: Mask | None = None
+    ) -> Value:
+        """Once for all the folds of a validation.
+
+        What is estimated `where`, or for a thin layer, holds only for the same data.
+        """
+        if not self.cube.parameters.is_fold:
+            return estimate()
+        masks = [] if where is None else [where]
+        masks += [self.observed] if masks or self.cube.thin[self.layer] else []
+        key = step, self.cube.identity(self.layer), *(np.packbits(one).tobytes() for one in masks)
+        return self.cube.parameters.remembered(key, estimate)
+
     def scaled(self, vector: Array, template: Model, model: Model) -> Model:
         """With the overall scale that suits the vector."""
-        self.solver.orient(model)
         return rescaled(Problem(self._holding(vector), template, self.solver, 0), model)[0]
 
     def planned(
@@ -119,12 +152,13 @@ class LayerKriging:
         )
         return mix(coefficients, rows)
 
-    def gram(self, model: Model, vectors: Array) -> Array:
+    def gram(self, model: Model, vectors: Rows) -> Array:
         """Z C^-1 Z', less what the trend explains."""
         basis = self.data.basis()
-        rows, size = np.vstack([basis, self._at_data(vectors)]), len(basis)
-        solver = self.solver.approximation if self.solver.iterative else self.solver
-        whole = solver.at(model).gram(rows)
+        rows, size = self._rows(vectors, basis), len(basis)
+        system = self.solver.at(model)
+        is_exact = not (self.solver.iterative or self.solver.approximate)
+        whole = system.gram(rows) if is_exact else system.rough_gram(rows, len(rows))
         return np.asarray(
             whole[size:, size:]
             - whole[size:, :size] @ np.linalg.solve(whole[:size, :size], whole[:size, size:])
@@ -145,23 +179,28 @@ class LayerKriging:
         """Each vector at the sites `where`, from its observed part."""
         if not (self.n and where.any()):
             return np.zeros((len(vectors), np.count_nonzero(where)))
+        is_fold, sites = self.cube.parameters.is_fold, self.cube.sites
+        is_sparse = sites.dimension == 3 and np.count_nonzero(where) < _FEW_TARGETS * sites.size
+        if self.solver.approximate or (is_fold and is_sparse and self.solver.iterative):
+            return self._roughly(model, vectors, where, 3 * ROUGH if is_fold else None)[0]
         own = self._at_data(vectors)
         return np.hstack([k.krige(own, False, tolerance)[0] for k in self._krigings(model, where)])
 
     def _roughly(
-        self, model: Model, vectors: Array, where: Mask, budget: int = ROUGH
+        self, model: Model, vectors: Rows, where: Mask, budget: int | None
     ) -> tuple[Array, Array]:
         """The same without a solve, and the variance of a new observation there."""
         count = np.count_nonzero(where)
-        means, variances = np.zeros((len(vectors), count)), np.full(count, model.known("variance"))
+        means: Array = np.zeros((len(vectors), count))
+        variances: Array = np.full(count, model.known("variance"))
         if self.n and count:
-            own = self._at_data(vectors)
-            parts = [one.roughly(own, budget) for one in self._krigings(model, where)]
-            means, variances = map(np.hstack, zip(*parts, strict=True))
+            rows = self._rows(vectors, self.data.basis())
+            parts = [one.roughly(rows, budget) for one in self._krigings(model, where)]
+            means, variances = map(np.hstack, zip(*parts, strict=True)) if parts[1:] else parts[0]
         return means, variances + model.known("nugget")
 
     def unexplained(
-        self, step: Hashable, model: Model, vectors: Array, where: Mask, budget: int = ROUGH
+        self, step: Hashable, model: Model, vectors: Rows, where: Mask
     ) -> tuple[Array, Array]:
         """What rough kriging misses of vectors that are known at `where`, and its variance."""
         parameters = self.cube.parameters
@@ -173,9 +212,11 @@ class LayerKriging:
         if parameters.extent is not Extent.WHOLE and len(vectors):
             coefficients = parameters.get((step, self.layer, "trends"), trends)
             if parameters.is_part:
-                vectors = vectors - mix(coefficients, self.cube.trend_rows(self.layer))
-        kriged, variances = self._roughly(model, vectors, where, budget)
-        return vectors[:, where] - kriged, variances
+                vectors = np.array(vectors) - mix(coefficients, self.cube.trend_rows(self.layer))
+        missed, variances = self._roughly(model, vectors, where, ROUGH)
+        for row, vector in zip(missed, vectors, strict=True):
+            np.subtract(vector[where], row, out=row)
+        return missed, variances
 
     def variance(self, model: Model, where: Mask) -> Array:
         budget = ROUGH

@@ -26,6 +26,20 @@ class Parameters:
     extent: Extent = Extent.WHOLE
     known: dict[Hashable, Any] = field(default_factory=dict)
     """By step and layer."""
+    common: dict[Hashable, Any] | None = None
+    """What the folds of a validation share. As for one field, a model is fitted only once."""
+
+    def remembered(self, key: Hashable, estimate: Callable[[], Value]) -> Value:
+        if self.common is None:
+            return estimate()
+        if key not in self.common:
+            self.common[key] = estimate()
+        value: Value = self.common[key]
+        return value
+
+    @property
+    def is_fold(self) -> bool:
+        return self.common is not None
 
     @property
     def is_part(self) -> bool:

@@ -63,7 +63,7 @@ class Borrowing:
         marks = {way: f"weight {weight:.2f}" for way, weight in self.weights.items()}
         marks = marks if self.others else {self.chosen: "chosen"}
         rows = [[str(way), f"{one:.3f}", marks.get(way, "")] for way, one in self.scores.items()]
-        return table([["way", heading, ""], *rows])
+        return table([["method", heading, ""], *rows])
 
     def _error_bars(self) -> list[str]:
         held = (

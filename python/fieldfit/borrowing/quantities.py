@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from fieldfit._support.checks import Array, Indices
+from fieldfit._support.executors import side_by_side
 from fieldfit._support.notices import holding
 from fieldfit.borrowing.cube import Cube
 from fieldfit.estimators import Vecchia
@@ -86,9 +87,10 @@ def scales_of(
             ).treatment
             for quantity, values in typical.items()
         }
-    part, found = cube.cropped(np.arange(len(cube)), _SITES_FOR_SCALES), {}
-    for quantity, values in typical.items():
-        scales = possible_scales(values, options[quantity], cube.noise is not None)
-        layers = np.flatnonzero(part.quantities == quantity)
-        found[quantity] = _best_scale(part, layers, scales)
-    return found
+    part = cube.cropped(np.arange(len(cube)), _SITES_FOR_SCALES)
+
+    def scale(quantity: int) -> Treatment:
+        scales = possible_scales(typical[quantity], options[quantity], cube.noise is not None)
+        return _best_scale(part, np.flatnonzero(part.quantities == quantity), scales)
+
+    return dict(zip(typical, side_by_side(scale, list(typical)), strict=True))

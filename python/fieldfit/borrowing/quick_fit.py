@@ -14,6 +14,7 @@ from fieldfit.fitting.estimation import least_nugget
 from fieldfit.inputs import Observations
 from fieldfit.models import Model
 from fieldfit.solvers import Solver
+from fieldfit.solvers.base import SAMPLED_SITES
 from fieldfit.solvers.terms import Probing
 
 _CLOSE_ENOUGH = 0.05  # which leaves each parameter within about 7%
@@ -25,7 +26,8 @@ FEW = 200
 def rescaled(problem: Problem, model: Model) -> tuple[Model, float]:
     """The model with the overall scale that suits the data, if free, and its log-likelihood."""
     n, template = problem.observations.n, problem.model
-    terms = problem.solver.approximation.at(model).likelihood(problem.vectors, [], Probing())
+    (solver := problem.solver.sampled(SAMPLED_SITES)).orient(model)
+    terms = solver.at(model).likelihood(problem.vectors, [], Probing())
     is_free = (
         template.variance is None
         and not template.nugget
@@ -48,6 +50,7 @@ def quick_fit(data: Observations, template: Model, solver: Solver, like: Model |
     """A few values keep the range and the nugget's share of `like`, unless they contradict it."""
     if not template.free:
         return template
+    solver = solver.sampled(SAMPLED_SITES)
     problem = Problem(data, template, solver, 0, like)
     problem = dataclasses.replace(problem, least_nugget=least_nugget(problem))
     tolerance = max(1.0, _CLOSE_ENOUGH * math.sqrt(data.n))  # in standard errors
@@ -56,12 +59,12 @@ def quick_fit(data: Observations, template: Model, solver: Solver, like: Model |
     solver.orient(like)
     if data.n >= FEW:
         with contextlib.suppress(ConvergenceError):
-            return climb(problem, solver.approximation, first_guess(problem), tolerance).model
+            return climb(problem, solver, first_guess(problem), tolerance).model
     start, plain = rescaled(problem, first_guess(problem))
     if not len(template.free) + len(data.trend.coefficients) + 5 <= data.n < FEW:
         return start
     with contextlib.suppress(ConvergenceError):
-        own = climb(problem, solver.approximation, start, tolerance).model
+        own = climb(problem, solver, start, tolerance).model
         if rescaled(problem, own)[1] > plain + _OWN_SHAPE:
             return own
     return start

@@ -12,9 +12,8 @@ import numpy as np
 
 from fieldfit._support.algebra import mix
 from fieldfit._support.checks import Array, Indices, Mask
-from fieldfit._support.executors import side_by_side
 from fieldfit.borrowing.alone import SeparateFills
-from fieldfit.borrowing.layer import ROUGH, LayerKriging
+from fieldfit.borrowing.layer import LayerKriging
 from fieldfit.borrowing.quick_fit import completed
 from fieldfit.errors import FieldfitError
 from fieldfit.models import Model
@@ -22,6 +21,7 @@ from fieldfit.models import Model
 MOST_PREDICTORS = 30
 _REACH = 40  # layers, over which a predictor loses half of its claim
 _RIDGES = np.geomspace(1e-7, 1e3, 61)  # of the predictors' share of the variance, before the data
+_FLATTEST = 0.1  # that a predictor is taken to be on a patch, beside the others
 _MOST_KEPT = 2e8  # numbers that a second pass must keep, in single precision
 
 
@@ -45,12 +45,12 @@ class Regression:
     coefficients: Coefficients
     model: Model
     """With which the residual was kriged."""
-    fill: Array
-    """At the layer's gaps."""
     residual: Array
     """Over the support, where the layer is observed."""
     unexplained: Array | None
-    """Of each predictor at the gaps, what kriging from the layer's own sites misses."""
+    """In a first pass: what kriging from this layer's sites misses of each predictor."""
+    variance: tuple[Model, Array] | None
+    """Of kriging at the gaps, under the model of a first pass."""
 
     def without(self, layer: int) -> Array | float:
         """What the fill would lose if that layer were no predictor."""
@@ -62,9 +62,21 @@ class Regression:
         return mix(column / column[place] * found.values[place], self.unexplained)
 
 
-def _ridge(gram: Array, prior: Array, freedom: int) -> tuple[Array, Array]:
-    """The posterior mean and covariance, from the Gram matrix of the values and the predictors."""
-    root = np.sqrt(prior / np.maximum(gram.diagonal()[1:], 1e-12 * gram.diagonal().max()))
+def _combined(weights: Array, rows: Array) -> Array:
+    """In double precision, without a copy of the rows."""
+    return np.asarray(np.einsum("i,in->n", weights, rows))
+
+
+def _ridge(gram: Array, prior: Array, freedom: int, spreads: Array | None) -> tuple[Array, Array]:
+    """The posterior mean and covariance, from the Gram matrix of the values and the predictors.
+
+    On a patch, a predictor that happens to be flat would get a huge coefficient. Its variance over
+    the whole scene, in `spreads`, prevents that.
+    """
+    sizes = np.maximum(gram.diagonal()[1:], 1e-12 * gram.diagonal().max())
+    if spreads is not None and spreads.all():
+        sizes = np.maximum(sizes, _FLATTEST * spreads * np.median(sizes / spreads))
+    root = np.sqrt(prior / sizes)
     values, vectors = np.linalg.eigh(gram[1:, 1:] * np.outer(root, root))
     values, along = np.maximum(values, 0), vectors.T @ (gram[1:, 0] * root)
     scales = freedom * _RIDGES[:, None]
@@ -108,13 +120,19 @@ class Regressions:
         best = best[shares[best] > 0]
         return others[best], shares[best]
 
-    def _columns(self, layer: int, predictors: Indices) -> Array:
-        """Their fills, as if this layer had not helped them: that would pass for skill."""
-        columns = self.mean[predictors]
-        for row, other in zip(columns, predictors.tolist(), strict=True):
+    def _columns(self, step: Hashable, layer: int, predictors: Indices) -> Array:
+        """Their fills about their means, as if this layer had not helped them: that would pass for
+        skill.
+        """
+        cube = self.cube
+        columns = np.empty((len(predictors), self.mean.shape[1]), cube.working_type)
+        for column, other in zip(columns, predictors.tolist(), strict=True):
+            row = self.mean[other].copy()
             if other in self.found:
                 row[self.alone.krigings[other].gaps] -= self.found[other].without(layer)
-        return np.asarray(columns)
+            centre = functools.partial(np.mean, row, where=cube.needed)
+            column[:] = row - cube.has_level * cube.parameters.get((step, layer, other), centre)
+        return columns
 
     def _estimate(
         self, kriging: LayerKriging, columns: Array, shares: Array
@@ -122,18 +140,23 @@ class Regressions:
         """The coefficients and the residual's model, in turn. `None` if either cannot be found."""
         values, before = self.cube.values[kriging.layer], self.found.get(kriging.layer)
         level = values[kriging.observed].mean() if self.cube.has_level else 0.0
-        rows = np.vstack([values - level, columns])
+        rows = [values - level, *columns]
+        spreads = columns[:, self.cube.needed].var(axis=1) if kriging.is_patch else None
         freedom = kriging.n - len(kriging.data.trend.coefficients)
-        model = before.model if before else self.typical or self.alone.models[kriging.layer]
-        try:
+
+        def fitted() -> Model:
             if before:
-                first = before.coefficients.values
+                like, first = before.model, before.coefficients.values
             else:
-                first = _ridge(kriging.gram(model, rows), shares**2, freedom)[0]
-            residual = values - mix(first, columns)
-            model = kriging.fit(residual, self.template, completed(self.template, model))
+                like = self.typical or self.alone.models[kriging.layer]
+                first = _ridge(kriging.gram(like, rows), shares**2, freedom, spreads)[0]
+            residual = values - _combined(first, columns)
+            return kriging.fit(residual, self.template, completed(self.template, like))
+
+        try:
+            model = kriging.remembered((self.name, self.passes), fitted)
             gram = kriging.gram(model, rows)
-            coefficients, covariance = _ridge(gram, shares**2, freedom)
+            coefficients, covariance = _ridge(gram, shares**2, freedom, spreads)
         except (FieldfitError, np.linalg.LinAlgError):
             return None
         spread = np.sqrt(np.maximum(gram.diagonal()[1:], 1e-300))
@@ -141,51 +164,61 @@ class Regressions:
             coefficients, covariance, gram[1:, 1:] / np.outer(spread, spread), model
         )
 
-    def _regress(self, step: Hashable, keep: bool, layer: int) -> Regression | None:
-        kriging, cube = self.alone.krigings[layer], self.cube
-        known, gaps = cube.parameters.get, kriging.gaps
+    def _coefficients(
+        self, step: Hashable, layer: int
+    ) -> tuple[Indices, Array, Coefficients | None]:
+        """With the predictors, and their rows."""
+        kriging, known = self.alone.krigings[layer], self.cube.parameters.get
         predictors, shares = known((step, layer, "predictors"), lambda: self._predictors(kriging))
+        columns = self._columns(step, layer, predictors)
         if not len(predictors):
-            return None
-        columns = self._columns(layer, predictors)
-        centres = known(
-            (step, layer, "centres"), lambda: columns[:, cube.needed].mean(axis=1) * cube.has_level
-        )
-        columns -= centres[:, None]
+            return predictors, columns, None
         found = known((step, layer), lambda: self._estimate(kriging, columns, shares))
+        return predictors, columns, found
+
+    def _regress(self, step: Hashable, keep: bool, layer: int) -> tuple[Regression, Array] | None:
+        """With the fill at the layer's gaps."""
+        kriging, values = self.alone.krigings[layer], self.cube.values[layer]
+        predictors, columns, found = self._coefficients(step, layer)
         if found is None:
             return None
-        pattern = mix(found.values, columns)
+        pattern, gaps = _combined(found.values, columns), kriging.gaps
         model, trend = kriging.planned(
             step,
             found.model,
-            cube.values[layer] - pattern,
+            values - pattern,
             lambda rest: kriging.fit(rest, self.template, found.model),
         )
         pattern += trend
-        residual, missed = cube.values[layer] - pattern, None
-        fill = pattern[gaps] + kriging.krige(model, residual[None], gaps, 1e-3)[0]
+        rest, kept = np.where(kriging.observed, values - pattern, 0), self.cube.working_type
+        unexplained, variance = None, self.found[layer].variance if layer in self.found else None
+        is_rough = keep and self.cube.parameters.is_fold  # a predictor in a ranking needs no solve
         if keep:
-            missed = kriging.unexplained(step, model, columns, gaps, ROUGH * 3 // 4)[0]
-            missed = missed.astype(np.float32)
-        return Regression(predictors, found, model, fill, residual, missed)
+            missed, plain = kriging.unexplained(
+                step, model, [*columns, rest] if is_rough else columns, gaps
+            )
+            unexplained = missed[: len(columns)].astype(np.float32)
+            variance = model, plain.astype(kept)
+        del columns
+        kriged = -missed[-1] if is_rough else kriging.krige(model, rest[None], gaps, 1e-3)[0]
+        own = Regression(predictors, found, model, rest.astype(kept), unexplained, variance)
+        return own, pattern[gaps] + kriged
 
     def _typical(self, layers: Sequence[int]) -> Model | None:
         """The model of the fullest layer's residual, which gives the others a start."""
         fullest = max(layers, key=lambda k: self.alone.krigings[k].n)
-        found = self._regress((self.name, "start"), False, fullest)
+        found = self._coefficients((self.name, "start"), fullest)[2]
         return found.model if found else None
 
     def sweep(self, layers: Sequence[int], keep: bool = False) -> None:
-        """One pass. With `keep`, another may follow it."""
+        """One pass. With `keep`, another follows it."""
         step = self.name, self.passes
         if layers and self.typical is None:
             self.typical = self.cube.parameters.get(step, lambda: self._typical(layers))
-        results = side_by_side(functools.partial(self._regress, step, keep), layers)
+        results = self.alone.each(functools.partial(self._regress, step, keep), layers)
         for layer, found in zip(layers, results, strict=True):
             if found:
-                self.found[layer] = found
-                self.mean[layer, self.alone.krigings[layer].gaps] = found.fill
+                self.found[layer], self.mean[layer, self.alone.krigings[layer].gaps] = found
         self.passes += 1
 
     def run(self, quick: bool) -> None:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from fieldfit._support.checks import Array, Indices
-from fieldfit._support.executors import side_by_side
 from fieldfit.borrowing.alone import SeparateFills
 from fieldfit.borrowing.cube import Cube
 from fieldfit.borrowing.estimate import Estimate
@@ -81,7 +80,7 @@ def climatology(alone: SeparateFills) -> Array:
             )
             found[layers] = patterns[layers] + trends
         if step < _ROUNDS:
-            side_by_side(functools.partial(refill, step), list(alone.krigings))
+            alone.each(functools.partial(refill, step), list(alone.krigings))
     return found
 
 

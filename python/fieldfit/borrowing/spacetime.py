@@ -79,6 +79,8 @@ class Volume:
     kriging: LayerKriging
     places: Indices
     """In its support, of each layer's."""
+    start: float
+    """Its first time, which tells a run of a long record from the others."""
 
     @classmethod
     def of(cls, cube: Cube, layers: Indices, base: Array | None, template: Model) -> "Volume":
@@ -118,16 +120,20 @@ class Volume:
             regressors=regressors,
             holed=None,
         )
-        return cls(LayerKriging(flat, 0, template), index)
+        return cls(LayerKriging(flat, 0, template), index, float(cube.times[layers[0]]))
+
+    @property
+    def wanted(self) -> Mask:
+        return np.asarray(self.kriging.cube.wanted[0] & self.kriging.gaps)
 
     @property
     def values(self) -> Array:
         return np.asarray(self.kriging.cube.values[0])
 
     def by_layer(self, at_gaps: Array, elsewhere: float) -> Array:
-        """From rows at its gaps."""
+        """From rows where it is wanted."""
         whole = np.full((*at_gaps.shape[:-1], len(self.values)), elsewhere)
-        whole[..., self.kriging.gaps] = at_gaps
+        whole[..., self.wanted] = at_gaps
         return whole[..., self.places]
 
 
@@ -166,7 +172,7 @@ def _draw(
     for layers, volume, model in parts:
         kriging = volume.kriging
         drawn = kriging.standard_errors(
-            model, kriging.cube.simulate(model, count, rng), kriging.gaps
+            model, kriging.cube.simulate(model, count, rng), volume.wanted
         )
         errors[:, layers] = volume.by_layer(drawn, 0.0)
     return errors
@@ -181,7 +187,11 @@ def _model_and_trend(
     def scaled(values: Array) -> Model:
         return kriging.scaled(values, template, shape) if kriging.cube.method == "auto" else shape
 
-    model = kriging.cube.parameters.get(step, lambda: scaled(volume.values) if kriging.n else None)
+    parameters = kriging.cube.parameters
+    own = functools.partial(
+        parameters.remembered, (step, shape, volume.start), lambda: scaled(volume.values)
+    )
+    model = parameters.get(step, lambda: own() if kriging.n else None)
     return kriging.planned(step, model, volume.values, scaled) if model else None
 
 
@@ -214,7 +224,7 @@ def spacetime_estimate(
         if not (found := _model_and_trend(volume, (name, quantity), template, shape)):
             continue
         (model, trend), kriging = found, volume.kriging
-        residual, gaps = volume.values - trend, kriging.gaps
+        residual, gaps = volume.values - trend, volume.wanted
         if known is None:
             kriged = trend[gaps] + kriging.krige(model, residual[None], gaps, 1e-3)[0]
             filled = volume.by_layer(kriged, np.nan) + (0 if base is None else base[layers])
@@ -227,8 +237,8 @@ def spacetime_estimate(
             stretch, seen = model.known("stretch"), kriging.observed
             places, squares = kriging.cube.places(stretch), kriging.squares(model, residual)
             spacing = kriging.data.design.squeezed(stretch).spacing
-            roughness = LocalVariance(places[seen], squares[seen], spacing)
-            factors[layers] = roughness.at(places)[volume.places]
+            roughness = LocalVariance(places, squares[seen], spacing, sites=np.flatnonzero(seen))
+            factors[layers] = kriging.cube.everywhere(roughness, stretch)[volume.places]
         models |= dict.fromkeys(layers.tolist(), model)
         parts.append((layers, volume, model))
     errors = functools.partial(_draw, parts, mean.shape)

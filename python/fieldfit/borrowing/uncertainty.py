@@ -16,6 +16,7 @@ from fieldfit.prediction.local import LocalVariance
 from fieldfit.sites import Design
 
 _LAGS = np.geomspace(1e-4, 1e4, 81)  # in ranges
+_CORRELATED = 100_000  # sites, from which the layers' correlations are taken
 _AMPLE = 100  # values for each coefficient, whose errors then add about 1% to a variance
 
 
@@ -32,9 +33,11 @@ def _as_under(other: Model, model: Model, variance: Array) -> Array:
     return np.asarray(np.interp(variance, first, second) * np.maximum(variance / first[-1], 1))
 
 
-def _inherited(found: Regression, variances: Array, gaps: Mask) -> Array:
+def _inherited(found: Regression, deviations: Array, gaps: Mask) -> Array:
     """From the predictors' own errors, where they were filled. Those are as correlated as they."""
-    parts = found.coefficients.values[:, None] * np.sqrt(variances[found.predictors][:, gaps])
+    places = np.flatnonzero(gaps)
+    parts = np.array([deviations[other].take(places) for other in found.predictors])
+    parts *= found.coefficients.values[:, None]
     return np.asarray(np.einsum("it,it->t", parts, found.coefficients.correlation @ parts))
 
 
@@ -62,7 +65,7 @@ def _draw(
     return errors
 
 
-def _local(regressions: Regressions, models: dict[int, Model]) -> Array:
+def _local(regressions: Regressions, models: dict[int, Model], asked: Mask) -> Array:
     """Rough places are mostly rough in all layers, and a layer's own values tell the rest."""
     alone, cube, layers = regressions.alone, regressions.cube, list(regressions.alone.krigings)
     stretch = next(iter(models.values())).known("stretch")
@@ -70,34 +73,37 @@ def _local(regressions: Regressions, models: dict[int, Model]) -> Array:
 
     def squares_of(layer: int) -> Array:
         one = regressions.found.get(layer)
-        return alone.krigings[layer].squares(
-            models[layer], one.residual if one else alone.residuals[layer]
-        )
+        residual = one.residual if one else alone.residuals[layer]
+        found = alone.krigings[layer].squares(models[layer], residual)
+        return np.asarray(found[cube.observed[layer]], cube.working_type)
 
-    squares = dict(zip(layers, side_by_side(squares_of, layers), strict=True))
-    every, seen = np.array(list(squares.values())), cube.observed[layers]
-    if not seen.any():
+    squares = dict(zip(layers, alone.each(squares_of, layers), strict=True))
+    sites = np.concatenate([np.flatnonzero(cube.observed[k]).astype(np.int32) for k in layers])
+    if not len(sites):
         return np.ones(cube.values.shape)
-    shared = LocalVariance(places[np.nonzero(seen)[1]], every[seen], spacing).at(places)
-    result = np.tile(shared, (len(cube), 1))
+    pooled = LocalVariance(places, np.concatenate([*squares.values()]), spacing, sites=sites)
+    shared = cube.everywhere(pooled, stretch)
+    result = np.tile(shared.astype(cube.working_type), (len(cube), 1))
 
     def refine(layer: int) -> None:
-        own = cube.observed[layer]
-        result[layer] *= LocalVariance(places[own], (squares[layer] / shared)[own], spacing).at(
-            places
-        )
+        own = np.flatnonzero(cube.observed[layer])
+        found = LocalVariance(places, squares[layer] / shared[own], spacing, sites=own)
+        result[layer] *= cube.everywhere(found, stretch)
 
-    side_by_side(refine, [k for k in layers if cube.wanted[k].any() and alone.krigings[k].n])
+    side_by_side(refine, [k for k in layers if asked[k] and alone.krigings[k].n])
     return result
 
 
-def regression_estimate(regressions: Regressions, variance: bool, local: bool) -> Estimate:
-    """A layer's variance is its residual's, its coefficients', and what it inherits."""
+def regression_estimate(regressions: Regressions, variance: bool, local: Mask) -> Estimate:
+    """A layer's variance is its residual's, its coefficients', and what it inherits.
+
+    `local` marks the layers whose local variance is wanted.
+    """
     alone, cube, found = regressions.alone, regressions.cube, regressions.found
     models = {k: found[k].model if k in found else alone.models[k] for k in alone.krigings}
     if not variance or not models:
         return Estimate(regressions.mean, np.zeros(cube.values.shape) if variance else None, models)
-    own, by_itself = np.zeros((2, *cube.values.shape))
+    own, by_itself = (np.zeros(cube.values.shape, cube.working_type) for _ in range(2))
     asked, known = cube.wanted.any(axis=0), cube.parameters.get
 
     def doubts(kriging: LayerKriging, one: Regression) -> tuple[bool, Model | None]:
@@ -107,41 +113,56 @@ def regression_estimate(regressions: Regressions, variance: bool, local: bool) -
             usual = kriging.scaled(one.residual, regressions.template, regressions.typical)
         return kriging.is_patch or kriging.n < _AMPLE * len(one.predictors), usual
 
-    def measure(layer: int) -> None:
+    def variances(layer: int, gaps: Mask) -> tuple[Array, Array]:
+        """Of the layer by itself, and of its residual with its coefficients."""
         kriging, model, one = alone.krigings[layer], models[layer], found.get(layer)
-        gaps, columns, usual = kriging.gaps & asked, regressions.mean[:0], None
+        columns, usual = regressions.mean[:0], None
         if one:
             key = regressions.name, layer, "doubts"
             is_uncertain, usual = known(key, functools.partial(doubts, kriging, one))
             if is_uncertain:
                 columns = regressions.mean[one.predictors]
-        missed, variances = kriging.unexplained(regressions.name, model, columns, gaps)
-        by_itself[layer, gaps] = _as_under(alone.models[layer], model, variances)
-        own[layer, gaps] = variances
-        if usual:
-            own[layer, gaps] = np.maximum(variances, _as_under(usual, model, variances))
+        if one and one.variance and not len(columns):
+            first, plain = one.variance
+            missed, plain = columns, _as_under(model, first, plain[gaps[kriging.gaps]])
+        else:
+            missed, plain = kriging.unexplained(regressions.name, model, columns, gaps)
+        wider = np.maximum(plain, _as_under(usual, model, plain)) if usual else plain
         if one and len(columns):
-            own[layer, gaps] += np.einsum("it,it->t", missed, one.coefficients.covariance @ missed)
+            wider = wider + np.einsum("it,it->t", missed, one.coefficients.covariance @ missed)
+        return _as_under(alone.models[layer], model, plain), wider
 
-    side_by_side(measure, list(alone.krigings))
-    total = np.maximum(by_itself, own)
+    def measure(layer: int) -> None:
+        kriging = alone.krigings[layer]
+        gaps = kriging.gaps & asked
+        by_itself[layer, gaps], own[layer, gaps] = kriging.remembered(
+            (regressions.name, models[layer]), lambda: variances(layer, gaps), gaps
+        )
+
+    alone.each(measure, list(alone.krigings))
+    total = np.maximum(by_itself, own, out=by_itself)
+    most = {layer: total[layer, alone.krigings[layer].gaps] for layer in found}
+
+    def inheriting(deviations: Array, layer: int) -> Array:
+        gaps = alone.krigings[layer].gaps
+        return np.minimum(
+            own[layer, gaps] + _inherited(found[layer], deviations, gaps), most[layer]
+        )
+
     # As the passes went: first from the separate fills, and then from those that borrowed.
     for _ in range(regressions.passes):
-        before = total.copy()
-        for layer, one in found.items():
-            gaps = alone.krigings[layer].gaps
-            both = own[layer, gaps] + _inherited(one, before, gaps)
-            total[layer, gaps] = np.minimum(
-                both, np.maximum(by_itself[layer, gaps], own[layer, gaps])
-            )
-    share = np.divide(own, total, out=np.ones_like(own), where=total > 0).astype(np.float32)
+        rows = side_by_side(functools.partial(inheriting, np.sqrt(total)), list(found))
+        for layer, row in zip(found, rows, strict=True):
+            total[layer, alone.krigings[layer].gaps] = row
+    share = np.divide(own, total, out=np.ones(own.shape, np.float32), where=total > 0)
     share[[k for k in models if k not in found]] = 0  # nothing was taken out that the layers share
-    inherited = total - own
+    inherited = np.subtract(total, own, out=own)
     for layer, model in alone.models.items():
         total[layer, cube.observed[layer]] = model.known("nugget")
+    some = np.flatnonzero(cube.needed)[:: 1 + cube.needed.size // _CORRELATED | 1]
     correlation = known(
-        "correlation", lambda: np.atleast_2d(np.corrcoef(alone.mean[list(models)][:, cube.needed]))
+        "correlation", lambda: np.atleast_2d(np.corrcoef(alone.mean[:, some][list(models)]))
     )
     errors = functools.partial(_draw, alone, models, correlation, share)
-    factors = _local(regressions, models) if local else None
+    factors = _local(regressions, models, local) if local.any() else None
     return Estimate(regressions.mean, total, models, errors, factors, inherited)

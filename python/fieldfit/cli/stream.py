@@ -49,6 +49,10 @@ def _free(workers: int | None) -> float:
     return min(own, address_space() - _YET_TO_MAP)
 
 
+def fits_whole(values: int) -> bool:
+    return _BYTES_PER_VALUE * values < _free(None)
+
+
 def _too_little(arguments: Namespace, values: float, remedy: str) -> InputError:
     workers = arguments.workers or 1
     lacking = workers * (_BYTES_PER_VALUE * values - _free(arguments.workers))
@@ -80,7 +84,7 @@ def raster_to_tile(arguments: Namespace) -> io.Raster | None:
         with contextlib.suppress(InputError):  # reading it whole will say what is wrong
             raster = open_by_windows(arguments)
         size = raster.data.size * (1 + len(raster.others)) if raster else 0
-        if not size or _BYTES_PER_VALUE * size < _free(None):
+        if not size or fits_whole(size):
             return None
         why += ", since it does not fit in memory"
     if raster is None:

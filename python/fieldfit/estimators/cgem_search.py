@@ -18,6 +18,10 @@ from fieldfit.solvers import Solver
 from fieldfit.solvers.base import FEW_SITES
 from fieldfit.solvers.terms import Balance
 
+# Of a first guess that needs no search: its correlation between neighbours, the noise's share of
+# their variogram, and its residual.
+_LONG, _QUIET, _CLOSE = 0.95, 0.1, 0.05
+
 
 @dataclass
 class Equations:
@@ -235,6 +239,22 @@ class _Search:
         self.evaluate(guide, *x)  # the patches' root is biased, but their slopes are the better
         return x, self.jacobian(guide, True)
 
+    def in_one_step(self, scout: Solver) -> tuple[Array, Array] | None:
+        """With little known noise and a long range, the slope is known and the guess is close."""
+        if self.nugget_free or self.design.n <= FEW_SITES:
+            return None
+        if (nugget := self.first_nugget()) + self.problem.own_noise > _QUIET * self.short.values[0]:
+            return None
+        with contextlib.suppress(NoRootError, ConvergenceError):
+            x = np.array([self.guess(nugget), nugget])
+            if (trial := self.equations.model_at(*x)).correlation(self.design.spacing) < _LONG:
+                return None
+            residual = self.evaluate(scout, *x)[0]
+            share = self.last[2].expected_signal / self.design.n
+            if abs(residual) < _CLOSE and trial.smoothness <= 1:
+                return x - [residual / (self.slope * share), 0], np.diag([self.slope * share, 1.0])
+        return None
+
     def run(self) -> Array:
         solver, probing = self.problem.solver, self.equations.prober.probing
         is_direct = solver.balances_directly(self.equations.model) and not probing.count
@@ -245,14 +265,15 @@ class _Search:
         if rough is not solver:
             try:
                 with self.stage("CGEM-EV, roughly"):
-                    x = self.rough_root(rough)
+                    start = self.in_one_step(rough)
+                    x = start[0] if start else self.rough_root(rough)
             except NoRootError:
                 if solver.design.n > FEW_SITES:  # on fewer, the exact equation is searched too
                     raise
             else:
                 # The factor's slopes are right to a tenth, which is what the last step leaves.
                 with contextlib.suppress(ConvergenceError, NoRootError, np.linalg.LinAlgError):
-                    start = self.guided(rough, x)
+                    start = start or self.guided(rough, x)
                     with self.stage("CGEM-EV", 1):
                         return self.correct(solver, *start, 5 * final)
         with self.stage("CGEM-EV"):

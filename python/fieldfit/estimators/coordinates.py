@@ -29,8 +29,10 @@ class Coordinates:
         self.profiled = (
             profile and template.variance is None and not template.nugget and design.noise is None
         )
+        free = template.free
+        self._free = [one for name, one in template.PARAMETERS.items() if name in free]
         implied = ["variance"] * self.profiled + ["angle"] * template.on_sphere
-        self.names = [name for name in template.free if name not in implied]
+        self.names = [name for name in free if name not in implied]
         self.parameters = [template.PARAMETERS[name] for name in self.names]
         stretch = reference.known("stretch")
         unit = Search(template, design.squeezed(stretch), reference, 1.0)
@@ -48,10 +50,9 @@ class Coordinates:
     def _unchecked(self, x: Array) -> Model:
         """The model at `x`, which a central difference may put just beyond a bound."""
         given = dict(zip(self.names, x.tolist(), strict=True))
-        model, free = copy.copy(self.template), self.template.free
-        for name, parameter in model.PARAMETERS.items():
-            if name in free:
-                parameter.put(model, parameter.value(given, model, self._search))
+        model = copy.copy(self.template)
+        for parameter in self._free:
+            parameter.put(model, parameter.value(given, model, self._search))
         return model
 
     def model(self, x: Array) -> Model:

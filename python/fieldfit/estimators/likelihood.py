@@ -227,9 +227,12 @@ class QuickVecchia(Vecchia):
     """For a model to fill with: to `tolerance` standard errors, and with the solver's scout."""
 
     tolerance: float = 0.2
+    sample: int | None = None
+    """The number of sites over which the likelihood is summed, unless it is all."""
 
     def estimate(self, problem: Problem) -> Outcome:
         scout = problem.solver.scout(problem.model)
-        outcome = vecchia_maximum(problem, self.tolerance, scout)
+        solver = scout.sampled(self.sample) if self.sample else scout
+        outcome = vecchia_maximum(problem, self.tolerance, solver)
         outcome.diagnostics |= {"approximate": True, "neighbours": scout.neighbours}
         return outcome

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fieldfit._support.algebra import dot
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array
 from fieldfit.errors import InputError
 from fieldfit.estimators.short_variogram import ShortVariogram
@@ -62,10 +62,13 @@ class Problem:
             return 1e-3 * total  # the trend explains all but the noise
         if known >= total and (self.model.variance is None or own >= total):
             what = "the nugget" if noise is None else "the nugget with the mean known noise"
+            remedy = "lower it, or estimate it with nugget=None"
+            if noise is not None and np.median(noise) < total <= own:
+                remedy = "if some values have a huge noise so as not to count, make them gaps"
             raise InputError(
                 f"{what}, {known:.6g}, is not below the variance of the data, {total:.6g}, so "
-                "nothing is left for the field. It is a variance, not a standard deviation; lower "
-                "it, or estimate it with nugget=None"
+                "nothing is left for the field. It is a variance, not a standard deviation; "
+                f"{remedy}"
             )
         return total - own
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from fieldfit._support.checks import Array
 from fieldfit._support.progress import steps
@@ -18,6 +17,7 @@ from fieldfit.models.covariance import Covariance
 from fieldfit.solvers.terms import Likelihood
 
 MAX_STEPS = 150  # a sound problem needs about ten
+_MOST_EXCHANGES = 100  # of the bounds that hold a step; each one raises its gain
 _USUAL_STEPS, _GAIN_PER_STEP = 2, 8  # for the time that is left
 
 
@@ -74,23 +74,35 @@ def _curvature(point: _Point, history: list[_Point]) -> Array:
     return np.asarray(matrix)
 
 
+def _bounded(matrix: Array, gradient: Array, low: Array, high: Array) -> Array:
+    """The maximum of a concave quadratic in a box around zero, by the active-set method."""
+    x = np.zeros(len(gradient))
+    held = ((low >= 0) & (gradient < 0)) | ((high <= 0) & (gradient > 0))
+    for _ in range(_MOST_EXCHANGES):
+        move = np.zeros(len(x))
+        move[~held] = np.linalg.solve(matrix[~held][:, ~held], (gradient - matrix @ x)[~held])
+        room = np.where(move > 0, high, low) - x
+        if (beyond := np.flatnonzero(abs(move) > abs(room))).size:
+            first = beyond[(room[beyond] / move[beyond]).argmin()]
+            x += room[first] / move[first] * move
+            x[first], held[first] = (high if move[first] > 0 else low)[first], True
+            continue
+        x += move
+        inwards = (gradient - matrix @ x) * held * ((x <= low) * 1.0 - (x >= high))
+        if inwards.max() <= 1e-12 * abs(gradient).max():
+            break
+        held[inwards.argmax()] = False
+    return x
+
+
 def _step(point: _Point, curvature: Array, low: Array, high: Array, reach: Array) -> Array:
     """The maximum of the quadratic model within the bounds, damped to a safe length."""
     spread = np.sqrt(abs(curvature.diagonal())) + 1e-150
-    values, vectors = np.linalg.eigh(curvature / np.outer(spread, spread))
-    root = np.sqrt(np.maximum(values, 1e-13))
+    values, vectors = np.linalg.eigh(curvature / spread / spread[:, None])
+    concave = vectors * np.maximum(values, 1e-13) @ vectors.T
     bounds = np.maximum(low - point.x, -reach), np.minimum(high - point.x, reach)
-    target = vectors.T @ (point.gradient / spread) / root
-    step = vectors @ (target / root) / spread
-    if ((step < bounds[0]) | (step > bounds[1])).any():
-        scaled = bounds[0] * spread, bounds[1] * spread
-        step = (
-            scipy.optimize.lsq_linear(
-                root[:, None] * vectors.T, target, scaled, method="bvls", tol=1e-14
-            ).x
-            / spread
-        )
-    return np.asarray(step)
+    scaled = np.minimum(bounds[0], 0) * spread, np.maximum(bounds[1], 0) * spread
+    return np.asarray(_bounded(concave, point.gradient / spread, *scaled) / spread)
 
 
 def maximise(

@@ -4,38 +4,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fieldfit._support.checks import Array
+from fieldfit._support.checks import Array, Mask
 from fieldfit.models import Model
 from fieldfit.sites import Design, Grid
 
 _ENOUGH_CELLS = 300_000  # their differences give a start as good as the fit itself needs
 
 
-def _lattice_class(values: Array, grid: Grid, cells: int) -> tuple[Array, float, int]:
+def _lattice_class(values: Array, seen: Mask, grid: Grid, cells: int) -> tuple[Array, float, int]:
+    """`values` are zero in the gaps."""
     lags, total, pairs = [], 0.0, 0
     for axis in range(grid.dimension):
-        lines = np.moveaxis(values, axis, 0)
-        differences = lines[cells:] - lines[:-cells]
-        squares = np.square(differences, out=differences)
-        if count := squares.size - int(np.count_nonzero(np.isnan(squares))):
+        later, earlier = ((slice(None),) * axis + (cut,) for cut in (np.s_[cells:], np.s_[:-cells]))
+        both, differences = seen[later] & seen[earlier], values[later] - values[earlier]
+        differences *= both
+        if count := int(np.count_nonzero(both)):
             lags.append(np.eye(grid.dimension)[axis] * cells * grid.spacing[axis])
-            total, pairs = total + np.fmax(squares, 0, out=squares).sum() / count / 2, pairs + count
+            total += float(np.vdot(differences, differences)) / count / 2
+            pairs += count
     return np.array(lags), total / max(1, len(lags)), pairs
 
 
-def _middle_part(design: Design, y: Array) -> Array:
-    """The values of a lattice in its own shape; of a large one, a slab with enough of them."""
-    if design.n <= _ENOUGH_CELLS:
-        return design.spread(y)
+def _middle_part(design: Design, y: Array) -> tuple[Array, Mask]:
+    """A lattice's values in its own shape, and its mask; of a large one, a slab with enough."""
     mask = design.mask
-    before = np.concatenate([[0], np.cumsum(mask.reshape(len(mask), -1).sum(axis=1))])
-    first = max(0, int(np.searchsorted(before, (design.n - _ENOUGH_CELLS) / 2)) - 1)
-    last = min(
-        len(mask), max(first + 4, int(np.searchsorted(before, (design.n + _ENOUGH_CELLS) / 2)))
-    )
-    values = np.full(mask[first:last].shape, np.nan)
-    values[mask[first:last]] = y[before[first] : before[last]]
-    return values
+    if design.n > _ENOUGH_CELLS:
+        before = np.append(0, np.cumsum(np.count_nonzero(mask.reshape(len(mask), -1), axis=1)))
+        first, last = np.searchsorted(before, (design.n + np.array([-1, 1]) * _ENOUGH_CELLS) / 2)
+        first = max(0, first - 1)
+        last = min(len(mask), max(first + 4, last))
+        mask, y = mask[first:last], y[before[first] : before[last]]
+    values = np.zeros(mask.shape)
+    values[mask] = y
+    return values, mask
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class ShortVariogram:
             return cls((even.lags[0] * factors, even.lags[1] * factors), even.values, even.pairs)
         if isinstance(design.sites, Grid):
             values = _middle_part(design, y)
-            near, far = (_lattice_class(values, design.sites, cells) for cells in (1, 2))
+            near, far = (_lattice_class(*values, design.sites, cells) for cells in (1, 2))
             if min(near[2], far[2]) > min(design.n / 8, 10_000):
                 return cls((near[0], far[0]), (near[1], far[1]), near[2])
         some, others, distances = design.near_pairs

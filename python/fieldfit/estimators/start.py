@@ -2,12 +2,12 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from fieldfit._support.caching import cached_property
 from fieldfit.errors import ConvergenceError
 from fieldfit.estimators.motion import Motion, motion_of
 from fieldfit.estimators.problem import Problem
@@ -16,9 +16,11 @@ from fieldfit.models import Model
 from fieldfit.sites import Design, Grid
 from fieldfit.solvers import KalmanSolver, SparseSolver
 from fieldfit.solvers.kalman import has_states
+from fieldfit.solvers.lattice.preconditioning import FEW_NEIGHBOURS
 from fieldfit.solvers.terms import Probing
 
 _SITES_TO_COMPARE = 4000  # starts differ by a factor of 3, which so many sites tell at once
+_TERMS_TO_COMPARE = 1000  # of their likelihood
 _PEAKS = 4
 _APART = 9.0  # the factor between the first ranges of two terms
 
@@ -49,7 +51,7 @@ class _Evidence:
     def log_range(self, model: Model) -> float:
         return self.problem.short_variogram(model).log_range(model, self.problem.own_noise)
 
-    @functools.cached_property
+    @cached_property
     def _motion(self) -> Motion:
         design = self.design
         if not isinstance(grid := design.sites, Grid):
@@ -86,7 +88,11 @@ def _likeliest(problem: Problem, shapes: list[Model], scales: list[str]) -> Mode
         chance = np.random.default_rng(0).random(data.source.mask.shape)
         data = data.restricted(chance < _SITES_TO_COMPARE / data.n)
     is_filtered = not shapes[0].is_simple and has_states(data.design, shapes[0])
-    solver = KalmanSolver(data.design) if is_filtered else SparseSolver(data.design)
+    solver = (
+        KalmanSolver(data.design)
+        if is_filtered
+        else SparseSolver(data.design, FEW_NEIGHBOURS).sampled(_TERMS_TO_COMPARE)
+    )
     some = dataclasses.replace(problem, observations=data, solver=solver)
     values = np.full(len(shapes), -math.inf)
     for k, shape in enumerate(shapes):

@@ -3,11 +3,11 @@
 import dataclasses
 import zlib
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array, Mask
 from fieldfit.filling.tiling import Box
 from fieldfit.inputs import Field, Observations

@@ -1,6 +1,7 @@
 """How far around its tile a window must reach, for a layer that is filled from its own values."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -64,6 +65,17 @@ def _known_noise(layer: Layer, model: Model) -> float:
     return float(model.treatment.noise(layer.values[layer.seen], layer.noise[layer.seen]).mean())
 
 
+def _to_unread(grid: Grid, box: Box, tile: Box, stretch: float) -> Array:
+    """The distance from each of the tile's cells to the nearest that lies outside the window."""
+    steps, distances = np.divide(grid.spacing, [1, 1, stretch][: grid.dimension]), []
+    for read, own, size, step in zip(box, tile, grid.shape, steps, strict=True):
+        cells = np.arange(own.start, own.stop)
+        before = read.start - 1 if read.start else -np.inf
+        after = read.stop if read.stop < size else np.inf
+        distances.append(np.minimum(cells - before, after - cells) * step)
+    return np.asarray(functools.reduce(np.minimum, np.ix_(*distances)))
+
+
 def window_for(
     read: Callable[[Box], Layer], tiling: Tiling, tile: int, grid: Grid, model: Model, memory: float
 ) -> Window:
@@ -72,27 +84,28 @@ def window_for(
     `memory` is the longest lag of the trend's covariates.
     """
     own, scale = tiling.filled(tile), model.axis_factors(grid.dimension) / grid.spacing
-    overlap = _reaches(model, grid, 0.0)[0]
+    overlap, is_known = _reaches(model, grid, 0.0)[0], False
+    per_depth = _GAP_DEPTHS * model.known("ratio")
     while True:
         cells = np.ceil(overlap * scale).astype(int)
         box = tiling.grown(own, np.minimum(cells, tiling.reach).tolist())
         layer, inside = read(box), within(own, box)
         data = Design(layer.grid, layer.seen)
-        depths = distance_to_data(data, layer.grid, model.known("stretch"))[inside]
-        depth = depths[layer.gaps.design.mask[inside]].max(initial=0) if data.n else overlap
+        if not is_known:  # a wider window could still bring nearer data, though none within `least`
+            depths = distance_to_data(data, layer.grid, model.known("stretch"))[inside]
+            gaps = layer.gaps.design.mask[inside]
+            least = np.minimum(depths, _to_unread(grid, box, own, model.known("stretch")))
+            is_known = bool((least == depths).all())
         base, farthest = _reaches(model, grid, _known_noise(layer, model))
-        needed = (
-            base
-            + _SMOOTHING_LENGTHS * memory
-            + min(_GAP_DEPTHS * float(depth) * model.known("ratio"), farthest)
-        )
-        is_whole, is_capped = (
-            layer.grid.shape == grid.shape,
-            box != tiling.grown(own, cells.tolist()),
-        )
+        base += _SMOOTHING_LENGTHS * memory
+        depth = float(depths[gaps].max(initial=0)) if data.n else overlap
+        needed = base + min(per_depth * depth, farthest)
+        surely = base + min(per_depth * float(least[gaps].max(initial=0)), farthest)
+        is_whole = layer.grid.shape == grid.shape
+        is_capped = box != tiling.grown(own, cells.tolist())
         if overlap >= needed or is_whole or box == tiling.widest(tile):
             return Window(layer, inside, depths, is_whole or (overlap >= needed and not is_capped))
-        overlap = min(needed, 2 * overlap)
+        overlap = min(needed, max(2 * overlap, surely))
 
 
 def with_far_data(own: Distribution, far: FarField, window: Window, reach: int) -> Distribution:

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array, Mask, real_array
 from fieldfit._support.notices import holding
 from fieldfit.errors import InputError
@@ -127,7 +128,7 @@ class Reading:
         targets = dataclasses.replace(layer.targets, covariates=there)
         return dataclasses.replace(layer, targets=targets, covariates=rows, described=described)
 
-    @functools.cached_property
+    @cached_property
     def _loaded(self) -> tuple[Layer, list[str]]:
         with holding() as warnings:
             return self._layer(), warnings

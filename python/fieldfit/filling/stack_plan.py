@@ -161,7 +161,8 @@ def cube_of(
     usable = np.array([survey.failure is None for survey in surveys])
 
     def over_support(arrays: Sequence[Any]) -> Array:
-        rows = np.where(usable[:, None], np.reshape(arrays, (len(layers), -1)), np.nan)
+        rows = np.array(arrays, float).reshape(len(layers), -1)
+        rows[~usable] = np.nan
         return np.pad(rows, ((0, 0), (0, extra)), constant_values=np.nan) if extra else rows
 
     wanted = np.array([one.gaps.design.mask.ravel() for one in layers]) & usable[:, None]

@@ -1,14 +1,14 @@
 """How a raster is cut into tiles, and how their fills are joined."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array
 
 Box: TypeAlias = tuple[slice, ...]
@@ -37,6 +37,14 @@ def overlap(first: Box, second: Box) -> Box | None:
         for a, b in zip(first, second, strict=True)
     )
     return common if min(sides_of(common)) > 0 else None
+
+
+def _around(inner: Box, outer: Box) -> Iterator[Box]:
+    """Boxes that make up the rest of the outer one."""
+    for axis, (a, b) in enumerate(zip(inner, outer, strict=True)):
+        for cut in slice(b.start, a.start), slice(a.stop, b.stop):
+            if cut.stop > cut.start:
+                yield *inner[:axis], cut, *outer[axis + 1 :]
 
 
 def _even_edges(shape: Sequence[int], side: int) -> tuple[tuple[int, ...], ...]:
@@ -77,7 +85,7 @@ class Tiling:
     def shape(self) -> tuple[int, ...]:
         return tuple(edges[-1] for edges in self.edges)
 
-    @functools.cached_property
+    @cached_property
     def cores(self) -> list[Box]:
         cuts = (itertools.starmap(slice, itertools.pairwise(edges)) for edges in self.edges)
         return list(itertools.product(*cuts))
@@ -130,14 +138,20 @@ class Tiling:
         The fills have the axes `lead` before the grid's.
         """
         mean, total = np.zeros((2, *lead, *sides_of(box)))
+        every = (slice(None),) * len(lead)
         for tile in self.touching(box):
             if (part := overlap(box, self.filled(tile))) is None:
                 continue
-            here: Any = (..., *within(part, box))
-            own: Any = (..., *within(part, self.filled(tile)))
-            values = fill_of(tile)[own]
-            weights = np.where(np.isnan(values), 0, self._weights(tile, part))
-            total[here] += weights
-            share = weights / np.maximum(total[here], 1e-300)
-            mean[here] += np.where(weights, (values - mean[here]) * share, 0)
-        return np.where(total, mean, np.nan)
+            fill, alone = fill_of(tile), overlap(part, self.grown(self.cores[tile], -self.feather))
+            for piece in _around(alone, part) if alone else [part]:
+                here = (*every, *within(piece, box))
+                values = fill[(*every, *within(piece, self.filled(tile)))]
+                weights = np.where(np.isnan(values), 0, self._weights(tile, piece))
+                total[here] += weights
+                share = weights / np.maximum(total[here], 1e-300)
+                mean[here] += np.where(weights, (values - mean[here]) * share, 0)
+            if alone:
+                here = (*every, *within(alone, box))
+                mean[here], total[here] = fill[(*every, *within(alone, self.filled(tile)))], 1
+        mean[total == 0] = np.nan
+        return np.asarray(mean)

@@ -193,11 +193,18 @@ def _fits_single(values: Any) -> Any:
         return (values == values.astype(np.float32)) | np.isnan(values)
 
 
+def _extremes(values: Any) -> tuple[float, float]:
+    """NaN if there is no value. Streamed ones are read once, a block at a time."""
+    blocks = [values] if isinstance(values, np.ndarray) else map(np.asarray, values.blocks.ravel())
+    ends = [[k.reduce(one, None, initial=np.nan) for k in (np.fmin, np.fmax)] for one in blocks]
+    return float(np.fmin.reduce(ends, None)), float(np.fmax.reduce(ends, None))
+
+
 def storage(values: Any, source: Raster | None) -> type[np.floating[Any]]:
     """float32 where that keeps the source's values exactly and resolves the rest, else float64."""
-    if source is None or np.isnan(values).all():
+    if source is None:
         return np.float64
-    least, most = float(np.nanmin(values)), float(np.nanmax(values))
+    least, most = _extremes(values)
     if not 1e-30 < max(most, -least) <= min(1e3 * (most - least), 1e38):
         return np.float64
     if isinstance(values, np.ndarray):

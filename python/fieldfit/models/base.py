@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self, TypeAlias
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from fieldfit import _core
@@ -27,8 +26,7 @@ Shape: TypeAlias = tuple[_core.Correlation, Metric]
 
 
 def distances_of(distance: ArrayLike) -> Array:
-    is_plain = isinstance(distance, float)
-    distances = np.asarray(distance, float) if is_plain else real_array("distance", distance)
+    distances = real_array("distance", distance)
     if not (distances >= 0).all():
         raise InputError("a distance must be a number, and at least 0")
     return distances
@@ -283,6 +281,8 @@ class Model(ABC):
     def known(self, name: str) -> float:
         """The value of a parameter, or an `InputError` if it is still free."""
         value: float | None = getattr(self, name)
+        if type(value) is float:
+            return value
         if value is None:
             raise InputError(f"this needs the {name}, which is None (to be estimated) in {self}")
         if not isinstance(value, float | int):
@@ -305,7 +305,19 @@ class Model(ABC):
             changes.setdefault("length_units", None)
         if not changes.keys().isdisjoint(COMPONENTS):
             changes["velocity"] = tuple(changes.pop(k, getattr(self, k)) for k in COMPONENTS)
-        return dataclasses.replace(self, **changes)
+        if not (self.is_simple and changes.keys() - {"length_units"} <= self.PARAMETERS.keys()):
+            return dataclasses.replace(self, **changes)
+        other = self.__copy__()  # a search makes thousands, so only what changes is checked
+        for name, value in changes.items():
+            is_number = value is not None and name != "length_units"
+            vars(other)[name] = self.PARAMETERS[name].check(value) if is_number else value
+        other._check_carried()  # noqa: SLF001
+        return other
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
 
     def treated(self, treatment: Treatment) -> Self:
         return dataclasses.replace(self, treatment=treatment)
@@ -334,8 +346,11 @@ class Model(ABC):
     def practical_range(self) -> float:
         """The distance, along the long axis, at which the correlation falls to 0.05."""
         unit = max(term.known("range") for term in self.terms)
-        root = scipy.optimize.brentq(lambda x: self.envelope(x * unit) - 0.05, 0, 100, xtol=1e-14)
-        return float(root) * unit
+        low, high = 0.0, 100 * unit
+        # Bisection is done sooner than the import of SciPy's root finder.
+        while low < (middle := (low + high) / 2) < high:
+            low, high = (middle, high) if self.envelope(middle) > 0.05 else (low, middle)
+        return middle
 
     def correlation(self, distance: ArrayLike) -> Any:
         """The correlation at `distance`: a float, or an array of its shape.
@@ -345,6 +360,8 @@ class Model(ABC):
         distance
             Along the long axis, in the units of the coordinates.
         """
+        if isinstance(distance, float) and distance >= 0:  # as a search asks at every step
+            return np.float64(self.curve().at(min(distance / self.known("range"), 1e9)))
         scaled = np.minimum(distances_of(distance) / self.known("range"), 1e9)
         return evaluate(self.curve(), scaled)[()]
 

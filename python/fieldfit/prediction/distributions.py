@@ -3,12 +3,12 @@
 import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy
 
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array, number
 from fieldfit.errors import InputError
 from fieldfit.models.treatment import PLAIN, Treatment
@@ -122,7 +122,9 @@ class Distribution:
         return np.where(np.isnan(self.centre + self.spread), np.nan, chance)
 
     def local_variance(self) -> Array:
-        return np.where(np.isnan(self.centre), np.nan, 1.0 if self.local is None else self.local)
+        return np.where(
+            np.isnan(self.centre), np.nan, 1.0 if self.local is None else self.local
+        ).astype(float, copy=False)
 
 
 @dataclass(frozen=True)

@@ -44,12 +44,19 @@ def _turns(gaps: Mask) -> list[Mask]:
     return sorted(turns, key=lambda layers: -counts[layers].sum())
 
 
+def _ranks(values: Array) -> Array:
+    """From 1. Equal values share the mean of theirs."""
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((np.cumsum(counts) - (counts - 1) / 2)[places])
+
+
 def _shifted(gaps: Mask, points: Points | None, rng: np.random.Generator) -> Mask:
     """Moved at random, around the domain's edges. All layers move alike."""
     if points is None:
         shift = [rng.integers(size) for size in gaps.shape[1:]]
         return np.roll(gaps, shift, tuple(range(1, gaps.ndim)))
-    ranks = scipy.stats.rankdata(points.coords, axis=0) / points.size  # clusters then spread evenly
+    # By their ranks, clusters spread evenly.
+    ranks = np.column_stack([_ranks(column) for column in points.coords.T]) / points.size
     moved = (ranks + rng.random(points.dimension)) % 1
     return gaps[:, scipy.spatial.KDTree(ranks).query(moved)[1]]
 

@@ -1,12 +1,12 @@
 """Universal kriging, and conditional simulation by kriging the errors of unconditional fields."""
 
 import dataclasses
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fieldfit._support.algebra import dot, inner, mix
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array
 from fieldfit._support.memory import reserve
 from fieldfit._support.progress import steps
@@ -93,7 +93,7 @@ class Kriging:
             return basis
         return np.vstack([basis, data.features_at(data.effects, *self._given)])
 
-    def _rows(self, vectors: Array) -> Array:
+    def below_trend(self, vectors: Array) -> Array:
         return np.vstack([self.observations.basis(), self.observations.shrunk, vectors])
 
     @cached_property
@@ -117,7 +117,7 @@ class Kriging:
 
         With `rng`, each also gets its own draw from the prior of any shrunk coefficients.
         """
-        kriged = self.system.krige(self._rows(vectors), self.targets, variance, tolerance)
+        kriged = self.system.krige(self.below_trend(vectors), self.targets, variance, tolerance)
         if rng and (count := len(self.observations.shrunk)):
             size = self._terms
             kriged.gram[size - count : size, size:] += rng.standard_normal((count, len(vectors)))
@@ -141,19 +141,22 @@ class Kriging:
         if not self._terms:
             return np.zeros(weights.shape[0])
         kriged = self.system.krige(
-            self._rows(np.empty((0, self.observations.n))), self.targets, False
+            self.below_trend(np.empty((0, self.observations.n))), self.targets, False
         )
         unexplained = weights @ (self.target_basis - self._as_given(kriged.means)).T
         precision = _posterior(self.observations, kriged.gram)[0]
         return np.asarray((unexplained * np.linalg.solve(precision, unexplained.T).T).sum(axis=1))
 
-    def roughly(self, vectors: Array, budget: int) -> tuple[Array, Array]:
-        """The same with variances and no solve, from a summary of the data in `budget` values."""
-        rows, system = self._rows(vectors), self.system
+    def roughly(self, rows: Array, budget: int | None) -> tuple[Array, Array]:
+        """The same with variances and no solve, from a summary of the data in `budget` values.
+
+        The trend's rows come first, as from `below_trend`.
+        """
+        system = self.system
         if system.solver.name == "dense":
             kriged = system.krige(rows, self.targets, True)
         else:
-            gram = system.solver.approximation.at(system.model).gram(rows)
+            gram = system.rough_gram(rows, self._terms)
             kriged = Kriged(*system.local_kriging(rows, self.targets, budget), gram)
         means, variances = self._with_trend(kriged)
         assert variances is not None

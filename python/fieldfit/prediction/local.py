@@ -21,9 +21,10 @@ from fieldfit.solvers.terms import gls_contrast
 
 _CELL, _WIDTH = 2.0, 1.25  # in spacings of the sites; and of a window, in cells of its level
 _MOST_CELLS_PER_SITE, _MOST_CELLS = 4, 2**20
-_SHRINKAGES = np.array([1.0, 4, 16, 64, 256])  # as many values as the wider level counts for
+# As many values as the wider level counts for.
+_SHRINKAGES = np.array([1, 4, 16, 64, 256], np.float32)
 _CLEAR_GAIN = 4.0  # of log-likelihood, which chance gives a level about once in a hundred
-_MOST_SCORED = 10_000
+_MOST_SCORED, _BATCH = 10_000, 2**21
 # Error bars follow the local variance to a power from 0.7. A rhythm holds all through a gap, as
 # roughness does not, so even that power must follow it fully.
 _FULLY = 1 / 0.7
@@ -59,57 +60,87 @@ def _doubled(array: Array, shape: tuple[int, ...]) -> Array:
     return array
 
 
-def _likelihood(squares: Array, variances: Array) -> Array:
-    return np.asarray(-0.5 * (np.log(variances) + squares / variances).sum(axis=-1))
+def _gains(squares: Array, variances: Array, before: Array) -> Array:
+    """In log-likelihood, of each row of variances."""
+    changes = np.log(variances / before) + squares * (1 / variances - 1 / before)
+    return np.asarray(-0.5 * changes.sum(axis=-1, dtype=float))
+
+
+def _estimate(cells: Indices, sites: Indices, squares: Array, overall: float) -> Array:
+    """On the finest level, as a multiple of `overall`. Single precision is ample for the scores."""
+    shape = tuple(cells.max(axis=1) + 1)
+    sums, flat = np.zeros((2, math.prod(shape))), np.ravel_multi_index(tuple(cells), shape)
+    for start in range(0, len(sites), _BATCH):
+        at = flat[sites[start : start + _BATCH]]
+        sums += [
+            np.bincount(at, one, sums.shape[1]) for one in (squares[start : start + _BATCH], None)
+        ]
+    sums[0] = sums[0] / overall + _FLOOR * sums[1]
+    levels = [sums.reshape(2, *shape)]
+    while max(levels[-1].shape[1:]) > 3:
+        levels.append(_halved(levels[-1]))
+    if len(squares) > _MOST_SCORED:
+        some = np.sort(np.random.default_rng(0).choice(len(squares), _MOST_SCORED, False))
+        sites, squares = sites[some], squares[some]
+    cells, squares = cells.take(sites, 1), squares.astype(float) / overall + _FLOOR
+    own = squares.astype(np.float32)
+    unseen = np.ones_like(own)  # each one's variance, from the others
+    estimate: Array = np.ones([1] * len(shape))
+    for depth in reversed(range(len(levels))):
+        total, count = _windows(levels[depth])
+        estimate = _doubled(estimate, total.shape)
+        at = np.ravel_multi_index(tuple(cells >> depth), total.shape)
+        rest = np.maximum(total.take(at) - squares, 0).astype(np.float32)
+        prior = _SHRINKAGES[:, None]
+        tried = (rest + prior * unseen) / ((count.take(at) - 1).astype(np.float32) + prior)
+        gains = _gains(own, tried, unseen)
+        if gains[best := int(gains.argmax())] > _CLEAR_GAIN:
+            unseen, weight = tried[best], _SHRINKAGES[best]
+            estimate = (total + weight * estimate) / (count + weight)
+    return estimate
 
 
 class LocalVariance:
     """From squared innovations at places that lie about `spacing` apart.
 
     In a series it is first given a rhythm, over any of these `periods` that the squares show.
+    If several squares share a place, or some places have none, `sites` says which each lies at.
     """
 
     def __init__(
-        self, places: Array, squares: Array, spacing: float, periods: Sequence[float] = ()
+        self,
+        places: Array,
+        squares: Array,
+        spacing: float,
+        periods: Sequence[float] = (),
+        sites: Indices | None = None,
     ) -> None:
-        self._rhythm = Rhythm.of(places[:, 0], squares, spacing, periods)
-        rhythm = self._rhythm.at(places[:, 0])
-        squares, self._level = squares / rhythm, float(np.mean(rhythm) / np.mean(rhythm**_FULLY))
+        places = np.asfortranarray(places)  # by axis, which is many times quicker
+        self._rhythm, self._level = Rhythm(), 1.0
+        if sites is None:
+            sites = np.arange(len(places))
+        else:
+            is_used = np.zeros(len(places), bool)
+            is_used[sites] = True
+            places = places.T.compress(is_used, 1).T
+            sites = (np.cumsum(is_used, dtype=sites.dtype) - 1)[sites]
+        if periods:
+            self._rhythm = Rhythm.of(times := places[sites, 0], squares, spacing, periods)
+            rhythm = self._rhythm.at(times)
+            squares = squares / rhythm
+            self._level = float(np.mean(rhythm) / np.mean(rhythm**_FULLY))
         self._origin, extent = places.min(axis=0), np.ptp(places, axis=0)
-        self._cell = _CELL * spacing
-        while np.prod(extent // self._cell + 1) > min(
-            _MOST_CELLS, _MOST_CELLS_PER_SITE * len(places)
-        ):
+        self._cell, most = _CELL * spacing, min(_MOST_CELLS, _MOST_CELLS_PER_SITE * len(squares))
+        while np.prod(extent // self._cell + 1) > most:
             self._cell *= 1.25
         self._origin = self._origin - spacing / 2
         cells = ((places - self._origin) / self._cell).astype(np.intp).T
-        self.overall = max(float(squares.mean()), 1e-12)
-        self._logarithms = np.log(self._estimate(cells, squares + _FLOOR * self.overall))
-
-    def _estimate(self, cells: Indices, squares: Array) -> Array:
-        shape = tuple(cells.max(axis=1) + 1)
-        flat = np.ravel_multi_index(tuple(cells), shape)
-        sums = [np.bincount(flat, one, math.prod(shape)) for one in (squares, None)]
-        levels = [np.array(sums, float).reshape(2, *shape)]
-        while max(levels[-1].shape[1:]) > 3:
-            levels.append(_halved(levels[-1]))
-        some = np.random.default_rng(0).choice(len(squares), min(len(squares), _MOST_SCORED), False)
-        cells, squares = cells[:, some], squares[some]
-        unseen = np.full(len(some), self.overall)  # each one's variance, from the others
-        estimate = np.full([1] * len(shape), self.overall)
-        for depth in reversed(range(len(levels))):
-            total, count = _windows(levels[depth])
-            estimate, at = _doubled(estimate, total.shape), tuple(cells >> depth)
-            prior = _SHRINKAGES[:, None]
-            tried = (np.maximum(total[at] - squares, 0) + prior * unseen) / (count[at] - 1 + prior)
-            gains = _likelihood(squares, tried) - _likelihood(squares, unseen)
-            if gains[best := int(gains.argmax())] > _CLEAR_GAIN:
-                unseen, weight = tried[best], _SHRINKAGES[best]
-                estimate = (total + weight * estimate) / (count + weight)
-        return estimate
+        self.overall = max(float(squares.mean(dtype=float)), 1e-12)
+        self._logarithms = np.log(self.overall * _estimate(cells, sites, squares, self.overall))
 
     def at(self, places: Array) -> Array:
         """Beyond the data it fades to their mean."""
+        places = np.asfortranarray(places)
         cells, shape = (places - self._origin) / self._cell - 0.5, np.array(self._logarithms.shape)
         inside = np.clip(cells, 0, shape - 1)
         found = scipy.ndimage.map_coordinates(self._logarithms, inside.T, order=1, mode="nearest")

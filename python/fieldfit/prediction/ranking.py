@@ -13,6 +13,7 @@ from fieldfit.prediction.kriging import Kriging
 from fieldfit.prediction.validation import BaseFolds
 from fieldfit.sites import Design
 from fieldfit.solvers import Solver, System, choose_solver
+from fieldfit.solvers.choice import for_repeated_work
 from fieldfit.solvers.lattice.preconditioning import FEW_NEIGHBOURS
 
 _SCORED = 6000  # values in all. Neighbours err together, so more would tell little more
@@ -37,7 +38,7 @@ class _RoughFolds(BaseFolds):
     def _kriged(self, kriging: Kriging) -> tuple[Array, Array | None]:
         is_hard = self.observations.design.dimension == 3
         means, variances = kriging.roughly(
-            kriging.observations.residuals[None], _BUDGET * (1 + is_hard)
+            kriging.below_trend(kriging.observations.residuals[None]), _BUDGET * (1 + is_hard)
         )
         return means[0] + kriging.trend, variances
 
@@ -58,7 +59,9 @@ class Ranking:
             rest = data.restricted(~hidden)
             # Known noise changes with the scale, and a solver holds it.
             if k not in self._solvers or rest.design.noise is not None:
-                self._solvers[k] = choose_solver(rest.design, neighbours=FEW_NEIGHBOURS)
+                self._solvers[k] = choose_solver(
+                    rest.design, for_repeated_work(data.design, "auto"), FEW_NEIGHBOURS
+                )
             if scored.any():
                 parts.append((rest, self._solvers[k], Design(rest.source.sites, scored)))
         return parts

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array, Mask
 from fieldfit._support.memory import reserve
 from fieldfit._support.notices import warn

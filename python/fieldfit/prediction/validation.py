@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 
 from fieldfit._support.checks import Array, Indices, Mask
+from fieldfit._support.executors import side_by_side
 from fieldfit._support.progress import steps
 from fieldfit.inputs import Observations
 from fieldfit.models.treatment import PLAIN, Treatment
@@ -58,10 +58,12 @@ class HeldOut:
     def blocks(self) -> Indices:
         """Of about equal counts, by halving each along its longest side. No place is divided."""
         parts, labels = [np.arange(len(self.places))], np.empty(len(self.places), np.intp)
+        axes = np.ascontiguousarray(self.places.T)
         for _ in range(_HALVINGS):
             halves = []
             for one in parts:
-                side = self.places[one, np.ptp(self.places[one], axis=0).argmax()]
+                own = axes.take(one, 1)
+                side = own[np.ptp(own, axis=1).argmax()]
                 middle = np.median(side)
                 is_low = side < middle if middle == side.max() else side <= middle
                 halves += [one[is_low], one[~is_low]]
@@ -92,6 +94,16 @@ class HeldOut:
             roughness=self.roughness,
             distance=self.distance,
         )
+
+
+def _surroundings(rest: Observations, system: System, hidden: Design) -> tuple[Array, ...]:
+    """At each hidden site: the local variance, the nearest data's roughness, and their distance."""
+    stretch, squares = system.model.known("stretch"), innovations(rest, system) ** 2
+    own, places = rest.design.squeezed(stretch), hidden.squeezed(stretch).coords
+    distances, nearest = own.nearest(places, min(_NEAREST, own.n))
+    periods = system.model.treatment.periods if own.dimension == 1 else ()
+    local = LocalVariance(own.coords, squares, own.spacing, periods).at(places)
+    return local, np.sqrt(squares[nearest].mean(axis=1)), distances[:, 0]
 
 
 class BaseFolds(ABC):
@@ -127,17 +139,7 @@ class BaseFolds(ABC):
         """With the local variance at each hidden value, and what the nearest data are like."""
         if self.observations.design.dimension > 3:
             return held
-        parts = []
-        for rest, system, hidden in self._each():
-            stretch, squares = system.model.known("stretch"), innovations(rest, system) ** 2
-            own, places = rest.design.squeezed(stretch), hidden.squeezed(stretch).coords
-            tree = scipy.spatial.KDTree(
-                coords := own.coords, balanced_tree=False, compact_nodes=False
-            )
-            distances, nearest = tree.query(places, list(range(1, min(_NEAREST, own.n) + 1)))
-            periods = system.model.treatment.periods if own.dimension == 1 else ()
-            local = LocalVariance(coords, squares, own.spacing, periods).at(places)
-            parts.append((local, np.sqrt(squares[nearest].mean(axis=1)), distances[:, 0]))
+        parts = side_by_side(lambda fold: _surroundings(*fold), [*self._each()])
         local, roughness, distance = map(np.concatenate, zip(*parts, strict=True))
         return dataclasses.replace(held, local=local, roughness=roughness, distance=distance)
 

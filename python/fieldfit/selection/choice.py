@@ -17,7 +17,6 @@ from fieldfit._support.checks import Array
 from fieldfit._support.notices import holding
 from fieldfit._support.progress import steps
 from fieldfit._support.text import table
-from fieldfit._support.threads import one_blas_thread
 from fieldfit.errors import FieldfitError
 from fieldfit.estimators import MaximumLikelihood, Method, Vecchia
 from fieldfit.estimators.likelihood import QuickLikelihood, QuickVecchia
@@ -36,6 +35,7 @@ from fieldfit.selection.scales import possible_scales
 from fieldfit.selection.series_choice import SeriesComparison
 from fieldfit.sites import Design, Grid, Points
 from fieldfit.solvers import KalmanSolver, choose_solver
+from fieldfit.solvers.choice import for_repeated_work
 
 # The standard errors of a gain on hidden values that the likelihood can outweigh. A very rough
 # model often ties there, and yet carries the data's level less far into a wide gap. Along survey
@@ -103,7 +103,7 @@ class Selection:
             parts.insert(0, table([["on the data's scale", "CRPS", "RMSE", "coverage", ""], *rows]))
         if self.validation and self.treatment != PLAIN:
             parts.append(
-                f"With its treatment the CRPS was {self.validation.crps:.4g}, "
+                f"With its final error bars the CRPS was {self.validation.crps:.4g}, "
                 f"and the coverage {self.validation.coverage:.3f}."
             )
         return "\n\n".join(parts)
@@ -178,7 +178,7 @@ def of_series(
     comparison: SeriesComparison, scales: list[Treatment], local: bool | None
 ) -> Selection:
     first = functools.cache(comparison.first)
-    with steps("Choosing a model", 3) as advance, holding(), one_blas_thread:
+    with steps("Choosing a model", 3) as advance, holding():
         scale, by_scale = best_scale(scales, lambda one: comparison.on_scale(first(one), local))
         keys = [first(scale)]
         advance()
@@ -219,7 +219,8 @@ def select(
     method can estimate are tried. Unless a choice `is_needed`, the first is taken.
     """
     design, stretched = data.design, _has_third_axis(data.design)
-    method = Vecchia() if choose_solver(design, options.solver).approximate else MaximumLikelihood()
+    is_many = choose_solver(design, for_repeated_work(design, options.solver)).approximate
+    method = Vecchia() if is_many else MaximumLikelihood()
     if isinstance(design.sites, Grid) and design.n > _MOST_FOR_EXACT and options.solver != "kalman":
         method = QuickVecchia()
     is_series, scales, local = design.dimension == 1, [PLAIN], wanted.local if wanted else None

@@ -29,12 +29,15 @@ from fieldfit.selection.crops import fullest_window
 from fieldfit.selection.validation import CrossValidation
 from fieldfit.sites import Design, Grid
 from fieldfit.solvers.base import FEW_SITES
+from fieldfit.solvers.choice import FEW_POINTS
 from fieldfit.solvers.lattice.preconditioning import FEW_NEIGHBOURS
 
 _MARGIN = 0.005  # by which a stronger transform must lower the CRPS
 _MOST_FOLDS = 6
 _CLEAR_LOSS = 1.03
 _WORSE_MEAN = 1.15  # the most that a transform may raise the RMSE
+_FEW_CELLS = 2000
+_FITTED = 12_000  # sites, whose terms of the likelihood give a candidate's parameters to 2%
 _MOST_CELLS, _MOST_POINTS = 250_000, 20_000  # more would rank the candidates no better
 
 
@@ -96,6 +99,12 @@ def manageable(
     return data.cropped(window), values[window], None if gaps is None else gaps[window]
 
 
+def _has_many_sites(design: Design) -> bool:
+    """Whether candidates are fitted and kriged only as well as it takes to rank them."""
+    few = _FEW_CELLS if isinstance(design.sites, Grid) else FEW_POINTS
+    return design.dimension <= 3 and design.n > (FEW_SITES if design.dimension == 1 else few)
+
+
 class BaseComparison(ABC):
     """Candidates, each on some scale, with the same values hidden for all."""
 
@@ -126,12 +135,18 @@ class BaseComparison(ABC):
         """Over which its error bars may rise and fall."""
         return ()
 
-    def treated(self, key: Key, local: bool | None) -> tuple[Treatment, Validation | None]:
-        """Its scale with the error bars that suit it, and its scores then, on the data's scale."""
+    def treated(
+        self, key: Key, local: bool | None, in_detail: bool = True
+    ) -> tuple[Treatment, Validation | None]:
+        """Its scale with the error bars that suit it, and its scores then, on the data's scale.
+
+        `in_detail`, those can be told apart by the values' surroundings.
+        """
         if isinstance(held := self.validation.held_out(key), str):
             return key[0], None
         try:
-            held = self._folds(key).with_surroundings(held)
+            if in_detail or local is not False:
+                held = self._folds(key).with_surroundings(held)
             treatment = calibrated(held, key[0], local, self.doubt)
             treatment = treatment.replace(periods=self.periods(key) if treatment.local else ())
             return treatment, cross_fitted(held, treatment, self.doubt).scored(treatment)
@@ -140,7 +155,7 @@ class BaseComparison(ABC):
 
     def on_scale(self, key: Key, local: bool | None) -> Validation | None:
         """Its scores, to compare with those on other scales."""
-        return self.treated(key, local)[1]
+        return self.treated(key, local, False)[1]
 
 
 def best_scale(
@@ -172,10 +187,10 @@ class Comparison(BaseComparison):
         self.data, self.values, self._gaps = manageable(data, values, targets.mask if own else None)
         self._targets = targets if self.data is data else None
         self._quick, self._options, self._masks = quick, options, ("", list[Mask]())
-        self._is_rough = self.data.n > FEW_SITES and self.data.design.dimension <= 3
+        self._is_rough = _has_many_sites(self.data.design)
         self._ranking: Ranking | None = None
         if self._is_rough:
-            self._quick = QuickVecchia(FEW_NEIGHBOURS, 0.5)
+            self._quick = QuickVecchia(FEW_NEIGHBOURS, 0.5, _FITTED)
         self._data: dict[tuple[Treatment, str, str | None], Observations] = {}
         self.fits: dict[Key, Fit] = {}
 
@@ -188,9 +203,8 @@ class Comparison(BaseComparison):
         fit = self.fits[key]
         if not self._masks[1]:
             gaps = np.zeros_like(self.data.source.mask) if self._gaps is None else self._gaps
-            count = (
-                5 if not gaps.any() else 3 if self._is_rough else _MOST_FOLDS
-            )  # few values are cheap
+            is_large = self.data.n > FEW_SITES  # few values are cheap, and need more folds
+            count = 5 if not gaps.any() else 3 if is_large else _MOST_FOLDS
             rng = np.random.default_rng(self._options.seed)
             self._masks = make_folds(
                 self.data, "auto", count, rng, gaps, self._targets, fit.model.known("stretch")

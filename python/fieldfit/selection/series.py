@@ -10,11 +10,11 @@ import heapq
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from fieldfit._support.algebra import mix
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array, Mask
 from fieldfit.errors import ConvergenceError
 from fieldfit.estimators.likelihood import best_start, climb

@@ -121,9 +121,11 @@ class SeriesComparison(BaseComparison):
         """With any drifting cycles and spectral lines too."""
         return key if self._near else self._added(completed(self.structures[key], self._is_open))
 
-    def treated(self, key: Key, local: bool | None) -> tuple[Treatment, Validation | None]:
+    def treated(
+        self, key: Key, local: bool | None, in_detail: bool = True
+    ) -> tuple[Treatment, Validation | None]:
         """The search saw the hidden values, which on a short series flatters what it found."""
-        treatment, validation = super().treated(key, local)
+        treatment, validation = super().treated(key, local, in_detail)
         data = self.structures[key].data
         count = len(key[1].template.free) + len(data.trend.coefficients)
         if (optimism := math.sqrt(1 + 2 * count / data.n)) > 1.01:

@@ -106,8 +106,10 @@ class CrossValidation(Generic[Choice]):
             return math.inf
         return float(np.mean(self._losses(held) / self._units(folds)))
 
-    def gain(self, rival: Choice, best: Choice) -> Gain:
-        """By paired differences. Folds are added until it is settled, or there are no more."""
+    def gain(self, rival: Choice, best: Choice, needed: float = -math.inf) -> Gain:
+        """By paired differences. Folds are added until it is settled or clearly less than is
+        `needed`, or there are no more.
+        """
         folds = max(self._fewest_folds, min(self.folds_of(rival), self.folds_of(best)))
         while True:
             other, own = self.held_out(best, folds), self.held_out(rival, folds)
@@ -115,7 +117,8 @@ class CrossValidation(Generic[Choice]):
                 return Gain(-math.inf if isinstance(own, str) else 1.0)
             units = self._units(folds)
             found = Gain.of(self._losses(own) / units, self._losses(other) / units, other.blocks())
-            if self.folds_of(rival) < folds or (found.is_settled and len(own.truth) >= _FEWEST):
+            is_settled = found.is_settled or found.share + _CLEAR * found.error < needed
+            if self.folds_of(rival) < folds or (is_settled and len(own.truth) >= _FEWEST):
                 return found
             folds += 1
 

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy
 
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.errors import InputError
 from fieldfit.sites.grid import Grid, common_lattice
@@ -68,6 +68,12 @@ class Design:
         some = np.arange(0, self.n, max(1, self.n // _SAMPLED_SITES))
         distances, others = tree.query(coords[some], list(range(2, min(self.n, 9) + 1)))
         return some, others, distances
+
+    def nearest(self, places: Array, count: int) -> tuple[Array, Indices]:
+        """The distances from each place to so many sites, and the numbers of those."""
+        tree = scipy.spatial.KDTree(self.coords, 32, balanced_tree=False, compact_nodes=False)
+        distances, found = tree.query(places, list(range(1, count + 1)))
+        return distances, found
 
     @cached_property
     def spacing(self) -> float:

@@ -60,7 +60,9 @@ def even_sample(design: Design) -> Array:
     coords = design.coords
     centre, axes = principal_axes(coords)
     own = (coords - centre) @ axes.T
-    unit = scipy.stats.qmc.Sobol(max(1, len(axes)), scramble=False).random(_TRIALS)[:, : len(axes)]
+    # Roberts's (2018) sequence, whose steps are the powers of a generalised golden ratio.
+    ratio = np.roots([1, *[0] * (len(axes) - 1), -1, -1]).real.max()
+    unit = np.outer(np.arange(_TRIALS), ratio ** -np.arange(1.0, len(axes) + 1)) % 1
     places = centre + (own.min(axis=0) + np.ptp(own, axis=0) * unit) @ axes
     if isinstance(design.sites, Points) and design.sites.on_sphere:
         lengths = np.maximum(np.linalg.norm(places, axis=1, keepdims=True), 1e-12)

@@ -74,7 +74,7 @@ class Grid:
     @property
     def coords(self) -> Array:
         """The coordinates of every cell, shape `(size, dimension)`, in row-major order."""
-        return self.select(np.ones(self.shape, bool))
+        return np.ascontiguousarray(self.select(np.ones(self.shape, bool)))
 
     def part(self, window: tuple[slice, ...]) -> "Grid":
         """The grid of the cells that these slices take."""
@@ -87,10 +87,8 @@ class Grid:
         )
 
     def select(self, mask: Mask) -> Array:
-        """The coordinates of the cells where `mask` is true."""
-        return np.column_stack(
-            [axis[i] for axis, i in zip(self.axes, np.nonzero(mask), strict=True)]
-        )
+        """The coordinates of the cells where `mask` is true, stored axis by axis."""
+        return np.array([np.broadcast_to(one, self.shape)[mask] for one in np.ix_(*self.axes)]).T
 
 
 def common_lattice(first: Grid, second: Grid) -> tuple[Grid, Indices, Indices] | None:

@@ -3,13 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from fieldfit import _core
 from fieldfit._support.algebra import dot, inner, mix
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array
 from fieldfit.models import Model, Taper
 from fieldfit.models.covariance import Covariance, squared_correlation
@@ -20,6 +20,9 @@ NEIGHBOURS = 30
 """More gain little in Vecchia's likelihood, and save fewer iterations than they cost."""
 FEW_SITES = 5000
 """Up to so many, everything takes milliseconds by the plainest way, and no shortcut is taken."""
+SAMPLED_SITES = 2500
+"""Their terms of the likelihood fix a model's parameters to a few per cent."""
+_SITES_PER_COEFFICIENT = 500  # the coefficients' errors then add 0.1% to a prediction's
 _AMONG_DATA = 8  # a target with up to so many times a datum's own variance is in no gap
 _PROBE_VALUES = 2**22  # in one batch of probes: 32 MB
 _MOST_PAIRS = 10**8  # of sites, summed in about a second
@@ -68,6 +71,12 @@ class Solver(ABC):
     @abstractmethod
     def approximation(self) -> "Solver":
         """A cheaper solver on the same sites, which gives searches their start and slopes."""
+
+    def sampled(self, sample: int) -> "Solver":
+        """An approximation that sums the likelihood over about so many sites, each of which stands
+        for several. It gives likelihoods and Gram matrices, and nothing else.
+        """
+        return self if self.approximation is self else self.approximation.sampled(sample)
 
     def guide(self, model: Model) -> "Solver":
         """The cheap solver that comes nearest to this one for models like this."""
@@ -158,6 +167,12 @@ class System(ABC):
     def gram(self, vectors: Array) -> Array:
         """Z C^-1 Z'."""
         return inner(vectors, self.solve(vectors))
+
+    def rough_gram(self, vectors: Array, fitted: int) -> Array:
+        """The same from enough of the sites to fit so many coefficients."""
+        sample = max(SAMPLED_SITES, _SITES_PER_COEFFICIENT * fitted)
+        (solver := self.solver.sampled(sample)).orient(self.model)
+        return solver.at(self.model).gram(vectors)
 
     def whiten(self, vectors: Array) -> Array:
         """By the sparse factor: each site's error from those before it, standardised."""

@@ -3,7 +3,7 @@
 from fieldfit._support.checks import one_of, whole
 from fieldfit.errors import InputError
 from fieldfit.models import Model
-from fieldfit.sites import Design, Grid
+from fieldfit.sites import Design, Grid, Points
 from fieldfit.solvers.base import NEIGHBOURS, Solver
 from fieldfit.solvers.dense import DenseSolver
 from fieldfit.solvers.kalman import KalmanSolver, has_states
@@ -14,6 +14,7 @@ from fieldfit.solvers.sparse import SparseSolver
 DENSE_CELLS = 1000
 DENSE_POINTS = 2500
 DENSE_POINTS_IF_EXACT = 10_000
+FEW_POINTS = 500
 
 _SOLVERS: dict[str, type[Solver]] = {
     solver.name: solver for solver in (DenseSolver, KalmanSolver, LatticeSolver, SparseSolver)
@@ -35,7 +36,7 @@ def choose_solver(
     answer would otherwise be out of reach.
     """
     on_grid = isinstance(design.sites, Grid)
-    if one_of("solver", name, SOLVER_NAMES) == "auto":
+    if is_open := one_of("solver", name, SOLVER_NAMES) == "auto":
         limit = DENSE_CELLS if on_grid else DENSE_POINTS_IF_EXACT if exact else DENSE_POINTS
         small = design.n <= limit or design.dimension > 3
         name = "dense" if small else "lattice" if on_grid else "sparse"
@@ -48,6 +49,15 @@ def choose_solver(
         raise InputError("the lattice solver needs a Grid, or points that lie on one")
     if name == "sparse" and design.dimension > 3:
         raise InputError(f"the sparse solver needs at most 3 dimensions, not {design.dimension}")
-    return _SOLVERS[name](
+    solver = _SOLVERS[name](
         design, NEIGHBOURS if neighbours is None else whole("neighbours", neighbours)
     )
+    if isinstance(solver, DenseSolver):
+        solver.was_asked = not is_open
+    return solver
+
+
+def for_repeated_work(design: Design, name: str) -> str:
+    """The solver's name. Dense algebra is worth its wait once, but not for every fold."""
+    is_many = isinstance(design.sites, Points) and design.n > FEW_POINTS
+    return "sparse" if name == "auto" and is_many and design.dimension in (2, 3) else name

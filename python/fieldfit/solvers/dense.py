@@ -1,15 +1,19 @@
 """Cholesky factorisation of the whole matrix, on LAPACK."""
 
+import operator
 from collections.abc import Sequence
-from functools import cached_property
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import scipy
 
 from fieldfit import _core
-from fieldfit._support.algebra import dot
+from fieldfit._support.algebra import dot, row_dots
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array
+from fieldfit._support.executors import side_by_side
 from fieldfit._support.memory import reserve
+from fieldfit._support.threads import all_blas_threads
 from fieldfit.models import Model
 from fieldfit.models.covariance import Covariance
 from fieldfit.sites import Design
@@ -20,11 +24,18 @@ from fieldfit.solvers.terms import Balance, Estimate, Kriged, Probing
 
 _QUICK_INFORMATION = 200  # sites, up to which the exact information costs less than the rough one
 _MOST_KRIGING_WORK = 3e11  # multiplications for exact variances: several seconds
+# From this much work on, a map's variances are first tried from a summary of the data. They are
+# kept if, at so many targets, the standard deviations are this near the exact ones.
+_QUICK_KRIGING_WORK, _CHECKED, _NEAR_ENOUGH = 4e9, 200, 0.005
+_LARGEST_SUMMARY = 1100  # observations, beyond which it saves nothing
+_LARGE = 2500  # sites, from which BLAS's threads gain more than they can lose on a busy machine
 _BLOCK_VALUES = 2**21  # covariances with targets held at once: 16 MB
 
 
 class DenseSolver(SteeredSolver):
     name = "dense"
+    was_asked = True
+    """Then its variances are exact wherever that is within reach."""
 
     def at(self, model: Model) -> "DenseSystem":
         n = self.design.n
@@ -33,6 +44,11 @@ class DenseSolver(SteeredSolver):
 
 
 class DenseSystem(FactoredSystem):
+    solver: DenseSolver
+
+    def _threads(self) -> AbstractContextManager[None]:
+        return all_blas_threads() if self.design.n > _LARGE else nullcontext()
+
     def matrix(self, covariance: Covariance) -> Array:
         coords, noise = self.design.coords, self.design.noise
         matrix = covariance.compiled(self.solver.taper).matrix(coords, coords)
@@ -43,7 +59,8 @@ class DenseSystem(FactoredSystem):
     @cached_property
     def factor(self) -> Array:
         matrix = self.matrix(self.covariance)
-        factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+        with self._threads():
+            factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
         if failed or factor.diagonal().min() ** 2 < SINGULAR * self.model.known("variance"):
             raise ill_conditioned("the covariance matrix is singular in double precision")
         return np.asarray(factor)
@@ -51,7 +68,9 @@ class DenseSystem(FactoredSystem):
     @cached_property
     def lower_inverse(self) -> Array:
         """The lower triangle of C^-1, with zeros above."""
-        return np.asarray(scipy.linalg.lapack.dpotri(self.factor, lower=True)[0])
+        factor = self.factor
+        with self._threads():
+            return np.asarray(scipy.linalg.lapack.dpotri(factor, lower=True)[0])
 
     def whiten(self, vectors: Array) -> Array:
         return np.asarray(
@@ -82,14 +101,12 @@ class DenseSystem(FactoredSystem):
         n = self.design.n
         reserve(8 * n**2 * (2 + len(changes)), f"the information of {n:,} sites")
         # Each is the lower triangle of L^-1 dC L^-T.
-        parts = [
-            np.tril(
-                scipy.linalg.lapack.dsygst(
-                    self.matrix(change).T, self.factor, lower=True, overwrite_a=True
-                )[0]
-            )
-            for change in changes
-        ]
+        factor, whitened = self.factor, scipy.linalg.lapack.dsygst
+        with self._threads():
+            parts = [
+                np.tril(whitened(self.matrix(one).T, factor, lower=True, overwrite_a=True)[0])
+                for one in changes
+            ]
         return np.array(
             [[np.vdot(a, b) - a.diagonal() @ b.diagonal() / 2 for a in parts] for b in parts]
         )
@@ -113,22 +130,39 @@ class DenseSystem(FactoredSystem):
             dot(y, a), self.noise_quadratics(a), traces, self.rough_information(changes)
         )
 
+    def _exact_variances(self, places: Array) -> Array:
+        signal, coords = self.covariance.compiled(self.solver.taper), self.design.coords
+        explained, size = np.empty(len(places)), 1 + _BLOCK_VALUES // self.design.n
+        with self._threads():
+            for start in range(0, len(places), size):
+                whitened = self.whiten(signal.matrix(places[start : start + size], coords))
+                explained[start : start + size] = row_dots(whitened, whitened)
+        return np.maximum(self.model.known("variance") - explained, 0)
+
+    def _variances(self, targets: Design) -> Array:
+        """Exact ones cost a triangular solve against all the data, for each target."""
+        places, work = targets.coords, self.design.n**2 * targets.n
+        limit = _MOST_KRIGING_WORK if self.solver.was_asked else _QUICK_KRIGING_WORK
+        if work <= limit or self.design.dimension > 3 or targets.n <= 4 * _CHECKED:
+            return self._exact_variances(places)
+
+        def locally(budget: int) -> Array:
+            return self.local_kriging(np.empty((0, self.design.n)), targets, budget)[1]
+
+        some = np.random.default_rng(0).choice(targets.n, _CHECKED, False)
+        budget = self.kriging_budget()
+        tasks = [lambda: self._exact_variances(places[some]), lambda: locally(budget)]
+        exact, found = side_by_side(operator.call, tasks)
+        while not np.allclose(found[some], exact, 2 * _NEAR_ENOUGH, 1e-12 * exact.max()):
+            if (budget := 2 * budget) > min(_LARGEST_SUMMARY, 2 * self.design.n):
+                return found if work > _MOST_KRIGING_WORK else self._exact_variances(places)
+            found = locally(budget)
+        return found
+
     def krige(
         self, vectors: Array, targets: Design, variance: bool, tolerance: float = 1e-7
     ) -> Kriged:
-        signal = self.covariance.compiled(self.solver.taper)
-        coords, places, solved = self.design.coords, targets.coords, self.solve(vectors)
-        variances = None
-        if (
-            variance
-            and self.design.n**2 * targets.n > _MOST_KRIGING_WORK
-            and self.design.dimension <= 3
-        ):
-            variances = self.local_kriging(vectors[:0], targets)[1]
-        elif variance:
-            variances, size = np.empty(targets.n), 1 + _BLOCK_VALUES // self.design.n
-            for start in range(0, targets.n, size):
-                whitened = self.whiten(signal.matrix(places[start : start + size], coords))
-                variances[start : start + size] = np.einsum("tn,tn->t", whitened, whitened)
-            variances = np.maximum(self.model.known("variance") - variances, 0)
-        return Kriged(signal.product(places, coords, solved), variances, vectors @ solved.T)
+        variances = self._variances(targets) if variance else None
+        signal, solved = self.covariance.compiled(self.solver.taper), self.solve(vectors)
+        means = signal.product(targets.coords, self.design.coords, solved)
+        return Kriged(means, variances, vectors @ solved.T)

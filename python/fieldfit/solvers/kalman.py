@@ -1,12 +1,12 @@
 """Kalman's filter and smoother: exact on a line, in time and memory proportional to its length."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from fieldfit import _core
 from fieldfit._support.algebra import dot, inner, mix
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array, Indices
 from fieldfit._support.memory import reserve
 from fieldfit.errors import InputError

@@ -3,12 +3,12 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from fieldfit import _core
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array
 from fieldfit._support.memory import reserve
 from fieldfit.models import Model
@@ -20,6 +20,15 @@ from fieldfit.solvers.failures import SINGULAR, ill_conditioned
 from fieldfit.solvers.terms import Estimate, Kriged, Likelihood, Probing, gls_contrast
 
 _SAME_NEIGHBOURS = 1.5  # distances distorted by less than this pick neighbours that are as good
+_ROUND: Metric = (1, 0, 0, 1, 1)
+_WORTH_SAMPLING = 1.5  # times the sample: on fewer sites it would save less than its own pattern
+
+
+def _are_alike(first: Metric, second: Metric, dimension: int) -> bool:
+    if first == second:
+        return True
+    old, new = (metric_matrix(one, dimension) for one in (first, second))
+    return bool(np.linalg.cond(new @ np.linalg.inv(old)) < _SAME_NEIGHBOURS)
 
 
 def check_pivot(least: float) -> None:
@@ -88,7 +97,25 @@ class SparseSolver(FactoringSolver):
     same_factor = 0.02
     firm = False
     """Whether the rows are bent to make a better preconditioner."""
-    _metric: Metric = (1, 0, 0, 1, 1)
+    _metric = _ROUND
+    _sample = 0
+
+    @cached_property
+    def _samples(self) -> dict[int, "SparseSolver"]:
+        return {}
+
+    def sampled(self, sample: int) -> "SparseSolver":
+        if self._sample or self.design.n <= _WORTH_SAMPLING * sample:
+            return self
+        if sample not in self._samples:
+            self._samples[sample] = own = SparseSolver(self.design, self.neighbours, self.taper)
+            own.layout, own._sample = self.layout, sample
+        return self._samples[sample]
+
+    @property
+    def stores_rows(self) -> bool:
+        """Scattered points' rows are too many to store, unless they are a sample."""
+        return bool(self._sample) or not isinstance(self.design.sites, Points)
 
     @cached_property
     def pattern(self) -> _core.Pattern:
@@ -97,12 +124,11 @@ class SparseSolver(FactoringSolver):
         own_rows = n if isinstance(self.design.sites, Points) else 0
         size = own_rows * (150 + 12 * neighbours) + 400 * neighbours**2
         reserve(size, f"a sparse factor with {neighbours} neighbours for {n:,} sites")
-        return _core.Pattern(self.layout, self._metric, neighbours)
+        return _core.Pattern(self.layout, self._metric, neighbours, self._sample)
 
     def orient(self, model: Model) -> bool:
-        wanted = model.leading.replace(range=1).metric()
-        old, new = (metric_matrix(one, self.design.dimension) for one in (self._metric, wanted))
-        if "pattern" in vars(self) and np.linalg.cond(new @ np.linalg.inv(old)) < _SAME_NEIGHBOURS:
+        wanted = _ROUND if model.leading.isotropic else model.leading.replace(range=1).metric()
+        if "pattern" in vars(self) and _are_alike(self._metric, wanted, self.design.dimension):
             return False
         self._metric = wanted
         vars(self).pop("pattern", None)
@@ -141,11 +167,10 @@ class SparseSystem(System):
         return self.solver.factor(self.model)
 
     def terms(self, vectors: Array, changes: Sequence[Covariance]) -> tuple[_core.RowTotals, Array]:
-        """One pass over the sites. Scattered points' rows are too many to store."""
-        if not isinstance(self.design.sites, Points):
+        """One pass over the sites."""
+        if not isinstance(self.solver, SparseSolver) or self.solver.stores_rows:
             factor = self.solver.factor(self.model, changes)
             return factor.totals, self.solver.grams(factor, vectors)
-        assert isinstance(self.solver, SparseSolver)
         covariances = self.solver.compile([self.covariance, *changes])
         totals, grams = self.solver.pattern.vecchia_terms(covariances, vectors)
         check_pivot(totals.least_pivot)

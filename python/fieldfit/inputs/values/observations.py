@@ -2,13 +2,13 @@
 
 import dataclasses
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
 from fieldfit._support.algebra import mix
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.errors import InputError
 from fieldfit.inputs.field import Field, Labels

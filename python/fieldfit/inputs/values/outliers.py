@@ -5,12 +5,13 @@ better, but one wild value ruins both its model and the predictions of all the v
 """
 
 import dataclasses
+import functools
 import itertools
+import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import scipy
 
 from fieldfit import _core
 from fieldfit._support.algebra import is_skewed
@@ -24,6 +25,7 @@ from fieldfit.sites import Design, Grid
 
 MODES = ("warn", "gaps", "ignore")
 _NEIGHBOURS, _FEWEST = 8, 20
+_REACHES = {1: 64, 2: 12, 3: 3}  # cells, by dimension, within which they are sought first
 _MOST_WILD_NEIGHBOURS = 2
 _SIGMAS = 8.0  # of the errors; and of its neighbours' own scatter, which a real peak shares
 _APART, _APART_FROM_LARGEST = 3.0, 2.0  # times the other errors: one in a thousand, and the largest
@@ -35,7 +37,11 @@ _SAMPLED, _MOST_SUSPECTS = 4000, 2000  # cells of a lattice
 def _scale(errors: Array) -> float:
     """A standard deviation that a tenth of wild values, or many zeros, leave alone."""
     sizes = abs(errors)
-    return float(np.quantile(sizes, 0.9) / 1.645) or float(sizes[sizes > 0].min(initial=np.inf))
+    low, share = divmod(0.9 * (len(sizes) - 1), 1)  # np.quantile would take ten times as long
+    below, above = np.sort(sizes)[[int(low), math.ceil(low + share)]]
+    return float((below + share * (above - below)) / 1.645) or float(
+        sizes[sizes > 0].min(initial=np.inf)
+    )
 
 
 def _step_scale(field: Array, axis: int, every: int) -> float:
@@ -43,8 +49,7 @@ def _step_scale(field: Array, axis: int, every: int) -> float:
     lines = np.moveaxis(field, axis, 0)
     if len(lines) < 2:
         return np.inf
-    some = np.unravel_index(np.arange(0, lines[1:].size, every), lines[1:].shape)
-    steps = lines[1:][some] - lines[:-1][some]
+    steps = lines[1:].flat[::every] - lines[:-1].flat[::every]
     steps = steps[~np.isnan(steps)]
     return _scale(steps) if len(steps) >= _FEWEST else np.inf
 
@@ -66,39 +71,58 @@ def _suspects(design: Design, field: Array) -> Indices:
     return np.asarray(np.searchsorted(np.flatnonzero(design.mask), cells) if len(cells) else cells)
 
 
+@functools.cache
+def _offsets(reaches: tuple[int, ...]) -> Indices:
+    """Of the other cells in a box, the nearest first."""
+    offsets = np.array(list(itertools.product(*(range(-one, one + 1) for one in reaches))))
+    return offsets[np.argsort((offsets**2).sum(axis=1), kind="stable")[1:]]
+
+
+def _nearby(mask: Mask, which: Indices) -> tuple[Indices, Array]:
+    """Of some of a lattice's sites, their nearest in a box. Those that it lacks are at -1."""
+    reach = _REACHES[max(1, sum(size > 1 for size in mask.shape))]
+    reaches = tuple(min(reach, size - 1) for size in mask.shape)
+    padded = np.zeros(np.add(mask.shape, 2 * np.array(reaches)), bool)
+    padded[tuple(slice(k, k + size) for k, size in zip(reaches, mask.shape, strict=True))] = mask
+    offsets, cells = _offsets(reaches), np.flatnonzero(padded)
+    numbers = np.full(padded.size, -1, np.int32)
+    numbers[cells] = np.arange(len(cells))
+    steps, lengths = offsets @ padded.strides, np.linalg.norm(offsets, axis=1)
+    nearest, distances = np.full((len(which), _NEIGHBOURS), -1), np.zeros((len(which), _NEIGHBOURS))
+    open_ = np.arange(len(which))
+    for tried in (_NEIGHBOURS, 4 * _NEIGHBOURS, len(steps)):
+        around = numbers[cells[which[open_], None] + steps[:tried]]
+        counts = np.cumsum(around >= 0, axis=1, dtype=np.int16)
+        is_done = counts[:, -1] >= _NEIGHBOURS
+        kept = (around >= 0) & (counts <= _NEIGHBOURS) & is_done[:, None]
+        nearest[open_[is_done]] = around[kept].reshape(-1, _NEIGHBOURS)
+        distances[open_[is_done]] = lengths[np.nonzero(kept)[1]].reshape(-1, _NEIGHBOURS)
+        open_ = open_[~is_done]
+    return nearest, distances
+
+
 def _neighbours(design: Design, which: Indices) -> tuple[Indices, Array]:
     """Of some sites, with their median distance. On a lattice they are sought nearby first."""
-    nearest, distances = (
-        np.zeros((len(which), _NEIGHBOURS), np.intp),
-        np.zeros((len(which), _NEIGHBOURS)),
-    )
-    lonely = np.ones(len(which), bool)
     if isinstance(design.sites, Grid):
-        shape, cells = design.mask.shape, np.flatnonzero(design.mask)
-        reach = {1: 16, 2: 3, 3: 1}[max(1, sum(size > 1 for size in shape))]
-        offsets = np.array(
-            list(
-                itertools.product(
-                    *(range(-reach, reach + 1) if size > 1 else [0] for size in shape)
-                )
-            )
+        nearest, distances = _nearby(design.mask, which)
+        design = Design(Grid(design.mask.shape), design.mask)
+    else:
+        nearest, distances = (
+            np.full((len(which), _NEIGHBOURS), -1),
+            np.zeros((len(which), _NEIGHBOURS)),
         )
-        offsets = offsets[np.argsort((offsets**2).sum(axis=1), kind="stable")[1:]]
-        around = np.array(np.unravel_index(cells[which], shape)).T[:, None] + offsets
-        flat = np.ravel_multi_index(tuple(np.moveaxis(around, -1, 0)), shape, mode="clip")
-        seen = design.mask.flat[flat] & ((around >= 0) & (around < shape)).all(axis=-1)
-        first = np.argsort(~seen, axis=1, kind="stable")[:, :_NEIGHBOURS]
-        nearest = np.searchsorted(cells, np.take_along_axis(flat, first, 1))
-        distances, lonely = np.linalg.norm(offsets, axis=1)[first], seen.sum(axis=1) < _NEIGHBOURS
-    if lonely.any():
-        coords = np.argwhere(design.mask) if isinstance(design.sites, Grid) else design.coords
-        tree = scipy.spatial.KDTree(coords, balanced_tree=False, compact_nodes=False)
-        apart, found = tree.query(coords[which[lonely]], _NEIGHBOURS + 1)
+    if (lonely := nearest[:, 0] < 0).any():
+        apart, found = design.nearest(design.coords[which[lonely]], _NEIGHBOURS + 1)
         others = np.argsort(found == which[lonely, None], axis=1, kind="stable")[:, :-1]
         nearest[lonely], distances[lonely] = (
             np.take_along_axis(one, others, 1) for one in (found, apart)
         )
-    return nearest, np.median(distances, axis=1)
+    return nearest, _middle(distances)
+
+
+def _middle(rows: Array) -> Array:
+    """The median of each sorted row."""
+    return (rows[:, _NEIGHBOURS // 2 - 1] + rows[:, _NEIGHBOURS // 2]) / 2
 
 
 class _LeftOut:
@@ -114,8 +138,8 @@ class _LeftOut:
 
     def sizes(self, y: Array) -> tuple[Array, Array]:
         """The errors in standard deviations, and in those of the neighbours about their median."""
-        around = y[self.nearest]
-        middle = np.median(around, axis=1)
+        around = np.sort(y[self.nearest], axis=1)
+        middle = _middle(around)
         errors = abs(y[self.which] - middle)
         scatter = np.sort(abs(around - middle[:, None]), axis=1)[:, -1 - _MOST_WILD_NEIGHBOURS]
         usual, most = (

@@ -143,6 +143,10 @@ class Trend:
     @classmethod
     def remove(cls, kind: str, regressors: Array, y: Array, waves: int = 0) -> "Trend":
         """Fit by ordinary least squares, and leave the residuals in `y`. Any waves come last."""
+        if not len(regressors):
+            level = np.array([y.mean()] if kind != "zero" else [])
+            y -= level.sum()
+            return cls(kind, np.empty(0), np.empty((0, 0)), level)
         centre = regressors.mean(axis=1)
         centred = regressors - centre[:, None]
         spread = np.sqrt(np.einsum("in,in->i", centred, centred) / len(y))
@@ -164,6 +168,8 @@ class Trend:
 
     def basis(self, regressors: Array) -> Array:
         ones = np.ones((int(self.kind != "zero"), regressors.shape[1]))
+        if not len(self.rotation):
+            return ones
         return np.vstack([ones, mix(self.rotation, regressors - self.centre[:, None])])
 
     def in_regressors(self, coefficients: Array) -> Array:

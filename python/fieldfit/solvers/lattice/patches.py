@@ -16,6 +16,10 @@ from fieldfit.solvers.base import FEW_SITES, Solver, long_axes
 from fieldfit.solvers.failures import converging
 from fieldfit.solvers.sparse import FactoringSolver
 
+SAME_PATCHES, _SAME_WEIGHTS = 0.15, 0.3  # in the logarithms of their sides, and of the unevenness
+# Under uneven noise each patch has a row of its own. So many patches of so few cells would take far
+# more memory than the factor of single cells.
+_MOST_WEIGHTED, _FEWEST_WEIGHTED = 10_000, 50
 _LEAST_CONTRAST = 4.0  # of the signal's spectrum over the noise's; below, any factor will do
 _MOST_CONTRAST = 1e13  # beyond, the white rest is lost in the rounding of the polynomials
 
@@ -31,14 +35,14 @@ class _Shape(NamedTuple):
 _SHAPES = {1: _Shape(12, 16, 4096, 4), 2: _Shape(6, 5, 64, 8), 3: _Shape(3, 3, 16, 14)}
 
 
-def spectral_contrast(model: Model, grid: Grid) -> tuple[float, Array]:
-    """The logarithm of the signal's spectrum over the nugget's at frequency zero, and for each long
-    axis the frequency at which the two meet, in radians for each cell. The nugget must be positive.
+def spectral_contrast(model: Model, grid: Grid, noise: float) -> tuple[float, Array]:
+    """The logarithm of the signal's spectrum over the noise's at frequency zero, and for each long
+    axis the frequency at which the two meet, in radians for each cell. The noise must be positive.
     """
     steps = (metric_matrix(model.metric(), grid.dimension) * grid.spacing)[:, long_axes(grid)]
     axes, nu = steps.shape[1], model.smoothness
     contrast = (
-        math.log(model.known("variance") / model.known("nugget"))
+        math.log(model.known("variance") / noise)
         + axes / 2 * math.log(4 * math.pi)
         + math.lgamma(nu + axes / 2)
         - math.lgamma(nu)
@@ -48,22 +52,37 @@ def spectral_contrast(model: Model, grid: Grid) -> tuple[float, Array]:
     return contrast, finest * np.linalg.norm(steps, axis=0)
 
 
+def even_noise(model: Model, design: Design) -> float:
+    """The one variance of noise under which the data would tell as much. Precisions add up."""
+    if design.noise is None:
+        return model.known("nugget")
+    whole = design.noise + model.known("nugget")
+    return 1 / float(np.mean(1 / whole)) if whole.min() > 1e-100 else 0.0
+
+
+def _unevenness(model: Model, design: Design) -> float:
+    """The logarithm of the largest noise over the least."""
+    if (own := design.noise) is None:
+        return 0.0
+    return math.log((own.max() + model.known("nugget")) / (own.min() + model.known("nugget")))
+
+
 def patch_sides(model: Model, design: Design, slack: float = 0.0) -> Array | None:
     """In cells along the long axes, unless single cells screen each other well enough, by
     `slack`.
     """
-    if design.n <= FEW_SITES or design.noise is not None or not model.known("nugget"):
-        return None
-    if not model.is_simple:
+    if design.n <= FEW_SITES or not model.is_simple or not (noise := even_noise(model, design)):
         return None
     assert isinstance(design.sites, Grid)
-    contrast, finest = spectral_contrast(model, design.sites)
+    contrast, finest = spectral_contrast(model, design.sites, noise)
     # Up to this frequency the factor of single cells needs about ten iterations, or more.
     coarse = (0.7 + 0.3 * min(model.smoothness, 2.5)) * (1 + slack)
     if finest.max() > coarse or not _LEAST_CONTRAST < math.exp(min(contrast, 99)) < _MOST_CONTRAST:
         return None
     shape = _SHAPES[len(finest)]
-    return np.asarray(np.clip(np.round(shape.span / finest), shape.shortest, shape.longest))
+    sides = np.asarray(np.clip(np.round(shape.span / finest), shape.shortest, shape.longest))
+    is_too_large = design.n / sides.prod() > _MOST_WEIGHTED and sides.prod() < _FEWEST_WEIGHTED
+    return None if is_too_large and _unevenness(model, design) else sides
 
 
 class PatchSolver(FactoringSolver):
@@ -76,7 +95,14 @@ class PatchSolver(FactoringSolver):
         super().__init__(exact.design, _SHAPES[len(sides)].neighbours, exact.taper)
         self.layout, self.sides = exact.layout, sides
         padded = [1] * (3 - len(sides)) + [int(side) for side in sides]
-        self._patches = _core.Patches(self.layout, padded, model.metric(), self.neighbours)
+        self._unevenness, own = _unevenness(model, exact.design), exact.design.noise
+        whole = own + model.known("nugget") if own is not None and self._unevenness else None
+        self._patches = _core.Patches(self.layout, padded, model.metric(), self.neighbours, whole)
+
+    def suits(self, model: Model, sides: Array) -> bool:
+        """Whether its patches, and the weights of their cells, are about right."""
+        is_as_even = abs(_unevenness(model, self.design) - self._unevenness) <= _SAME_WEIGHTS
+        return is_as_even and abs(np.log(sides / self.sides)).max() <= SAME_PATCHES
 
     def _factor(self, covariances: list[_core.Covariance]) -> _core.Whitener:
         reserve(

@@ -1,15 +1,11 @@
 """Which factor serves a lattice, for its searches and for its solves."""
 
-from functools import cached_property
-
-import numpy as np
-
+from fieldfit._support.caching import cached_property
 from fieldfit.models import Model
 from fieldfit.solvers.base import NEIGHBOURS, Solver
-from fieldfit.solvers.lattice.patches import PatchSolver, patch_sides
+from fieldfit.solvers.lattice.patches import SAME_PATCHES, PatchSolver, patch_sides
 from fieldfit.solvers.sparse import FactoringSolver, SparseSolver, SteeredSolver
 
-_SAME_PATCHES = 0.15  # in the logarithm of their sides
 _LARGE = 2**17  # sites, from which a second pattern costs less than it saves
 _BEST_NEIGHBOURS = {1: 12, 2: NEIGHBOURS, 3: 26}  # by dimension, for the quickest large solve
 FEW_NEIGHBOURS = 14
@@ -39,10 +35,10 @@ class Preconditioning(SteeredSolver):
 
     def guide(self, model: Model) -> FactoringSolver:
         """Patches stay while they are about right, so that what a search sees is smooth."""
-        sides = patch_sides(model, self.design, _SAME_PATCHES * bool(self._patches))
+        sides = patch_sides(model, self.design, SAME_PATCHES * bool(self._patches))
         if sides is None:
             return self.cells
-        if self._patches is None or abs(np.log(sides / self._patches.sides)).max() > _SAME_PATCHES:
+        if self._patches is None or not self._patches.suits(model, sides):
             self._patches = PatchSolver(self, model, sides)
         return self._patches
 

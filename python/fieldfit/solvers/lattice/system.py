@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from fieldfit import _core
 from fieldfit._support.algebra import inner
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array
 from fieldfit.errors import ConvergenceError
 from fieldfit.models.covariance import Covariance
@@ -116,6 +116,6 @@ class LatticeSystem(System):
     def local_kriging(
         self, vectors: Array, targets: Design, budget: int | None = None
     ) -> tuple[Array, Array]:
-        if not self._are_cells(targets):
+        if not (self._are_cells(targets) or (budget and targets.sites is self.design.sites)):
             return super().local_kriging(vectors, targets, budget)
         return krige_cells(self, vectors, targets.mask, budget)

@@ -63,7 +63,8 @@ def _alike(system: System) -> Mask:
     assert isinstance(grid, Grid)
     if design.noise is not None or not system.model.is_simple:
         return np.zeros(grid.shape, bool)
-    sizes, finest = np.ones(grid.dimension, int), spectral_contrast(system.model, grid)[1]
+    nugget = system.model.known("nugget")
+    sizes, finest = np.ones(grid.dimension, int), spectral_contrast(system.model, grid, nugget)[1]
     reach = np.minimum(_EDGE_CELLS + _EDGE_RADIANS / finest, max(grid.shape))
     sizes[long_axes(grid)] += 2 * reach.astype(int)
     return np.asarray(scipy.ndimage.minimum_filter(design.mask, sizes, mode="constant"))

@@ -1,0 +1,114 @@
+"""How work shares the cores, and what the command leaves unloaded."""
+
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+import threadpoolctl
+import xarray as xr
+
+import fieldfit as ff
+from fieldfit._support.executors import side_by_side
+from fieldfit._support.threads import all_blas_threads, current_threads, one_blas_thread, running
+
+
+def blas_threads():
+    found = threadpoolctl.threadpool_info()
+    return {one["num_threads"] for one in found if one["user_api"] == "blas"}
+
+
+def test_blas_has_one_thread_during_a_call_and_its_own_number_afterwards():
+    with running(1):  # which loads every BLAS
+        pass
+    with threadpoolctl.threadpool_limits(3, "blas"):
+        with running(2):
+            assert blas_threads() == {1}
+            with all_blas_threads():
+                assert blas_threads() == {2}
+            with one_blas_thread(), all_blas_threads():
+                assert blas_threads() == {1}
+        assert blas_threads() == {3}
+        with pytest.raises(ff.InputError):
+            ff.fit([np.nan] * 9)
+        assert blas_threads() == {3}
+
+
+def test_blas_never_gets_more_threads_than_the_caller_allowed():
+    with running(1):
+        pass
+    with threadpoolctl.threadpool_limits(1, "blas"), running(2), all_blas_threads():
+        assert blas_threads() == {1}
+
+
+_FORKING = """
+import os, threading, threadpoolctl, scipy.linalg
+from fieldfit._support.threads import running
+threadpoolctl.threadpool_limits(2, "blas")
+both = threading.Barrier(2)
+def hold():
+    with running():
+        both.wait(), both.wait()
+threading.Thread(target=hold).start()
+both.wait()
+if not os.fork():
+    with running():
+        pass
+    os._exit(min(one["num_threads"] for one in threadpoolctl.threadpool_info()))
+both.wait()
+print(os.waitstatus_to_exitcode(os.wait()[1]))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_a_child_gets_its_blas_back_though_another_thread_held_it_at_the_fork():
+    done = subprocess.run([sys.executable, "-c", _FORKING], capture_output=True, timeout=120)
+    assert done.stdout.split() == [b"2"]
+
+
+def test_tasks_run_side_by_side_with_one_thread_each_and_keep_their_order():
+    both = threading.Barrier(2, timeout=60)
+
+    def task(number):
+        both.wait()
+        return number, current_threads()
+
+    with running(2):
+        assert side_by_side(task, range(6)) == [(number, 1) for number in range(6)]
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_the_first_failure_among_them_is_raised(threads):
+    def task(number):
+        if number >= 3:
+            raise ValueError(f"task {number}")
+
+    with running(threads):
+        with pytest.raises(ValueError, match="task 3"):
+            side_by_side(task, range(40))
+        assert side_by_side(abs, [-1, -2]) == [1, 2]
+
+
+_PROGRAM = """
+import sys
+from fieldfit.cli import program
+status = program()
+print(status, sys.modules.get("dask") is not None)
+"""
+
+
+@pytest.mark.parametrize(
+    ("words", "needs_dask"),
+    [("out.tif", False), ("out.parquet", False), ("out.zarr", True), ("out.tif --tile 16", True)],
+)
+def test_the_command_leaves_dask_unloaded_only_where_it_can(words, needs_dask, tmp_path):
+    values = ff.simulate(ff.Matern(0.5, 1, 5, 0), ff.Grid((20, 20)), seed=0)
+    values[5:9, 5:9] = np.nan
+    scene = xr.DataArray(values, [("y", -np.arange(20.0)), ("x", np.arange(20.0))], name="v")
+    ff.write(tmp_path / "in.tif", scene)
+    command = [sys.executable, "-c", _PROGRAM, "fill", "in.tif", *words.split(), "--nu", "0.5"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert done.stdout.splitlines()[-1] == f"0 {needs_dask}"
+    filled = ff.read(tmp_path / words.split()[0]).data
+    assert np.isfinite(np.asarray(filled)).all()

@@ -1,0 +1,164 @@
+"""What saves time in ordinary jobs, each against the plain way that it replaces."""
+
+import numpy as np
+import pytest
+import scipy
+from hypothesis import given
+from hypothesis import strategies as st
+
+import fieldfit as ff
+import oracle
+from fieldfit.estimators import cgem_search
+from fieldfit.estimators.scoring import _bounded
+from fieldfit.sites import Design
+from fieldfit.solvers import LatticeSolver, SparseSolver
+from fieldfit.solvers.dense import DenseSystem
+from fieldfit.solvers.lattice.patches import PatchSolver
+from fieldfit.solvers.terms import Probing
+
+
+@given(st.sampled_from([(61,), (5000,), (9, 14), (13, 1), (5, 6, 4)]), st.integers(0, 99))
+def test_the_product_with_one_vector_is_the_dense_one(shape, seed):
+    rng, grid = np.random.default_rng(seed), ff.Grid(shape)
+    mask = rng.random(shape) < min(0.8, 200 / grid.size)
+    mask.flat[0] = True
+    design, model = Design(grid, mask), ff.Matern(0.8, 2, rng.uniform(0.3, 30), 0.1)
+    y = rng.normal(size=(1, design.n))
+    expected = y @ oracle.covariance(model, design.coords)
+    np.testing.assert_allclose(LatticeSolver(design).at(model).multiply(y), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "sites", [ff.Grid((150, 150)), ff.Points(np.random.default_rng(0).random((20_000, 2)) * 150)]
+)
+def test_a_sample_of_the_likelihoods_terms_stands_for_them_all(sites):
+    model, count = ff.Matern(0.5, 1, 12, 0.05), 2500
+    mask = np.random.default_rng(0).random(sites.shape) < 0.8
+    design, y = Design(sites, mask), ff.simulate(model, sites, seed=1)[None, mask]
+    whole = SparseSolver(design)
+    full, part = (
+        one.at(model).likelihood(y, [], Probing()) for one in (whole, whole.sampled(count))
+    )
+    assert part.energy != full.energy
+    # Each term of the quadratic form is the square of a standard normal variable.
+    assert part.energy == pytest.approx(full.energy, rel=4 * np.sqrt(2 / count))
+    assert part.log_determinant.value == pytest.approx(full.log_determinant.value, rel=0.02)
+
+
+@given(st.sampled_from([(150,), (17, 13), (7, 6, 5)]), st.integers(2, 9), st.integers(0, 99))
+def test_the_patches_factor_under_uneven_noise_has_the_totals_of_its_own_matrix(shape, side, seed):
+    rng = np.random.default_rng(seed)
+    mask = rng.random(shape) < 0.7
+    design = Design(ff.Grid(shape), mask, rng.uniform(0.02, 1, mask.sum()))
+    model = ff.Matern(1.5, 2, 5, 0.1)
+    factor = PatchSolver(LatticeSolver(design), model, np.full(len(shape), side)).factor(model)
+    g = factor.multiply(eye := np.eye(design.n), 0).T
+    np.testing.assert_allclose(factor.precondition(eye), g.T @ g, atol=1e-6)
+    assert factor.totals.log_determinant == pytest.approx(-2 * np.linalg.slogdet(g)[1], abs=1e-5)
+    assert factor.totals.squared_norm == pytest.approx(np.sum(g * g))
+
+
+def _under_known_noise(side, spread):
+    grid, rng = ff.Grid((side, side)), np.random.default_rng(0)
+    noise = 0.05 * np.exp(spread * rng.uniform(-1, 1, grid.shape))
+    values = ff.simulate(ff.Matern(1.5, 1, side / 6, 0), grid, seed=0) + rng.normal(0, noise**0.5)
+    return np.where(ff.designs.five_disks(grid), np.nan, values), noise
+
+
+@pytest.mark.parametrize("spread", [0, 0.5, 3])
+def test_known_noise_costs_no_more_iterations_than_a_nugget(spread):
+    values, noise = _under_known_noise(160, spread)
+    seen = ~np.isnan(values)
+    solver = LatticeSolver(Design(ff.Grid(values.shape), seen, noise[seen]))
+    system = solver.at(ff.Matern(1.5, 1, 27, 0))
+    assert system.preconditioned().solve(values[None, seen], 1e-4)[1].iterations <= 10
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["cgem-ev", "ml"])
+def test_a_fit_under_known_noise_is_that_of_dense_algebra(method):
+    values, noise = _under_known_noise(78, 1.5)
+    fit = ff.fit(values, ff.Matern(1.5, nugget=0), method=method, trend="zero", noise=noise)
+    system, seen = fit.system(), ~np.isnan(values)
+    assert system.solver.guide(fit.model).name == "patches"
+    y, noise = values[seen], noise[seen]
+    lower = np.linalg.cholesky(oracle.covariance(fit.model, system.design.coords, noise))
+    half = scipy.linalg.lapack.dpotri(lower, lower=True)[0]
+    inverse = half + np.tril(half, -1).T
+    a, smoother = inverse @ y, np.eye(len(y)) - noise[:, None] * inverse
+    error = np.sqrt(2 * np.sum(smoother * smoother.T))
+    assert abs(a @ y - a @ (noise * a) - np.trace(smoother)) < 0.15 * error
+    exact = -(len(y) * np.log(2 * np.pi) + 2 * np.log(lower.diagonal()).sum() + a @ y) / 2
+    assert abs(fit.loglik - exact) < 4 * fit.loglik.error < 8
+
+
+def test_a_few_huge_noises_are_named_as_the_cause_of_a_refusal():
+    values, noise = _under_known_noise(40, 0)
+    noise[0, :3] = 1e4
+    with pytest.raises(ff.InputError, match=r"huge noise .* make them gaps"):
+        ff.fit(values, noise=noise)
+
+
+def test_islands_of_data_take_few_iterations():
+    grid, model = ff.Grid((300, 300)), ff.Matern(0.5, 1, 300, 1e-4)
+    design = Design(grid, ff.simulate(ff.Matern(1.5, 1, 3, 0), grid, seed=0) > 1)
+    y = ff.simulate(model, grid, seed=1)[None, design.mask]
+    assert LatticeSolver(design).at(model).preconditioned().solve(y, 1e-4)[1].iterations <= 25
+
+
+@pytest.mark.parametrize(
+    "model", [ff.Matern(0.5, 1, 0.1, 0.1), ff.Matern(2.5, 1, 0.1, 1e-6)], ids=str
+)
+def test_the_error_map_of_a_dense_fit_is_near_the_exact_one(model):
+    sites = ff.Points(np.random.default_rng(0).random((900, 2)))
+    values, grid = ff.simulate(model, sites, seed=0), ff.Grid((80, 80), 1 / 70, -0.07)
+    quick, exact = (
+        ff.fit(values, model, sites=sites, trend="zero", solver=name).predict(grid)
+        for name in ("auto", "dense")
+    )
+    np.testing.assert_array_equal(quick.mean, exact.mean)
+    np.testing.assert_allclose(quick.std, exact.std, rtol=0.02)
+    assert np.median(abs(quick.std / exact.std - 1)) < 0.005
+
+
+def test_an_error_map_that_fails_its_check_is_made_exactly(monkeypatch):
+    sites, model = ff.Points(np.random.default_rng(0).random((900, 2))), ff.Matern(0.5, 1, 0.1, 0.1)
+    values, grid, tried = ff.simulate(model, sites, seed=0), ff.Grid((80, 80), 1 / 80), []
+
+    def wrong(self, vectors, targets, budget):
+        tried.append(budget)
+        return None, np.ones(targets.n)
+
+    monkeypatch.setattr(DenseSystem, "local_kriging", wrong)
+    quick, exact = (
+        ff.fit(values, model, sites=sites, solver=name).predict(grid) for name in ("auto", "dense")
+    )
+    assert len(tried) > 1
+    np.testing.assert_array_equal(quick.std, exact.std)
+
+
+@given(st.integers(1, 6), st.integers(0, 9999))
+def test_a_bounded_step_is_that_of_bounded_least_squares(size, seed):
+    rng = np.random.default_rng(seed)
+    root, target = rng.normal(size=(size + 2, size)), 3 * rng.normal(size=size + 2)
+    low, high = -rng.random(size) * (rng.random(size) < 0.7), rng.random(size)
+    expected = scipy.optimize.lsq_linear(root, target, (low, high), "bvls", 1e-14).x
+    found = _bounded(root.T @ root, root.T @ target, low, high)
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_root_in_one_step_is_that_of_the_search(seed, monkeypatch):
+    grid, model = ff.Grid((128, 128)), ff.Matern(0.5, 1000, 60, 1)
+    values = np.where(ff.designs.five_disks(grid), np.nan, ff.simulate(model, grid, seed=seed))
+    starts, in_one_step = [], cgem_search._Search.in_one_step
+
+    def fitted(step):
+        monkeypatch.setattr(cgem_search._Search, "in_one_step", step)
+        return ff.fit(values, ff.Matern(nugget=1), trend="zero")
+
+    quick = fitted(lambda *given: starts.append(in_one_step(*given)) or starts[-1])
+    plain = fitted(lambda *given: None)
+    assert starts[0] is not None
+    change = quick.model.microergodic - plain.model.microergodic
+    assert abs(change) < 0.1 * plain.stderr["microergodic"]
