@@ -99,8 +99,18 @@ bench-cpp: $(VENV)/build-tools
 	$(call cmake_build,bench,-DFIELDFIT_BENCHMARKS=ON -DCMAKE_BUILD_TYPE=Release)
 	for name in kernel product factor solve; do build/bench/bench/cpp/bench_$$name || exit; done
 
-bench: $(VENV)/installed-dev
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python bench/run.py
+# From a wheel, in an environment like those of the peers. SECTIONS names some of them.
+BENCH := build/benchmarks
+$(BENCH)/installed: $(SOURCES)
+	rm -rf $(BENCH)/wheel
+	$(PYTHON) -m venv $(BENCH)/env
+	$(BENCH)/env/bin/pip wheel --quiet --no-deps --wheel-dir $(BENCH)/wheel .
+	$(BENCH)/env/bin/pip install --quiet --no-deps --force-reinstall $(BENCH)/wheel/*.whl
+	$(BENCH)/env/bin/pip install --quiet "$$(ls $(BENCH)/wheel/*.whl)[all]"
+	touch $@
+
+bench: $(BENCH)/installed
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BENCH)/env/bin/python bench/run.py $(SECTIONS)
 
 papers: $(VENV)/installed-dev
 	$(BIN)/python bench/papers.py --workers $(JOBS)

@@ -1,10 +1,9 @@
-"""Coverage, growth of memory, workers, tapering and files."""
+"""Coverage, growth of memory, workers, tapering and tables."""
 
 import concurrent.futures
 import multiprocessing
 import tempfile
 import time
-import timeit
 from pathlib import Path
 
 import distributed
@@ -52,7 +51,7 @@ def intervals() -> Table:
         f"The study took {seconds[0]:.0f} s on one Dask worker and {seconds[1]:.0f} s on two: "
         f"{seconds[0] / seconds[1]:.2f} times the throughput."
     )
-    return [["Coverage of 95% intervals", *names], *rows, [throughput]]
+    return [["Method", *names], *rows, [throughput]]
 
 
 def _thousand_fits() -> list[int]:
@@ -89,14 +88,14 @@ def memory() -> Table:
     ) as pool:
         sizes, peaks = pool.submit(_thousand_fits).result(), list(pool.map(_tiled, [1152, 11520]))
     return [
-        ["Growth of the process, MB", "First", "Second"],
+        ["Work", "Memory, MB", "For ten times as much"],
         [
-            "after 100 and after 1,000 fits, each with other gaps",
+            "100 fits in a row, each with other gaps",
             f"{sizes[99] / 1e6:.0f}",
             f"{sizes[-1] / 1e6:.0f}",
         ],
         [
-            "peak of a tiled fill of 1152x384 and of 11520x384 cells",
+            "A fill of 1152x384 cells in tiles",
             *(f"{peak / 1e6:.0f}" for peak in peaks),
         ],
     ]
@@ -105,14 +104,12 @@ def memory() -> Table:
 def tapering() -> Table:
     lon, lat, anomaly = np.loadtxt(DATA / "us_precip_1948_04.csv", delimiter=",", skiprows=1).T
     miles = ff.Points(ff.Points.from_lonlat(lon, lat).coords * 3963.34 / 6371.0088)
-    rows = [
-        ["US precipitation, 5,906 stations", "Seconds", "Variance", "Range, miles", "Microergodic"]
-    ]
+    rows = [["Method", "Seconds", "Variance", "Range, miles", "Microergodic"]]
     for name, method in [
-        ("dense ML", "ml"),
-        ("Vecchia ML", "vecchia"),
+        ("Exact maximum likelihood", "ml"),
+        ("Vecchia's approximation", "vecchia"),
         ("Wendland-1 taper at 50 miles", ff.Tapered(50)),
-        ("the same, with the exact variance", ff.Tapered(50, exact_variance=True)),
+        ("The same, with the exact variance", ff.Tapered(50, exact_variance=True)),
     ]:
         start = time.perf_counter()
         model = ff.fit(
@@ -170,17 +167,3 @@ def tables() -> Table:
                     [suffix, f"{rows:,}", f"{reading:.2f}", f"{writing:.2f}", f"{size / 1e6:.0f}"]
                 )
     return lines
-
-
-def files() -> Table:
-    rows = [["Reading a scene, and writing a fill and its errors", "Seconds"]]
-    with tempfile.TemporaryDirectory() as folder:
-        for name, variable in [("modis_lst.tif", None), ("modis_lst.npz", "observed")]:
-
-            def round_trip(name: str = name, variable: str | None = variable) -> None:
-                source = ff.read(DATA / name, variable)
-                for prefix in ("mean-", "std-"):
-                    ff.write(Path(folder, prefix + name), source.data.fillna(np.pi), source)
-
-            rows.append([name, f"{min(timeit.repeat(round_trip, number=1, repeat=3)):.2f}"])
-    return rows

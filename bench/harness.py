@@ -20,10 +20,9 @@ DATA = Path(os.environ.get("FIELDFIT_DATA", ROOT.parent / "shared" / "data"))
 TRIALS = DATA.parent / "trials"
 REFERENCE = ff.Matern(nu=0.5, variance=1000, range=0.3, nugget=1)
 
-RELEASE, LAST_RELEASE = "486c5a7", "1351212"
+RELEASE = "1351212"
 PEERS = {
-    "release": [f"git+{ROOT.as_uri()}@{RELEASE}"],
-    "last": [f"fieldfit[io] @ git+{ROOT.as_uri()}@{LAST_RELEASE}"],
+    "release": [f"fieldfit[all] @ git+file://localhost{ROOT}@{RELEASE}"],
     "celerite": ["celerite2"],
     "gpboost": ["gpboost==1.8.0"],
     "whittle": ["debiased-spatial-whittle==2.2.0", "numpy<2"],
@@ -34,35 +33,35 @@ PEERS = {
 
 @functools.cache
 def python_of(peer: str | None) -> str:
-    """Each peer is installed in an environment of its own."""
+    """Each peer is installed in an environment of its own, once."""
     if peer is None:
         return sys.executable
     folder = WORK / "peers" / peer
     python = str(folder / "bin" / "python")
-    if not (folder / "ready").exists():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    ready, wanted = folder / "ready", " ".join(PEERS[peer])
+    if not ready.exists() or ready.read_text() != wanted:
+        subprocess.run([sys.executable, "-m", "venv", "--clear", folder], check=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS[peer]], check=True)
-        (folder / "ready").touch()
+        ready.write_text(wanted)
     return python
 
 
-@functools.cache
+def environment() -> dict[str, str]:
+    """For every timed process."""
+    return os.environ | dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "2")
+
+
 def fft_unit(*shape: int) -> float:
     """One measured, single-threaded real transform and its inverse, on twice each side."""
-    large = np.prod(shape) > 2e6  # planning and 20 runs would take many minutes
     real = pyfftw.empty_aligned([2 * size for size in shape])
     spectrum = pyfftw.empty_aligned((*real.shape[:-1], shape[-1] + 1), "complex128")
-    options = {"axes": range(len(shape)), "planning_timelimit": 15 if large else None}
+    axes = range(len(shape))
     plans = (
-        pyfftw.FFTW(real, spectrum, **options),
-        pyfftw.FFTW(spectrum, real, direction="FFTW_BACKWARD", **options),
+        pyfftw.FFTW(real, spectrum, axes),
+        pyfftw.FFTW(spectrum, real, axes, "FFTW_BACKWARD"),
     )
     real[:] = 0
-    return min(
-        timeit.repeat(
-            lambda: [plan.execute() for plan in plans], number=1, repeat=3 if large else 20
-        )
-    )
+    return min(timeit.repeat(lambda: [plan.execute() for plan in plans], number=1, repeat=20))
 
 
 def gaps(kind: str, grid: ff.Grid) -> Any:
@@ -117,12 +116,9 @@ def modis(name: str) -> Path:
 @functools.cache
 def measure(task: str, path: Path, *arguments: str, peer: str | None = None) -> dict[str, Any]:
     python = python_of(peer or (task if task in PEERS else None))
-    limits = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "2")
     script = ["trial.py"] if task == "trial" else ["peers.py", task]
     command = [python, ROOT / "bench" / script[0], *script[1:], path, *arguments]
-    done = subprocess.run(
-        command, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | limits
-    )
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=environment())
     found = json.loads(done.stdout.splitlines()[-1])
     print(
         f"{task} {' '.join(arguments)} {path.stem}: {found['seconds']:.3g} s",

@@ -234,7 +234,7 @@ def modis(values: Any, known: Any, task: str) -> Estimates:
 
 
 def job(values: Any, known: Any, task: str) -> Estimates:
-    """Only what the first release had, so that it can run this too."""
+    """Only what the last release had, so that it can run this too."""
     import fieldfit as ff
 
     if task == "fill":
@@ -244,16 +244,20 @@ def job(values: Any, known: Any, task: str) -> Estimates:
     return {"std": fit.predict().std.mean() if task == "predict" else fit.sample(10, 0).std()}
 
 
-def points(values: Any, known: Any) -> Estimates:
-    """A default fit, then means and standard deviations on a 1000x1000 grid."""
+def point_map(values: Any, known: Any, side: str) -> Estimates:
+    """From scattered points to a square map with error bars."""
     import fieldfit as ff
 
-    side = int(len(values) ** 0.5)
-    fit = ff.fit(values, sites=ff.Points(known["coords"][: len(values)]))
-    return {
-        "microergodic": fit.model.microergodic,
-        "std": fit.predict(ff.Grid((side, side), 1 / side)).std.mean(),
-    }
+    cells = int(side) if len(values) == len(known["coords"]) else 30  # or it is the warm-up
+    sites, grid = ff.Points(known["coords"][: len(values)]), ff.Grid((cells, cells), 1 / cells)
+    return {"std": ff.fill(values, sites=sites, at=grid).std.mean()}
+
+
+def known_noise(values: Any, known: Any) -> Estimates:
+    import fieldfit as ff
+
+    grid, noise = ff.Grid(values.shape, 1 / 256), known["noise"][: len(values), : len(values)]
+    return {"range": ff.fit(values, ff.Matern(1.5), sites=grid, noise=noise).model.range}
 
 
 def _sum(values: Any, known: Any, package: str) -> Estimates:
@@ -285,12 +289,19 @@ TASKS: dict[str, Callable[..., Estimates]] = {
     "modis": modis,
     "job": job,
     "sum": _sum,
-    "points": points,
+    "map": point_map,
+    "known_noise": known_noise,
 }
 
 
-def status(key: str) -> int:
-    return 1024 * int(Path("/proc/self/status").read_text().split(f"{key}:")[1].split()[0])
+def status(key: str, process: int | str = "self") -> int:
+    return 1024 * int(Path(f"/proc/{process}/status").read_text().split(f"{key}:")[1].split()[0])
+
+
+def reset_peak() -> int:
+    """The memory in use now, from which the peak then grows."""
+    Path("/proc/self/clear_refs").write_text("5")
+    return status("VmRSS")
 
 
 def measure(task: Callable[..., Estimates], path: str, arguments: list[str]) -> dict[str, Any]:
@@ -299,11 +310,10 @@ def measure(task: Callable[..., Estimates], path: str, arguments: list[str]) -> 
         name: array.item() if not array.ndim else array for name, array in np.load(path).items()
     }
     fields = known.pop("values")
-    side = {1: 3000, 2: 34, 3: 12}[fields[0].ndim]
+    side = {1: 600 if "coords" in known else 3000, 2: 34, 3: 12}[fields[0].ndim]
     with contextlib.suppress(Exception):  # a corner may be unfittable; the imports are done anyway
         task(fields[0][(slice(side),) * fields[0].ndim].copy(), known, *arguments)
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before, results, seconds = status("VmRSS"), [], []
+    before, results, seconds = reset_peak(), [], []
     for values in fields:
         times: list[float] = []
         while not times or (len(fields) == 1 and sum(times) < 2 and len(times) < 15):
@@ -315,7 +325,6 @@ def measure(task: Callable[..., Estimates], path: str, arguments: list[str]) -> 
     return {
         "seconds": float(np.median(seconds)),
         "bytes": status("VmHWM") - before,
-        "peak": status("VmHWM"),
         "results": results,
     }
 

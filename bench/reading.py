@@ -1,4 +1,4 @@
-"""Reading a CSV of a million rows, against pandas. Half a minute.
+"""Reading a CSV of a million rows, against pandas.
 
 pandas is told which column holds the dates. Ours finds the table, its columns' roles and its dates.
 """

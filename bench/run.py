@@ -1,83 +1,98 @@
-"""Run the benchmarks, and put their tables in docs/benchmarks.md, each between its two markers.
+"""Run the benchmarks, and put each table between its two markers in the manual.
 
-Name sections to run only those. Every ratio compares measurements of one section, made together.
+Name sections to run only those. The last, `targets`, compares with the last release, and goes to
+build/benchmarks instead.
 """
 
+import concurrent.futures
+import multiprocessing
+import os
 import sys
+import time
+import traceback
 
 import behaviour
+import jobs
 import reading
-import release
 import scenes
 import selection
 import series
 import speed
 import stacks
 import streaming
+import trials
 import zones
 from harness import DATA, WORK
 from pages import markdown, publish
 
-SECTIONS = {
-    section.__name__: section
-    for section in (
-        release.release,
-        release.threads,
-        release.noisy,
-        speed.reference,
-        speed.estimators,
-        speed.sizes,
-        speed.kriging,
-        speed.gap_filling,
-        speed.points,
-        streaming.streaming,
-        scenes.fillnodata,
-        scenes.scenes,
-        scenes.stationary,
-        scenes.profiles,
-        series.series,
-        series.long_series,
-        series.celerite,
-        stacks.stacks,
-        stacks.trials,
-        selection.selection,
-        stacks.dineof,
-        stacks.layers,
-        zones.zones,
-        zones.zone_costs,
-        behaviour.intervals,
-        behaviour.memory,
-        behaviour.tapering,
-        behaviour.files,
-        behaviour.tables,
-        reading.reading,
-    )
-}
-NEED_DATA = {
-    "release",
-    "fillnodata",
-    "sizes",
-    "gap_filling",
-    "tapering",
-    "files",
-    "series",
-    "trials",
-    "selection",
-    "stacks",
-    "dineof",
-    "scenes",
-    "zones",
-}
+SIMULATED = (
+    speed.reference,
+    speed.estimators,
+    speed.noisy,
+    speed.kriging,
+    speed.points,
+    series.celerite,
+    zones.zone_costs,
+    behaviour.intervals,
+    behaviour.memory,
+    behaviour.tables,
+    reading.reading,
+    streaming.streaming,
+    scenes.stationary,
+    scenes.profiles,
+)
+REAL = (
+    speed.sizes,
+    scenes.gap_filling,
+    scenes.fillnodata,
+    scenes.roughness,
+    trials.trials,
+    stacks.stacks,
+    behaviour.tapering,
+    zones.zones,
+    selection.selection,
+    jobs.growth,
+    jobs.jobs,
+    jobs.targets,
+)
+SECTIONS = {section.__name__: section for section in (*SIMULATED, *REAL)}
+UNTIMED = "zones", "selection", "profiles", "stationary", "roughness"
+"""These run last, side by side."""
+
+
+def run(name: str) -> bool:
+    """Whether it worked. One failure must not cost the rest of the hour."""
+    if SECTIONS[name] in REAL and not DATA.is_dir():
+        print(f"{name}: skipped, since the real data are not in {DATA}; set FIELDFIT_DATA")
+        return True
+    start = time.perf_counter()
+    try:
+        found = SECTIONS[name]()
+        for marker, table in (found if isinstance(found, dict) else {name: found}).items():
+            print(text := markdown(table), flush=True)
+            if name == "targets":
+                (WORK / "targets.md").write_text(f"{text}\n")
+            else:
+                publish(marker, text)
+    except Exception:
+        traceback.print_exc()
+        return False
+    print(f"{name} took {time.perf_counter() - start:.0f} s\n", flush=True)
+    return True
 
 
 def main() -> None:
     WORK.mkdir(parents=True, exist_ok=True)
-    for name in sys.argv[1:] or SECTIONS:
-        if name in NEED_DATA and not DATA.is_dir():
-            print(f"{name}: skipped, since the real data are not in {DATA}; set FIELDFIT_DATA")
-            continue
-        print(text := markdown(SECTIONS[name]()), flush=True)
-        publish(name, text)
+    names = sys.argv[1:] or list(SECTIONS)
+    if unknown := set(names) - set(SECTIONS):
+        raise SystemExit(f"no section is called {min(unknown)}; there are {', '.join(SECTIONS)}")
+    worked = {name: run(name) for name in names if name not in UNTIMED}
+    rest = [name for name in UNTIMED if name in names]
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        worked |= zip(rest, pool.map(run, rest), strict=True)
+    if failed := [name for name, has_worked in worked.items() if not has_worked]:
+        raise SystemExit(f"failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

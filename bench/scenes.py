@@ -1,7 +1,6 @@
-"""Error bars: on real scenes, on fields that need no treatment, and for the parameters."""
+"""Real scenes beside GDAL; and error bars, on those and on fields that need no treatment."""
 
-import concurrent.futures
-import multiprocessing
+import functools
 import timeit
 import warnings
 from typing import Any
@@ -11,84 +10,82 @@ import rasterio.fill
 import scipy
 
 import fieldfit as ff
-from harness import DATA
+from harness import DATA, measure, modis
 from pages import Table
 
-SCENES = ("modis_lst", "scene_etopo", "scene_rain", "scene_chlorophyll")
+SCENES = {
+    "modis_lst": "Ground temperature (MODIS)",
+    "scene_etopo": "Land heights, m",
+    "scene_rain": "An hour's rain, mm",
+    "scene_chlorophyll": "Chlorophyll",
+}
 GRID = ff.Grid((64, 64))
 
 
-def roughness(truth: Any) -> Any:
-    """The squared steps between cells, averaged in a Gaussian window of 3 cells."""
-    steps = sum(np.nan_to_num(np.diff(truth, axis=k, append=np.nan) ** 2) for k in (0, 1))
-    return scipy.ndimage.gaussian_filter(steps, 3)
+@functools.cache
+def _scene(name: str) -> tuple[Any, Any, Any]:
+    """The values given, the truth, and the truth in the gaps alone."""
+    file = np.load(DATA / f"{name}.npz")
+    given, truth = file["observed"].astype(float), file["truth"].astype(float)
+    return given, truth, np.where(np.isnan(given), truth, np.nan)
 
 
-def scenes() -> Table:
-    rows = [
-        [
-            "Scene",
-            "Transform",
-            "CRPS",
-            "RMSE",
-            "Coverage",
-            "In each fifth, smoothest first",
-            "Least fill",
-        ]
-    ]
-    for name in SCENES:
-        file = np.load(DATA / f"{name}.npz")
-        truth, filled = file["truth"].astype(float), ff.fill(file["observed"])
-        gaps = np.isnan(file["observed"]) & ~np.isnan(truth)
-        score, (low, high) = ff.score(np.where(gaps, truth, np.nan), filled), filled.interval()
-        held = ((low <= truth) & (truth <= high))[gaps][np.argsort(roughness(truth)[gaps])]
-        fifths = ", ".join(f"{one.mean():.2f}" for one in np.array_split(held, 5))
-        figures = [f"{score.crps:.4g}", f"{score.rmse:.4g}", f"{score.coverage:.3f}"]
-        if name == "modis_lst":  # they stand in the table of gap filling
-            figures = ["above"] * 3
-        rows.append(
-            [
-                name,
-                str(filled.fit.model.treatment.transform),
-                *figures,
-                fifths,
-                f"{filled.mean[gaps].min():.3g}",
-            ]
-        )
-    return rows
+def _by_gdal(name: str) -> tuple[float, float, float]:
+    """RMSE, MAE and seconds. It searches the whole scene, with the smoothing that proves best."""
+    given, _, hidden = _scene(name)
+
+    def run(passes: int) -> tuple[float, float, float]:
+        def fill() -> Any:
+            return rasterio.fill.fillnodata(
+                given.copy(), ~np.isnan(given), max(given.shape), passes
+            )
+
+        errors, seconds = fill() - hidden, min(timeit.repeat(fill, number=1, repeat=3))
+        return np.sqrt(np.nanmean(errors**2)), np.nanmean(abs(errors)), seconds
+
+    return min(map(run, (0, 1, 3, 10, 30)))
+
+
+def gap_filling() -> Table:
+    rows = [["Method", "MAE", "RMSE", "CRPS", "Interval score", "Coverage", "Seconds"]]
+    for name, scene, task in [
+        ("`fill(values)`", "modis_lst", "fill"),
+        ("An anisotropic model with a linear trend, by maximum likelihood", "modis_lst", "ml"),
+        ("Their simulated scene, by `fit(values).predict()`", "modis_simulated", "default"),
+    ]:
+        found = measure("modis", modis(scene), task)
+        scores = [f"{value:.3f}" for key, value in found["results"][0].items() if key != "n"]
+        rows.append([name, *scores, f"{found['seconds']:.2f}"])
+    rmse, mae, seconds = _by_gdal("modis_lst")
+    gdal = ["GDAL's `fillnodata`", f"{mae:.3f}", f"{rmse:.3f}", "", "", "", f"{seconds:.2f}"]
+    return [*rows[:3], gdal, *rows[3:]]
 
 
 def fillnodata() -> Table:
-    """GDAL searches the whole scene, and gets the smoothing that proves best on the gaps."""
-    rows = [["Scene", "GDAL, s", "fieldfit, s", "GDAL's RMSE", "Ours", "Ratio"]]
-    for name in SCENES:
-        file = np.load(DATA / f"{name}.npz")
-        given, truth = file["observed"].astype(float), file["truth"].astype(float)
-        seen = ~np.isnan(given)
-
-        def run(
-            fill: Any, *arguments: Any, given: Any = given, truth: Any = truth
-        ) -> tuple[float, float]:
-            seconds = min(timeit.repeat(lambda: fill(given.copy(), *arguments), number=1, repeat=2))
-            errors = (fill(given.copy(), *arguments) - truth)[np.isnan(given)]
-            return float(np.sqrt(np.nanmean(errors**2))), seconds
-
-        theirs = min(
-            run(rasterio.fill.fillnodata, seen, max(given.shape), passes)
-            for passes in (0, 1, 3, 10, 30)
+    rows = [["Scene", "RMSE", "GDAL's RMSE", "CRPS", "Coverage", "Seconds", "GDAL's seconds"]]
+    for name in list(SCENES)[1:]:
+        (given, _, hidden), (rmse, _, seconds) = _scene(name), _by_gdal(name)
+        fill = functools.partial(ff.fill, given)
+        score, ours = ff.score(hidden, fill()), min(timeit.repeat(fill, number=1, repeat=2))
+        errors = (f"{one:.4g}" for one in (score.rmse, rmse, score.crps))
+        rows.append(
+            [SCENES[name], *errors, f"{score.coverage:.3f}", f"{ours:.2f}", f"{seconds:.3f}"]
         )
-        ours = run(lambda values: ff.fill(values).mean)
-        times, errors = (
-            (f"{theirs[1]:.3f}", f"{ours[1]:.2f}"),
-            (f"{theirs[0]:.4g}", f"{ours[0]:.4g}"),
-        )
-        rows.append([name, *times, *errors, f"{ours[0] / theirs[0]:.2f}"])
     return rows
 
 
-def _each(function: Any, count: int) -> list[Any]:
-    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        return list(pool.map(function, range(count)))
+def roughness() -> Table:
+    """Gaps are ranked by the true field's squared steps, in a Gaussian window of 3 cells."""
+    rows = [["Scene", "Transform", "Smoothest fifth", "2nd", "3rd", "4th", "Roughest fifth"]]
+    for name, title in SCENES.items():
+        given, truth, hidden = _scene(name)
+        steps = sum(np.nan_to_num(np.diff(truth, axis=k, append=np.nan) ** 2) for k in (0, 1))
+        filled, gaps = ff.fill(given), ~np.isnan(hidden)
+        (low, high), order = filled.interval(), scipy.ndimage.gaussian_filter(steps, 3)[gaps]
+        held = ((low <= truth) & (truth <= high))[gaps][np.argsort(order)]
+        fifths = (f"{one.mean():.2f}" for one in np.array_split(held, 5))
+        rows.append([title, str(filled.fit.model.treatment.transform), *fifths])
+    return rows
 
 
 def _stationary(seed: int) -> tuple[float, float, bool]:
@@ -105,9 +102,9 @@ def _stationary(seed: int) -> tuple[float, float, bool]:
 
 
 def stationary() -> Table:
-    ours, plain, named = np.sum(_each(_stationary, 100), axis=0)
+    ours, plain, named = np.sum([_stationary(seed) for seed in range(100)], axis=0)
     return [
-        ["Fields", "CRPS over that with no treatment", "With an outlier warning"],
+        ["Fields", "CRPS over that of plain kriging", "Fields with a warning of outliers"],
         ["100", f"{ours / plain:.4f}", f"{named:.0f}"],
     ]
 
@@ -122,9 +119,9 @@ def _profile(seed: int) -> list[bool]:
 
 
 def profiles() -> Table:
-    shares = [f"{one:.1%}" for one in np.mean(_each(_profile, 200), axis=0)]
+    shares = [f"{one:.1%}" for one in np.mean([_profile(seed) for seed in range(200)], axis=0)]
     return [
-        ["95% intervals", "Hold the range", "Hold the variance", "Unbounded above"],
-        ["wald", *shares[:2], shares[4]],
-        ["profile", *shares[2:4], shares[5]],
+        ["95% intervals", "Held the range", "Held the variance", "Had no upper end"],
+        ["Wald", *shares[:2], shares[4]],
+        ["Profile", *shares[2:4], shares[5]],
     ]

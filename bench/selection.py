@@ -1,4 +1,4 @@
-"""How well the rule by which `fill` chooses a model does, against every candidate. Two minutes.
+"""How well the rule by which `fill` chooses a model does, against every candidate.
 
 Real rasters and simulated fields get artificial clouds. Each candidate is cross-validated on the
 visible cells and scored on the hidden ones. No MODIS scene is among them.

@@ -1,14 +1,18 @@
-"""Time, memory and error: at every size, and beside the peers."""
+"""Time, memory and error of the fit, of kriging and of simulation, also beside the peers."""
+
+import itertools
+import time
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import fieldfit as ff
-from harness import REFERENCE, ROOT, fft_unit, in_turns, measure, microergodic_error, modis, problem
-from pages import Table
+from harness import REFERENCE, fft_unit, gaps, in_turns, measure, microergodic_error, problem
+from pages import DOCS, Table
 
-SMOOTH, NOISY = ff.Matern(1.5, 1, 0.17, 0.01), ff.Matern(0.5, 1, 0.3, 0.1)
+SMOOTH, NOISY = ff.Matern(1.5, 1, 0.17, 1e-6), ff.Matern(0.5, 1, 0.3, 0.1)
 SQUARE = (256, 256)
+_FIELDS = 16
 
 
 def reference() -> Table:
@@ -17,107 +21,86 @@ def reference() -> Table:
         "CGEM-EV": (path,),
         "with the nugget unknown": (path, "cgem-ev", "free"),
         "with half the cells missing at random": (problem(SQUARE, "half"),),
-        "with nu = 0.8": (problem(SQUARE, model=REFERENCE.replace(nu=0.8)),),
-        "ML with the nugget unknown": (path, "ml", "free"),
+        "with a smoothness of 0.8": (problem(SQUARE, model=REFERENCE.replace(nu=0.8)),),
+        "Maximum likelihood, with the nugget unknown": (path, "ml", "free"),
     }
-    runs = in_turns(*((None, "fieldfit", *call) for call in variants.values()))
+    runs = in_turns(*((None, "fieldfit", *call) for call in variants.values()), rounds=2)
     rows = [
         [name, f"{one['seconds']:.3f}", f"{one['seconds'] / unit:.0f}"]
         for name, one in zip(variants, runs, strict=True)
     ]
-    return [["Reference problem", "Seconds", f"FFT units of {1e3 * unit:.1f} ms"], *rows]
+    return [["Fit", "Seconds", "FFT units"], *rows]
 
 
 def sizes() -> Table:
-    rows = [
-        [
-            "CGEM-EV with a known nugget",
-            "Seconds",
-            "FFT units",
-            "Bytes a cell",
-            "Error of the microergodic parameter",
-        ]
-    ]
-    cases = [
-        (f"{side}x{side}, five disks", (side, side), "disks", REFERENCE, 0)
-        for side in (64, 1024, 4096)
-    ]
-    cases += [
-        ("300x500, the MODIS clouds", (300, 500), "clouds", REFERENCE, 0),
-        ("256x256, signal-to-noise 10", SQUARE, "disks", NOISY, 0),
-        ("256x256, nu = 3/2, signal-to-noise 1e6", SQUARE, "disks", SMOOTH.replace(nugget=1e-6), 0),
-    ]
-    for name, shape, mask, model, spacing in cases:
-        found = measure("fieldfit", problem(shape, mask, model, 1, spacing))
-        units = f"{found['seconds'] / fft_unit(*shape):.0f}" if len(shape) == 2 else ""
-        memory = f"{found['bytes'] / np.prod(shape):.0f}"
-        rows.append(
-            [
-                name,
-                f"{found['seconds']:.3g}",
-                units,
-                memory,
-                f"{microergodic_error(found, model):.2%}",
-            ]
+    rows = [["Grid", "Seconds", "Bytes a cell", "Error"]]
+    for name, shape, mask, model in [
+        ("1024x1024, five round holes", (1024, 1024), "disks", REFERENCE),
+        ("4096x4096, five round holes", (4096, 4096), "disks", REFERENCE),
+        ("300x500, under real clouds", (300, 500), "clouds", REFERENCE),
+        ("256x256, with a nugget of a tenth of the variance", SQUARE, "disks", NOISY),
+        ("256x256, smoothness 3/2 and almost no nugget", SQUARE, "disks", SMOOTH),
+    ]:
+        found = measure("fieldfit", problem(shape, mask, model))
+        memory, error = found["bytes"] / np.prod(shape), microergodic_error(found, model)
+        rows.append([name, f"{found['seconds']:.3g}", f"{memory:.0f}", f"{error:.2%}"])
+    return rows
+
+
+def noisy() -> Table:
+    grid, rows = ff.Grid(SQUARE, 1 / 256), [["Method", "Median, s", "Slowest, s", "Its field"]]
+    cases = list(itertools.product((0.5, 1, 1.5, 2, 2.5), (0.05, 0.17, 0.3), (1, 10, 100, 1000)))
+    methods = {"cgem-ev": "CGEM-EV", "ml": "Maximum likelihood"}
+    seconds = np.empty((len(methods), len(cases)))
+    for seed, (nu, length, ratio) in enumerate(cases):
+        values = ff.simulate(ff.Matern(nu, 1, length, 1 / ratio), grid, seed=seed)
+        values[gaps("disks", grid)] = np.nan
+        for times, method in zip(seconds, methods, strict=True):
+            start = time.perf_counter()
+            ff.fit(values, ff.Matern(nu), sites=grid, method=method, trend="zero", threads=2)
+            times[seed] = time.perf_counter() - start
+    for times, name in zip(seconds, methods.values(), strict=True):
+        worst = "smoothness {}, range {}, variance {} times the nugget".format(
+            *cases[times.argmax()]
         )
+        rows.append([name, f"{np.median(times):.2f}", f"{times.max():.2f}", worst])
     return rows
 
 
 def estimators() -> Table:
-    """Also draws time against error."""
+    """Also draws time against error. Every method gets the same fields."""
     methods = {
-        "fieldfit, CGEM-EV": (["fieldfit"], {64: 20, 128: 20, 256: 20}),
-        "fieldfit, exact ML": (["fieldfit", "ml"], {64: 20, 128: 20, 256: 20}),
-        "GPBoost": (["gpboost"], {64: 20, 128: 20, 256: 6}),
-        "debiased Whittle": (["whittle"], {64: 20, 128: 20, 256: 20}),
-        "plain SciPy CGEM-EV": (["scipy"], {64: 20, 128: 6}),
+        "fieldfit, CGEM-EV": ["fieldfit"],
+        "fieldfit, maximum likelihood": ["fieldfit", "ml"],
+        "GPBoost": ["gpboost"],
+        "debiased Whittle": ["whittle"],
+        "CGEM-EV in plain SciPy": ["scipy"],
     }
-    rows = [
-        [
-            "Method",
-            "Lattice",
-            "Fields",
-            "Seconds",
-            "Memory, MB",
-            "Error of the microergodic parameter",
-            "CGEM-EV's, on the same fields",
-        ]
-    ]
+    rows = [["Method", "Grid", "Seconds", "Memory, MB", "Error"]]
     ax = plt.figure(figsize=(7.5, 4.4), layout="constrained").add_subplot()
-    for name, ((task, *arguments), counts) in methods.items():
+    for name, (task, *arguments) in methods.items():
         line = []
-        for side, count in counts.items():
-            found = measure(task, path := problem((side, side), count=count), *arguments)
-            error = microergodic_error(found, REFERENCE)
-            rows.append(
-                [
-                    name,
-                    f"{side}x{side}",
-                    str(count),
-                    f"{found['seconds']:.3g}",
-                    f"{found['bytes'] / 1e6:.0f}",
-                    f"{error:.2%}",
-                    f"{microergodic_error(measure('fieldfit', path), REFERENCE):.2%}",
-                ]
-            )
-            line.append((found["seconds"], 100 * error))
-            ax.annotate(f" {side}²", line[-1], fontsize="small")
-        ax.loglog(*zip(*line, strict=True), "o-", label=name)
-    ax.set(
-        xlabel="seconds for one fit, on 2 threads",
-        ylabel="error of the microergodic parameter (%, r.m.s.)",
-    )
+        for side in (64, 128) if task == "scipy" else (64, 128, 256):
+            found = measure(task, problem((side, side), count=_FIELDS), *arguments)
+            seconds, error = found["seconds"], microergodic_error(found, REFERENCE)
+            figures = f"{seconds:.3g}", f"{found['bytes'] / 1e6:.0f}", f"{error:.2%}"
+            rows.append([name, f"{side}x{side}", *figures])
+            line.append((seconds, 100 * error))
+            ax.annotate(f"  {side}²", line[-1], fontsize="small")
+        ax.semilogx(*zip(*line, strict=True), "o-", label=name)
+    ax.set(xlabel="Seconds for one fit", ylabel="Error of the microergodic parameter (%)")
     ax.margins(0.15)
-    ax.legend(fontsize="small")
-    ax.figure.savefig(ROOT / "docs" / "time-against-error.png", dpi=100)
+    ax.set_ylim(0)
+    ax.legend(fontsize="small", ncols=2, loc="upper right")
+    ax.figure.savefig(DOCS / "time-against-error.png", dpi=100)
     return rows
 
 
 def kriging() -> Table:
     rows = [["Work", "Package", "Seconds", "Memory, MB", "Result"]]
     for task, side, count, packages in [
-        ("kriging", 64, 1, "fieldfit gstools pykrige"),
-        ("simulation", 256, 16, "fieldfit gstools"),
+        ("kriging", 48, 1, "fieldfit gstools pykrige"),
+        ("simulation", 128, 16, "fieldfit gstools"),
     ]:
         for package in packages.split():
             found = measure(
@@ -144,37 +127,6 @@ def kriging() -> Table:
     return rows
 
 
-def gap_filling() -> Table:
-    rows = [
-        [
-            "Scene and call",
-            "MAE",
-            "RMSE",
-            "CRPS",
-            "Interval score",
-            "Coverage",
-            "Seconds",
-            "FFT units",
-        ]
-    ]
-    for name, scene, task in [
-        ("simulated: `fit(values).predict()`", "modis_simulated", "default"),
-        ("real: anisotropic ML, linear trend", "modis_lst", "ml"),
-        ("real: `fill(values)`", "modis_lst", "fill"),
-    ]:
-        found = measure("modis", modis(scene), task)
-        scores = [f"{value:.3f}" for key, value in found["results"][0].items() if key != "n"]
-        rows.append(
-            [
-                name,
-                *scores,
-                f"{found['seconds']:.1f}",
-                f"{found['seconds'] / fft_unit(300, 500):.0f}",
-            ]
-        )
-    return rows
-
-
 def points() -> Table:
     truth = ff.Matern(0.5, 1, 0.1, 0.1)
     path = problem((100_000,), "points", truth)
@@ -182,25 +134,16 @@ def points() -> Table:
     fit = ff.fit(
         file["values"][0], truth, sites=ff.Points(file["coords"]), trend="zero", neighbours=100
     )
-    rows = [["Random points", "Seconds", "Memory, MB", "Log-likelihood with 100 neighbours"]]
+    rows = [["Package", "Seconds", "Memory, MB", "Log-likelihood"]]
     for name, found in [
         (
-            "100,000: fieldfit, Vecchia ML, 20 neighbours",
+            "fieldfit",
             measure("fieldfit", path, "vecchia", "free", "2", "20"),
         ),
-        ("100,000: GPBoost, 20 neighbours", measure("gpboost", path, "free")),
+        ("GPBoost", measure("gpboost", path, "free")),
     ]:
         loglik = fit.loglik_at(truth.replace(**found["results"][0]))
         rows.append(
             [name, f"{found['seconds']:.3g}", f"{found['bytes'] / 1e6:.0f}", f"{loglik:.3f}"]
         )
-    found = measure("points", problem((10**6,), "points", truth))
-    return [
-        *rows,
-        [
-            "1,000,000: default fit, then a 1000x1000 map with errors",
-            f"{found['seconds']:.3g}",
-            f"{found['peak'] / 1e6:.0f}, the whole process",
-            "",
-        ],
-    ]
+    return rows

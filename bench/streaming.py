@@ -1,7 +1,7 @@
 """A raster of the size of a Sentinel-2 tile, filled by the command under a cap on its memory."""
 
-import os
-import resource
+import contextlib
+import functools
 import subprocess
 import sys
 import time
@@ -9,15 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 import rasterio
 import scipy
 
 from fieldfit.filling.job import ROOM
 from fieldfit.filling.tiling import Tiling
-from harness import WORK
+from harness import WORK, environment, python_of
 from pages import Table
+from peers import status
 
 SIDE, CAP = 10_980, 2 * 10**9
+_FOLDER = WORK / "streaming"
 
 
 def _field(seed: int, cells: float, nu: float) -> Any:
@@ -59,44 +62,53 @@ def _seam(image: Any, gaps: Any) -> float:
     return step(edges) / np.mean([step(edges + shift) for shift in (-60, -45, 45, 60)])
 
 
-def streaming() -> Table:
-    (folder := WORK / "streaming").mkdir(parents=True, exist_ok=True)
-    if not (folder / "in.tif").exists():
-        subprocess.run([sys.executable, __file__, folder], check=True)  # a child inherits our peak
-    command = [sys.executable, "-m", "fieldfit", "fill", "in.tif", "out.tif", "--std", "std.tif"]
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        command, cwd=folder, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - start
-    if status:
-        raise SystemExit("the fill failed")
-    given, mean, std = (
-        rasterio.open(folder / f"{name}.tif").read(1) for name in ("in", "out", "std")
-    )
-    gaps = given == 0
-    errors = mean[gaps] - np.load(folder / "truth.npy")[gaps]
-    return [
-        [
-            "Gaps",
-            "Minutes",
-            "Peak memory, GB",
-            "RMSE",
-            "Coverage",
-            "Seam in the fill",
-            "Seam in its errors",
-        ],
-        [
-            f"{gaps.sum():,}",
-            f"{seconds / 60:.1f}",
-            f"{usage.ru_maxrss * 1024 / 1e9:.2f}",
-            f"{np.sqrt(np.mean(errors**2)):.1f}",
-            f"{np.mean(abs(errors) < 1.96 * std[gaps]):.3f}",
-            *(f"{_seam(image, gaps):.2f}" for image in (mean, std)),
-        ],
+@functools.cache
+def filled_by(peer: str | None) -> dict[str, float]:
+    """The seconds and the peak of memory. Each peer has a folder for its results."""
+    (folder := _FOLDER / (peer or "ours")).mkdir(parents=True, exist_ok=True)
+    for old in folder.iterdir():
+        old.unlink()
+    if not (_FOLDER / "in.tif").exists():
+        subprocess.run([sys.executable, __file__], check=True)
+    command = [
+        python_of(peer),
+        "-m",
+        "fieldfit",
+        "fill",
+        "../in.tif",
+        "out.tif",
+        "--std",
+        "std.tif",
     ]
+    start, peak = time.perf_counter(), 0
+    with psutil.Popen(command, cwd=folder, env=environment(), stdout=sys.stderr) as process:
+        process.rlimit(psutil.RLIMIT_AS, (CAP, CAP))
+        while process.poll() is None:
+            # The peak that the system reports at the end would include this process's own.
+            with contextlib.suppress(IndexError):  # it has just ended
+                peak = status("VmHWM", process.pid)
+            time.sleep(0.2)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return {"seconds": time.perf_counter() - start, "bytes": peak}
+
+
+def streaming() -> Table:
+    run, paths = filled_by(None), ("in.tif", "ours/out.tif", "ours/std.tif")
+    given, mean, std = (rasterio.open(_FOLDER / path).read(1) for path in paths)
+    gaps = given == 0
+    errors = mean[gaps] - np.load(_FOLDER / "truth.npy")[gaps]
+    figures = {
+        "Cells filled": f"{gaps.sum():,}",
+        "Minutes": f"{run['seconds'] / 60:.1f}",
+        "Peak memory, GB": f"{run['bytes'] / 1e9:.2f}",
+        "RMSE": f"{np.sqrt(np.mean(errors**2)):.1f}",
+        "Coverage": f"{np.mean(abs(errors) < 1.96 * std[gaps]):.3f}",
+        "Seam in the fill": f"{_seam(mean, gaps):.2f}",
+        "Seam in the error bars": f"{_seam(std, gaps):.2f}",
+    }
+    return [list(figures), list(figures.values())]
 
 
 if __name__ == "__main__":
-    _make(Path(sys.argv[1]))
+    _make(_FOLDER)

@@ -1,6 +1,6 @@
 """`fill` with no model on one file of real data: python trial.py FILE.npz [SEED].
 
-It prints JSON like `peers.py`, and uses only what the last release had.
+Like `peers.py`, it warms up and prints JSON. It uses only what the last release had.
 """
 
 import json
@@ -16,6 +16,7 @@ import pandas as pd
 import xarray as xr
 
 import fieldfit as ff
+from peers import reset_peak, status
 
 
 def arguments(case: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -51,10 +52,13 @@ def arguments(case: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
 def scored(path: str | Path, seed: int = 0, repeats: int = 3) -> dict[str, Any]:
     case = dict(np.load(path))
     (values, options), times = arguments(case), list[float]()
+    before = reset_peak()
     while sum(times) < 3 and len(times) < repeats:
+        filled = None  # or two results would count towards the peak
         start = time.perf_counter()
         filled = ff.fill(values, seed=seed, **options)
         times.append(time.perf_counter() - start)
+    growth = status("VmHWM") - before
     hidden = np.isfinite(case["truth"]) & np.isnan(case.get("observed", np.nan))
     mean, low, high = (
         np.asarray(one["v"] if isinstance(one, pd.DataFrame) else one)[hidden]
@@ -65,9 +69,10 @@ def scored(path: str | Path, seed: int = 0, repeats: int = 3) -> dict[str, Any]:
         "rmse": float(np.sqrt(np.mean((mean - truth) ** 2))),
         "coverage": float(np.mean((low - 1e-9 <= truth) & (truth <= high + 1e-9))),
     }
-    return {"seconds": min(times), "results": [scores]}
+    return {"seconds": min(times), "bytes": growth, "results": [scores]}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    ff.fill(xr.DataArray(np.where(np.eye(9), np.nan, np.random.default_rng(0).random((9, 9)))))
     print(json.dumps(scored(sys.argv[1], *map(int, sys.argv[2:]))))

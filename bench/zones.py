@@ -1,7 +1,6 @@
 """Averages over zones: how often their intervals hold the truth, and what they cost."""
 
 import functools
-import tracemalloc
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +14,7 @@ import fieldfit as ff
 import trial
 from harness import TRIALS
 from pages import DOCS, Table
+from peers import reset_peak, status
 from stacks import timed
 
 _KINDS = ("scene", "series", "stack")
@@ -107,12 +107,13 @@ def _draw_reliability() -> None:
 
 
 def zones() -> Table:
-    rows = [["Data", "Over", "Zones", "Held, pooled", "In the median set", "In the worst"]]
+    rows = [
+        ["Data", "Averaged over", "Zones", "Coverage", "In the median data set", "In the worst"]
+    ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for kind in _KINDS:
             table = _scores(kind)[0].query("over != 'cells'")
-            print(table.to_string())
             for over, own in [*table.groupby("over", sort=False), ("all", table)]:
                 pooled, ample = np.average(own.held, weights=own["count"]), own[own["count"] >= 10]
                 shares = (f"{one:.0%}" for one in (pooled, ample.held.median(), ample.held.min()))
@@ -126,15 +127,13 @@ def zone_costs() -> Table:
     values = ff.simulate(ff.Matern(0.5, 1, 60, 0.01), grid, seed=0)
     values[ff.simulate(ff.Matern(1.0, 1, 6, 0), grid, seed=1) > 0.6] = np.nan
     filled, seconds = timed(ff.fill, values)
-    rows = [["Zones", "Time / the fill's", "Peak memory, MB", "Errors"]]
-    for count in (10, 100, 1000, 10_000):
+    rows = [["Zones", "Time over that of the fill", "Memory, MB", "Error bars"]]
+    for count in (10, 1000, 10_000):
         seeds = shapely.multipoints(np.random.default_rng(0).uniform(0, 1023, (count, 2)))
         polygons = list(shapely.voronoi_polygons(seeds).geoms)
+        before = reset_peak()
         found, own = timed(filled.average, polygons)
-        tracemalloc.start()
-        filled.average(polygons)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        peak = status("VmHWM") - before
         how = f"from {found.samples} samples" if found.samples else "exact"
         rows.append([f"{count:,}", f"{own / seconds:.1f}", f"{peak / 1e6:.0f}", how])
-    return [*rows, [f"The fill took {seconds:.1f} s."]]
+    return rows
