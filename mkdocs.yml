@@ -76,6 +76,7 @@ nav:
       - averages.md
       - files.md
       - scaling.md
+      - studies.md
       - limits.md
   - Reference:
       - reference.md
