@@ -124,6 +124,20 @@ void bind_systems(py::module_& m) {
              });
              return py::make_tuple(out, report);
            })
+      .def("solve_about_trend",
+           [](const Toeplitz& self, const Whitener& factor, const Array& vectors, double tolerance,
+              int max_iterations) {
+             const Index sites = self.layout().sites(), terms = rows(vectors, sites) - 1;
+             require(&self.layout() == &factor.layout(), "the operators have different layouts");
+             require(terms > 0, "this needs a trend and a vector");
+             Array out({Index(1), sites}), coefficients({Index(1), terms});
+             double *to = out.mutable_data(), *found = coefficients.mutable_data();
+             unlocked([&] {
+               solve_about_trend(self, factor, vectors.data(), terms, {tolerance, max_iterations},
+                                 to, found);
+             });
+             return py::make_tuple(out, coefficients);
+           })
       .def("solve_whitened", &iterative<solve_whitened, Whitener>)
       .def("colour_noise", &iterative<colour_noise, Factor>);
 }

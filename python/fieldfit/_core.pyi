@@ -100,6 +100,9 @@ class Toeplitz:
     def solve(
         self, factor: Whitener, vectors: Array, start: Array | None, tolerance: float, limit: int, /
     ) -> tuple[Array, Report]: ...
+    def solve_about_trend(
+        self, factor: Whitener, vectors: Array, tolerance: float, limit: int, /
+    ) -> tuple[Array, Array]: ...
     def solve_whitened(
         self, factor: Whitener, vectors: Array, tolerance: float, limit: int, /
     ) -> tuple[Array, Report]: ...

@@ -7,6 +7,9 @@
 namespace fieldfit {
 namespace {
 
+// Of one step, as a share of the matrix's norm times the solution's: many times what it can be.
+constexpr double kRounding = 4e-15;
+
 [[noreturn]] void fail(double residual, double tolerance, int iterations) {
   char text[160];
   std::snprintf(text, sizeof text,
@@ -80,9 +83,9 @@ Run iterate(const Operator& multiply, const Operator& precondition, Block& x, Bl
   return run;
 }
 
-Solution conjugate_gradients(const Operator& multiply, const Operator& precondition, double largest,
-                             const std::function<void(Block&)>& reload, Block& r, Block& x,
-                             bool warm, const Accuracy& accuracy) {
+Solution conjugate_gradients(const Operator& multiply, const Operator& precondition,
+                             const Largest& largest, const std::function<void(Block&)>& reload,
+                             Block& r, Block& x, bool warm, const Accuracy& accuracy) {
   const auto squared_norms = [&](const Block& v) {
     if (!precondition) return dots(v, v);
     Block z(v.cells, v.width);
@@ -122,19 +125,34 @@ Solution conjugate_gradients(const Operator& multiply, const Operator& precondit
         iterate(multiply, precondition, x, r, goals, accuracy.max_iterations - solution.iterations);
     if (!solution.iterations) solution.steps = run.steps;
     solution.iterations += int(run.steps.size());
+    // The true residual is the recurrence's plus a drift, so their norms' sum bounds its norm.
+    // That is nearly always enough, and spares a product with the preconditioner.
+    const auto bound = [&](PerColumn squared, double factor) {
+      for (int k = 0; k < x.width; ++k) {
+        const double drift = factor * std::sqrt(largest.of_preconditioner * squared[k]);
+        squared[k] = std::pow(std::sqrt(run.left[k]) + drift, 2);
+      }
+      return relative(squared);
+    };
+    if (scale && std::isfinite(largest.of_matrix) && !solution.is_checked) {
+      solution.residual =
+          bound(dots(x, x), kRounding * (solution.iterations + 1) * largest.of_matrix);
+      if (solution.residual <= accuracy.tolerance) {
+        for (const Step& step : run.steps)
+          for (int k = 0; k < x.width; ++k)
+            solution.energy[k] += step.length[k] * step.squared_residual[k];
+        return solution;
+      }
+    }
     {
-      // The true residual is the recurrence's plus a drift, so their norms' sum bounds its norm.
-      // That is nearly always enough, and spares a product with the preconditioner.
       Block drift(r.cells, r.width);
       std::swap(drift.values, r.values);
       reload(r);
       refresh();
       combine(drift, all(1), r, all(-1));
-      const PerColumn squared = dots(drift, drift);
-      for (int k = 0; k < x.width; ++k)
-        run.left[k] = std::pow(std::sqrt(run.left[k]) + std::sqrt(largest * squared[k]), 2);
+      solution.residual = bound(dots(drift, drift), 1);
+      solution.is_checked = true;
     }
-    solution.residual = relative(run.left);
     if (solution.residual > accuracy.tolerance) solution.residual = relative(squared_norms(r));
     if (std::isinf(solution.residual)) throw NotConverged("conjugate gradients overflowed");
     if (scale && solution.residual <= accuracy.tolerance) return solution;

@@ -38,16 +38,22 @@ Run iterate(const Operator& multiply, const Operator& precondition, Block& x, Bl
 
 struct Solution {
   std::vector<Step> steps;  // up to the first check of the true residual
+  bool is_checked = false;  // whether the last product was for such a check
   int iterations = 0;
   double residual = 0;  // the largest true one, or a bound just above it
   PerColumn energy{};   // b' A^-1 b, with an error of second order in the residual
 };
 
+// Bounds on the eigenvalues.
+struct Largest {
+  double of_preconditioner = 1, of_matrix = INFINITY;
+};
+
 // Solves A x = b, from x if `warm`. On entry r is b; `reload` writes b again, which spares a block.
-// Throws NotConverged unless the true residual, computed afresh, meets the tolerance.
-// No eigenvalue of the preconditioner may exceed `largest`.
-Solution conjugate_gradients(const Operator& multiply, const Operator& precondition, double largest,
-                             const std::function<void(Block&)>& reload, Block& r, Block& x,
-                             bool warm, const Accuracy& accuracy);
+// Throws NotConverged unless the true residual meets the tolerance. That is computed afresh, unless
+// rounding cannot have moved it so far from the recurrence's.
+Solution conjugate_gradients(const Operator& multiply, const Operator& precondition,
+                             const Largest& largest, const std::function<void(Block&)>& reload,
+                             Block& r, Block& x, bool warm, const Accuracy& accuracy);
 
 }  // namespace fieldfit

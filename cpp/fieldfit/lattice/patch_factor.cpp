@@ -231,33 +231,29 @@ Buffer<double> PatchFactor::diagonal() const {
   return entries;
 }
 
-Block PatchFactor::gained(const Block& in) const {
-  Block result(in.cells, in.width);
-  parallel_for(in.cells, kCellsPerTask, [&](Index first, Index last) {
-    for (Index cell = first; cell < last; ++cell)
-      for (int k = 0; k < in.width; ++k)
-        result.at(cell)[k] = patches_->gains[cell] * in.at(cell)[k];
-  });
-  return result;
-}
-
-PatchFactor::Coefficients PatchFactor::analyse(const Block& in) const {
+PatchFactor::Coefficients PatchFactor::analyse(const Block& in, bool before) const {
   const simd::Kernels& kernels = simd::active();
   const Index count = patches_->patches.size();
   Coefficients result(in.width * count);
   parallel_for(count, patches_per_task(*patches_), [&](Index first, Index last) {
+    std::vector<double> line(patches_->box.shape[2]);
     for (Index at = first; at < last; ++at) {
       const Patches::Patch& patch = patches_->patches[at];
+      std::array<Modes, 8> sums{};
+      patches_->each_line(patch, [&](Index cell, Index own, Index length) {
+        for (int k = 0; k < in.width; ++k) {
+          const double* values = in.at(cell) + k;
+          for (Index c = 0; c < length; ++c)
+            line[c] = values[c * in.width] * gain_of(cell + c, true) * gain_of(cell + c, before);
+          kernels.add_columns(sums[k].data(), patches_->polynomials.values[own].data(), line.data(),
+                              1, length);
+        }
+      });
       for (int k = 0; k < in.width; ++k) {
-        Modes sums{};
-        patches_->each_line(patch, [&](Index cell, Index own, Index length) {
-          kernels.add_columns(sums.data(), patches_->polynomials.values[own].data(),
-                              in.at(cell) + k, in.width, length);
-        });
-        Modes& to = result[k * count + at] = sums;
+        Modes& to = result[k * count + at] = sums[k];
         if (patch.holed >= 0)
-          kernels.dot_columns(to.data(), patches_->holed[patch.holed].mixing[0].data(), sums.data(),
-                              kModes);
+          kernels.dot_columns(to.data(), patches_->holed[patch.holed].mixing[0].data(),
+                              sums[k].data(), kModes);
       }
     }
   });
@@ -305,8 +301,8 @@ PatchFactor::Coefficients PatchFactor::backward(const Coefficients& in, int widt
   return result;
 }
 
-void PatchFactor::synthesise(const Block& in, double gain, const Coefficients& old,
-                             const Coefficients& fresh, Block& out) const {
+void PatchFactor::synthesise(const Block& in, bool before, double gain, const Coefficients& old,
+                             const Coefficients& fresh, bool after, Block& out) const {
   const simd::Kernels& kernels = simd::active();
   const Index count = patches_->patches.size(), width = in.width;
   const std::uint8_t* present = layout().present.data();
@@ -324,10 +320,10 @@ void PatchFactor::synthesise(const Block& in, double gain, const Coefficients& o
         kernels.dot_columns(smooth.data(), patches_->polynomials.values[0].data(),
                             (patch.holed >= 0 ? mixed : change).data(), smooth.size());
         patches_->each_line(patch, [&](Index cell, Index own, Index length) {
-          for (Index c = 0; !patches_->gains.empty() && c < length; ++c)
-            smooth[own + c] *= patches_->gains[cell + c];
-          for (Index c = 0; c < length; ++c)
-            out.at(cell + c)[k] = present[cell + c] * (gain * in.at(cell + c)[k] + smooth[own + c]);
+          for (Index c = cell; c < cell + length; ++c, ++own)
+            out.at(c)[k] =
+                present[c] * gain_of(c, after) *
+                (gain * gain_of(c, before) * in.at(c)[k] + gain_of(c, true) * smooth[own]);
         });
       }
     }
@@ -339,11 +335,8 @@ void PatchFactor::synthesise(const Block& in, double gain, const Coefficients& o
 template <class Change>
 void PatchFactor::apply(const Block& in, bool before, double gain, Change change, bool after,
                         Block& out) const {
-  const bool is_even = patches_->gains.empty();
-  if (before && !is_even) return apply(gained(in), false, gain, change, after, out);
-  const Coefficients own = is_even ? analyse(in) : analyse(gained(in));
-  synthesise(in, gain, own, change(own), out);
-  if (after && !is_even) out = gained(out);
+  const Coefficients own = analyse(in, before);
+  synthesise(in, before, gain, own, change(own), after, out);
 }
 
 void PatchFactor::multiply(const Block& in, Block& out, Index which) const {

@@ -30,16 +30,18 @@ class PatchFactor final : public Whitener {
   RowTotals regress(Index row, const Tables& tables);
   Index start_of(Index which, Index row) const;
   double white_gain(Index which) const;
-  Block gained(const Block& in) const;
+  double gain_of(Index cell, bool applies) const {
+    return applies && !patches_->gains.empty() ? patches_->gains[cell] : 1;
+  }
   template <class Change>
   void apply(const Block& in, bool before, double gain, Change change, bool after,
              Block& out) const;
-  Coefficients analyse(const Block& in) const;
+  Coefficients analyse(const Block& in, bool before) const;
   Coefficients forward(const Coefficients& in, int width, Index which) const;
   Coefficients backward(const Coefficients& in, int width, Index which) const;
   // out = gain * in, with its `old` coefficients replaced by the `fresh` ones.
-  void synthesise(const Block& in, double gain, const Coefficients& old, const Coefficients& fresh,
-                  Block& out) const;
+  void synthesise(const Block& in, bool before, double gain, const Coefficients& old,
+                  const Coefficients& fresh, bool after, Block& out) const;
 
   std::shared_ptr<const Patches> patches_;
   std::vector<double> white_;  // per covariance: the noise, with the signal that the patches miss

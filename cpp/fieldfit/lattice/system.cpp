@@ -1,5 +1,6 @@
 #include "fieldfit/lattice/system.hpp"
 
+#include <Eigen/Cholesky>
 #include <Eigen/Eigenvalues>
 #include <cmath>
 
@@ -81,13 +82,13 @@ Report solve(const Toeplitz& toeplitz, const Whitener& factor, const double* vec
   Toeplitz::Workspace work;
   const Operator product = [&](const Block& in, Block& to) { toeplitz.multiply(in, to, work); };
   const Operator inverse = [&](const Block& in, Block& to) { factor.precondition(in, to); };
-  const double trace = factor.totals().squared_norm;
+  const Largest largest{factor.totals().squared_norm, toeplitz.norm()};
   Report report;
   each_block(layout, vectors, count, out,
              [&](Block& b, const auto& reload, Block& x, Index first, int used) {
                if (start) layout.pack(start + first * layout.sites(), used, x);
                const Solution solution =
-                   conjugate_gradients(product, inverse, trace, reload, b, x, start, accuracy);
+                   conjugate_gradients(product, inverse, largest, reload, b, x, start, accuracy);
                record(report, solution);
                report.forms.insert(report.forms.end(), solution.energy.begin(),
                                    solution.energy.begin() + used);
@@ -95,23 +96,73 @@ Report solve(const Toeplitz& toeplitz, const Whitener& factor, const double* vec
   return report;
 }
 
+// With P = G'G, the trend's part of a vector v is X (X'PX)^-1 X'P v. Once that is taken from every
+// product and from the right-hand side, each of the iteration's directions is orthogonal to X.
+Report solve_about_trend(const Toeplitz& toeplitz, const Whitener& factor, const double* vectors,
+                         Index terms, const Accuracy& accuracy, double* out, double* coefficients) {
+  const Layout& layout = toeplitz.layout();
+  std::vector<Block> trend, weighted;
+  Eigen::MatrixXd gram = Eigen::MatrixXd::Zero(terms, terms);
+  for (Index j = 0; j < terms; ++j) {
+    layout.pack(vectors + j * layout.sites(), 1, trend.emplace_back(layout.cells(), 1));
+    factor.precondition(trend[j], weighted.emplace_back(layout.cells(), 1));
+    for (Index k = 0; k <= j; ++k) gram(j, k) = dots(weighted[j], trend[k])[0];
+  }
+  const Eigen::LLT<Eigen::MatrixXd> cholesky(gram);
+  if (cholesky.info() != Eigen::Success)
+    throw NotConverged("the trend's terms cannot be told apart in double precision");
+  const auto remove_trend = [&](Block& vector) {
+    Eigen::VectorXd parts(terms);
+    for (Index j = 0; j < terms; ++j) parts[j] = dots(weighted[j], vector)[0];
+    parts = cholesky.solve(parts).eval();
+    for (Index j = 0; j < terms; ++j) combine(vector, all(1), trend[j], all(-parts[j]));
+    return parts;
+  };
+
+  Toeplitz::Workspace work;
+  std::vector<Eigen::VectorXd> removed;  // from each product
+  const Operator product = [&](const Block& in, Block& to) {
+    toeplitz.multiply(in, to, work);
+    removed.push_back(remove_trend(to));
+  };
+  const Operator inverse = [&](const Block& in, Block& to) { factor.precondition(in, to); };
+  auto found = Eigen::VectorXd::Map(coefficients, terms);
+  const std::function<void(Block&)> reload = [&](Block& to) {
+    layout.pack(vectors + terms * layout.sites(), 1, to);
+    found = remove_trend(to);
+    found += remove_trend(to);  // what rounding left of a large trend
+  };
+  Block b(layout.cells(), 1), x(layout.cells(), 1);
+  reload(b);
+  const Solution solution =
+      conjugate_gradients(product, inverse, {factor.totals().squared_norm, toeplitz.norm()}, reload,
+                          b, x, false, accuracy);
+  layout.unpack(x, 1, out);
+  if (solution.is_checked)
+    found -= removed.back();
+  else
+    for (int k = 0; k < solution.iterations; ++k) found -= solution.steps[k].length[0] * removed[k];
+  return {solution.iterations, solution.residual, {solution.energy[0]}};
+}
+
 Report solve_whitened(const Toeplitz& toeplitz, const Whitener& factor, const double* vectors,
                       Index count, const Accuracy& accuracy, double* out) {
   Toeplitz::Workspace work;
   Report report;
-  each_block(toeplitz.layout(), vectors, count, out,
-             [&](Block& b, const auto& reload, Block& x, Index, int used) {
-               Block scratch(b.cells, b.width);
-               const Solution solution = conjugate_gradients(
-                   whitened(toeplitz, factor, work, scratch), {}, 1, reload, b, x, false, accuracy);
-               record(report, solution);
-               for (int k = 0; k < used; ++k) {
-                 const auto weights = lanczos_function(
-                     solution.steps, k, [](double value) { return std::log(value); });
-                 report.forms.push_back(
-                     weights.size() ? weights[0] * solution.steps[0].squared_residual[k] : 0);
-               }
-             });
+  each_block(
+      toeplitz.layout(), vectors, count, out,
+      [&](Block& b, const auto& reload, Block& x, Index, int used) {
+        Block scratch(b.cells, b.width);
+        const Solution solution = conjugate_gradients(whitened(toeplitz, factor, work, scratch), {},
+                                                      {}, reload, b, x, false, accuracy);
+        record(report, solution);
+        for (int k = 0; k < used; ++k) {
+          const auto weights =
+              lanczos_function(solution.steps, k, [](double value) { return std::log(value); });
+          report.forms.push_back(weights.size() ? weights[0] * solution.steps[0].squared_residual[k]
+                                                : 0);
+        }
+      });
   return report;
 }
 

@@ -24,6 +24,11 @@ void multiply_onto(const Toeplitz&, const Layout& targets, const double* vectors
 Report solve(const Toeplitz&, const Whitener&, const double* vectors, Index count,
              const double* start, const Accuracy&, double* out);
 
+// The vectors are a trend's `terms` rows X and then y. out = C^-1 (y - X coefficients), with those
+// of generalised least squares. It takes one solve, however many terms there are.
+Report solve_about_trend(const Toeplitz&, const Whitener&, const double* vectors, Index terms,
+                         const Accuracy&, double* out, double* coefficients);
+
 // out = M^-1 vectors, and Lanczos quadrature of log(M) from the same iterations.
 Report solve_whitened(const Toeplitz&, const Whitener&, const double* vectors, Index count,
                       const Accuracy&, double* out);

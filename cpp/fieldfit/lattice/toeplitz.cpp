@@ -4,6 +4,7 @@
 // through the spectrum and back while they are in cache.
 #include "fieldfit/lattice/toeplitz.hpp"
 
+#include <Eigen/Core>
 #include <cmath>
 #include <stdexcept>
 
@@ -159,22 +160,30 @@ void Toeplitz::compute_spectrum(const Covariance& covariance) {
   const Index tall = outer_.length, groups = chunk_count(half(), kColumns);
   const double scale = 1.0 / double(tall * middle_.length * length);
   spectrum_ = Buffer<double>(middle_.length * half() * tall);
-  parallel_for(middle_.length * groups, 1 + lines_per_task(tall) / kColumns,
-               [&](Index first, Index last) {
-                 Columns columns(tall);
-                 columns.clear(planes, tall);
-                 for (Index at = first; at < last; ++at) {
-                   const Index j = at / groups, start = at % groups * kColumns;
-                   columns.read(line(work.data(), 0, j) + start, middle_.length * pitch_, planes);
-                   for (Index c = 0; c < kColumns && start + c < half(); ++c) {
-                     Complex* in = columns.in(c);
-                     for (Index i = 1; i < planes; ++i) in[tall - i] = std::conj(in[i]);
-                     run(outer_.transform.forward, in, columns.spare());
-                     double* to = &spectrum_[(j * half() + start + c) * tall];
-                     for (Index i = 0; i < tall; ++i) to[i] = scale * columns.spare()[i].real();
-                   }
-                 }
-               });
+  std::vector<double> peaks(middle_.length * groups);
+  parallel_for(
+      middle_.length * groups, 1 + lines_per_task(tall) / kColumns, [&](Index first, Index last) {
+        Columns columns(tall);
+        columns.clear(planes, tall);
+        for (Index at = first; at < last; ++at) {
+          const Index j = at / groups, start = at % groups * kColumns;
+          columns.read(line(work.data(), 0, j) + start, middle_.length * pitch_, planes);
+          for (Index c = 0; c < kColumns && start + c < half(); ++c) {
+            Complex* in = columns.in(c);
+            for (Index i = 1; i < planes; ++i) in[tall - i] = std::conj(in[i]);
+            run(outer_.transform.forward, in, columns.spare());
+            double* to = &spectrum_[(j * half() + start + c) * tall];
+            for (Index i = 0; i < tall; ++i) to[i] = scale * columns.spare()[i].real();
+            peaks[at] = std::max(peaks[at], Eigen::ArrayXd::Map(to, tall).abs().maxCoeff());
+          }
+        }
+      });
+  signal_norm_ = std::ranges::max(peaks) / scale;
+}
+
+double Toeplitz::norm() const {
+  const double noise = layout_->noise.empty() ? 0 : std::ranges::max(layout_->noise);
+  return signal_norm_ + std::abs(nugget_) + std::abs(noise_weight_) * noise;
 }
 
 double Toeplitz::invert() {

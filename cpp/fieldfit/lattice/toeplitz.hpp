@@ -25,6 +25,8 @@ class Toeplitz {
   double invert();
 
   const Layout& layout() const { return *layout_; }
+  // A bound on the size of C's eigenvalues.
+  double norm() const;
 
  private:
   using Complex = std::complex<double>;
@@ -55,7 +57,7 @@ class Toeplitz {
   std::shared_ptr<const Layout> layout_;
   Axis outer_, middle_, inner_;
   Index pitch_;
-  double nugget_, noise_weight_;
+  double nugget_, noise_weight_, signal_norm_ = 0;
   // [middle][inner frequency up to the Nyquist][outer]; the rest follows from S(-k) = S(k).
   Buffer<double> spectrum_;
 };

@@ -21,6 +21,7 @@ from fieldfit.solvers.terms import Balance
 # Of a first guess that needs no search: its correlation between neighbours, the noise's share of
 # their variogram, and its residual.
 _LONG, _QUIET, _CLOSE = 0.95, 0.1, 0.05
+_NEAR = 2.0  # standard deviations. A step of this length leaves about what one probe errs by
 
 
 @dataclass
@@ -208,8 +209,13 @@ class _Search:
         slopes = [self.evaluate(solver, *(origin + move)) - base for move in np.diag(lengths)]
         return np.asarray(np.array(slopes).T / lengths)
 
-    def correct(self, solver: Solver, x: Array, jacobian: Array, tolerance: float) -> Array:
-        """Broyden's method, until a step corrects under `tolerance` standard deviations."""
+    def correct(
+        self, solver: Solver, x: Array, jacobian: Array, tolerance: float
+    ) -> tuple[Array, Array]:
+        """Broyden's method, until a step corrects under `tolerance` standard deviations.
+
+        With the root come the slopes that it has learnt.
+        """
         least, previous = self.problem.least_nugget, None
         for _ in range(20):
             residuals = self.evaluate(solver, *x) * [1, self.nugget_free]
@@ -228,7 +234,7 @@ class _Search:
             previous, x = (x, residuals), x + step
             x[1] = max(x[1], least) if self.nugget_free else x[1]
             if np.linalg.norm(jacobian @ step / units) < tolerance:
-                return np.asarray(x)
+                return x, jacobian
         raise ConvergenceError("the corrections did not settle")
 
     def guided(self, scout: Solver, x: Array) -> tuple[Array, Array]:
@@ -237,7 +243,11 @@ class _Search:
         if guide.name == scout.name:
             return x, self.jacobian(scout)
         self.evaluate(guide, *x)  # the patches' root is biased, but their slopes are the better
-        return x, self.jacobian(guide, True)
+        start, prober = (x, self.jacobian(guide, True)), self.equations.prober
+        if prober.probing.count or prober.probing.exact:
+            return start
+        with prober.with_one_probe():  # under such noise the last step takes dozens
+            return self.correct(self.problem.solver, *start, _NEAR)
 
     def in_one_step(self, scout: Solver) -> tuple[Array, Array] | None:
         """With little known noise and a long range, the slope is known and the guess is close."""
@@ -275,7 +285,7 @@ class _Search:
                 with contextlib.suppress(ConvergenceError, NoRootError, np.linalg.LinAlgError):
                     start = start or self.guided(rough, x)
                     with self.stage("CGEM-EV", 1):
-                        return self.correct(solver, *start, 5 * final)
+                        return self.correct(solver, *start, 5 * final)[0]
         with self.stage("CGEM-EV"):
             return self.root(solver, final / 2)
 

@@ -117,7 +117,12 @@ class Kriging:
 
         With `rng`, each also gets its own draw from the prior of any shrunk coefficients.
         """
-        kriged = self.system.krige(self.below_trend(vectors), self.targets, variance, tolerance)
+        rows, system = self.below_trend(vectors), self.system
+        if self._terms and not (variance or self.observations.effects):
+            means, changes = system.krige_about_trend(rows, self._terms, self.targets, tolerance)
+            return self._as_given(means) + mix(changes, self.target_basis), None
+        kriged = system.krige(rows, self.targets, variance, tolerance)
+        del rows
         if rng and (count := len(self.observations.shrunk)):
             size = self._terms
             kriged.gram[size - count : size, size:] += rng.standard_normal((count, len(vectors)))

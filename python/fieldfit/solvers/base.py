@@ -157,6 +157,17 @@ class System(ABC):
     ) -> Kriged:
         """Predict the signal at the targets from each vector, for a known mean of zero."""
 
+    def krige_about_trend(
+        self, vectors: Array, terms: int, targets: Design, tolerance: float
+    ) -> tuple[Array, Array]:
+        """The first vectors are a trend's `terms`. For each of the others: the prediction of what
+        generalised least squares leaves of it, and its coefficients.
+        """
+        means, _, gram = self.krige(vectors, targets, False, tolerance)
+        coefficients = np.linalg.solve(gram[:terms, :terms], gram[:terms, terms:]).T
+        means[terms:] -= mix(coefficients, means[:terms])
+        return means[terms:], coefficients
+
     @property
     def sample_tolerance(self) -> float:
         """For the solves of conditional samples, which need be right only beside their own

@@ -39,6 +39,13 @@ class Preconditioned:
         with converging():
             return self.toeplitz.solve(self.factor, vectors, start, tolerance, MAX_ITERATIONS)
 
+    def solve_about_trend(self, vectors: Array, tolerance: float) -> tuple[Array, Array]:
+        """C^-1 times what generalised least squares on the other vectors leaves of the last, and
+        its coefficients. Each is one row.
+        """
+        with converging():
+            return self.toeplitz.solve_about_trend(self.factor, vectors, tolerance, MAX_ITERATIONS)
+
     def solve_whitened(self, vectors: Array, tolerance: float) -> tuple[Array, _core.Report]:
         """M^-1 times each vector."""
         with converging():

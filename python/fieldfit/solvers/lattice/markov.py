@@ -7,7 +7,7 @@ from fieldfit._support.algebra import dot
 from fieldfit._support.checks import Array
 from fieldfit.models import Model
 from fieldfit.sites import Grid
-from fieldfit.solvers.base import FEW_SITES, Solver, long_axes
+from fieldfit.solvers.base import FEW_SITES, Solver, System, long_axes
 from fieldfit.solvers.lattice.system import LatticeSystem
 from fieldfit.solvers.sparse import check_pivot
 from fieldfit.solvers.terms import Balance, Probing
@@ -39,6 +39,8 @@ class MarkovSystem(LatticeSystem):
 
     def solve(self, vectors: Array, tolerance: float = 1e-8) -> Array:
         return self._filtered(vectors)[0]
+
+    krige_about_trend = System.krige_about_trend  # the filter's solves cost next to nothing
 
     def balance(
         self, y: Array, probing: Probing, nugget_free: bool, start: Array | None = None

@@ -1,7 +1,9 @@
 """A lattice's covariance matrix."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -26,6 +28,14 @@ from fieldfit.solvers.terms import Balance, Kriged, Likelihood, Probing
 # varies. The error of a prediction is on the scale of those differences, so this is then enough.
 _LOOSEST_KRIGING = 1e-5
 _SAMPLE_ERROR = 0.01  # of a conditional sample's own scatter
+Solved = TypeVar("Solved")
+
+
+def _as_far_as_rounding_allows(solve: Callable[[float], Solved], tolerance: float) -> Solved:
+    try:
+        return solve(tolerance)
+    except ConvergenceError:
+        return solve(max(tolerance, _LOOSEST_KRIGING))
 
 
 class LatticeSystem(System):
@@ -73,23 +83,26 @@ class LatticeSystem(System):
     def krige(
         self, vectors: Array, targets: Design, variance: bool, tolerance: float = 1e-7
     ) -> Kriged:
-        try:
-            solved = self.solve(vectors, tolerance)
-        except ConvergenceError:
-            solved = self.solve(vectors, max(tolerance, _LOOSEST_KRIGING))
-        if self._are_cells(targets):
-            means = self._at_cells(targets, solved)
-        else:
-            signal = Covariance.signal(self.model).compiled(self.solver.taper)
-            means = to_targets(signal, self.design, targets, solved)
-        gram = inner(vectors, solved)
+        solved = _as_far_as_rounding_allows(functools.partial(self.solve, vectors), tolerance)
+        means, gram = self._at_targets(targets, solved), inner(vectors, solved)
         del solved
         return Kriged(means, self._variances(targets) if variance else None, gram)
 
-    def _at_cells(self, targets: Design, weights: Array) -> Array:
-        return self.toeplitz.multiply_onto(
-            make_layout(Design(targets.sites, targets.mask)), weights
-        )
+    def krige_about_trend(
+        self, vectors: Array, terms: int, targets: Design, tolerance: float
+    ) -> tuple[Array, Array]:
+        if len(vectors) != terms + 1:
+            return super().krige_about_trend(vectors, terms, targets, tolerance)
+        solve = functools.partial(self.preconditioned().solve_about_trend, vectors)
+        solved, coefficients = _as_far_as_rounding_allows(solve, tolerance)
+        return self._at_targets(targets, solved), coefficients
+
+    def _at_targets(self, targets: Design, weights: Array) -> Array:
+        if targets.sites is self.design.sites:
+            layout = make_layout(Design(targets.sites, targets.mask))
+            return self.toeplitz.multiply_onto(layout, weights)
+        signal = Covariance.signal(self.model).compiled(self.solver.taper)
+        return to_targets(signal, self.design, targets, weights)
 
     @property
     def sample_tolerance(self) -> float:
