@@ -121,6 +121,27 @@ PatchFactor::PatchFactor(std::shared_ptr<const Patches> patches,
   totals_.log_determinant -= 2 * patches_->log_determinant;
   const Buffer<double> entries = diagonal();
   totals_.squared_norm = std::reduce(entries.data(), entries.data() + entries.size());
+  add_unevenness(covariances.subspan(1), entries);
+}
+
+// The rows take a change of the noise to be in proportion to the noise. What a cell's own change
+// differs by is information too, and most of what tells a nugget from known noise.
+void PatchFactor::add_unevenness(std::span<const Covariance> changes,
+                                 const Buffer<double>& diagonal) {
+  const std::size_t count = changes.size();
+  std::vector<double> excess(count);
+  for (Index site = 0; site < layout().sites(); ++site) {
+    const Index cell = layout().cell_of[site];
+    const double share = 1 / (patches_->gains[cell] * patches_->gains[cell]);
+    const double own = layout().noise.empty() ? 0 : layout().noise[cell];
+    for (std::size_t j = 0; j < count; ++j) {
+      excess[j] = diagonal[cell] * (changes[j].nugget * (1 - share) +
+                                    changes[j].noise_weight * (own - share * patches_->own_noise));
+      for (std::size_t k = 0; k <= j; ++k)
+        totals_.information[k * count + j] = totals_.information[j * count + k] +=
+            excess[j] * excess[k] / 2;
+    }
+  }
 }
 
 Index PatchFactor::start_of(Index which, Index row) const {

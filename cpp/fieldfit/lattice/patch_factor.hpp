@@ -28,6 +28,7 @@ class PatchFactor final : public Whitener {
   using Tables = std::vector<std::vector<Square>>;  // [covariance][lag]; empty for a pure nugget
 
   RowTotals regress(Index row, const Tables& tables);
+  void add_unevenness(std::span<const Covariance> changes, const Buffer<double>& diagonal);
   Index start_of(Index which, Index row) const;
   double white_gain(Index which) const;
   double gain_of(Index cell, bool applies) const {

@@ -21,7 +21,6 @@ from fieldfit.solvers.terms import Balance
 # Of a first guess that needs no search: its correlation between neighbours, the noise's share of
 # their variogram, and its residual.
 _LONG, _QUIET, _CLOSE = 0.95, 0.1, 0.05
-_NEAR = 2.0  # standard deviations. A step of this length leaves about what one probe errs by
 
 
 @dataclass
@@ -209,13 +208,8 @@ class _Search:
         slopes = [self.evaluate(solver, *(origin + move)) - base for move in np.diag(lengths)]
         return np.asarray(np.array(slopes).T / lengths)
 
-    def correct(
-        self, solver: Solver, x: Array, jacobian: Array, tolerance: float
-    ) -> tuple[Array, Array]:
-        """Broyden's method, until a step corrects under `tolerance` standard deviations.
-
-        With the root come the slopes that it has learnt.
-        """
+    def correct(self, solver: Solver, x: Array, jacobian: Array, tolerance: float) -> Array:
+        """Broyden's method, until a step corrects under `tolerance` standard deviations."""
         least, previous = self.problem.least_nugget, None
         for _ in range(20):
             residuals = self.evaluate(solver, *x) * [1, self.nugget_free]
@@ -234,7 +228,7 @@ class _Search:
             previous, x = (x, residuals), x + step
             x[1] = max(x[1], least) if self.nugget_free else x[1]
             if np.linalg.norm(jacobian @ step / units) < tolerance:
-                return x, jacobian
+                return np.asarray(x)
         raise ConvergenceError("the corrections did not settle")
 
     def guided(self, scout: Solver, x: Array) -> tuple[Array, Array]:
@@ -243,11 +237,12 @@ class _Search:
         if guide.name == scout.name:
             return x, self.jacobian(scout)
         self.evaluate(guide, *x)  # the patches' root is biased, but their slopes are the better
-        start, prober = (x, self.jacobian(guide, True)), self.equations.prober
-        if prober.probing.count or prober.probing.exact:
-            return start
-        with prober.with_one_probe():  # under such noise the last step takes dozens
-            return self.correct(self.problem.solver, *start, _NEAR)
+        spread, slopes = self.last[2].white_spread, self.jacobian(guide, True)
+        if self.nugget_free and self.design.noise is not None:
+            # The patches keep their cells' weights while the nugget moves. A score's slope is its
+            # variance.
+            slopes[1, 1] = spread / 2
+        return x, slopes
 
     def in_one_step(self, scout: Solver) -> tuple[Array, Array] | None:
         """With little known noise and a long range, the slope is known and the guess is close."""
@@ -285,7 +280,7 @@ class _Search:
                 with contextlib.suppress(ConvergenceError, NoRootError, np.linalg.LinAlgError):
                     start = start or self.guided(rough, x)
                     with self.stage("CGEM-EV", 1):
-                        return self.correct(solver, *start, 5 * final)[0]
+                        return self.correct(solver, *start, 5 * final)
         with self.stage("CGEM-EV"):
             return self.root(solver, final / 2)
 

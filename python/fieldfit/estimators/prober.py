@@ -1,8 +1,7 @@
 """What a search remembers of its random probes."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from fieldfit._support.checks import Array
 from fieldfit.models.covariance import Covariance
@@ -25,15 +24,6 @@ class Prober:
         latest = effort if effort.probes else self._effort
         self._effort = dataclasses.replace(latest, iterations=iterations)
         self.probing = dataclasses.replace(self.probing, count=latest.probes or None)
-
-    @contextlib.contextmanager
-    def with_one_probe(self) -> Iterator[None]:
-        """For the steps towards a root that is still far away."""
-        before, self.probing = self.probing, dataclasses.replace(self.probing, count=1)
-        try:
-            yield
-        finally:
-            self.probing = before
 
     def balance(self, system: System, y: Array, nugget_free: bool) -> Balance:
         sides = system.balance(y, self.probing, nugget_free, self._solutions)

@@ -263,11 +263,12 @@ class System(ABC):
         return np.array([dot(a, a), *own])
 
     def local_kriging(
-        self, vectors: Array, targets: Design, budget: int | None = None
+        self, vectors: Array, targets: Design, budget: int | None = None, alone: bool = True
     ) -> tuple[Array, Array]:
         """Means and variances from near sites one by one and far ones in clusters.
 
-        Targets other than the data's own sites are each kriged as if they were alone.
+        Targets other than the data's own sites are each kriged as if they were `alone`. Otherwise
+        near ones share a system made for them, which is the more accurate.
         """
         design, covariance = self.design, self.covariance.compiled(self.solver.taper)
         budget = min(budget or self.kriging_budget(), design.n + 1)
@@ -279,7 +280,7 @@ class System(ABC):
             targets.coords,
             budget,
             _AMONG_DATA,
-            targets.sites is not design.sites,
+            alone and targets.sites is not design.sites,
         )
 
     def kriging_budget(self) -> int:

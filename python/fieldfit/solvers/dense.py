@@ -147,10 +147,10 @@ class DenseSystem(FactoredSystem):
             return self._exact_variances(places)
 
         def locally(budget: int) -> Array:
-            return self.local_kriging(np.empty((0, self.design.n)), targets, budget)[1]
+            return self.local_kriging(np.empty((0, self.design.n)), targets, budget, False)[1]
 
         some = np.random.default_rng(0).choice(targets.n, _CHECKED, False)
-        budget = self.kriging_budget()
+        budget = self.kriging_budget() * 3 // 8
         tasks = [lambda: self._exact_variances(places[some]), lambda: locally(budget)]
         exact, found = side_by_side(operator.call, tasks)
         while not np.allclose(found[some], exact, 2 * _NEAR_ENOUGH, 1e-12 * exact.max()):
