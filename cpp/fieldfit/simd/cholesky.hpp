@@ -38,90 +38,130 @@ void look_up_differences(const double* table, const std::int32_t* codes, int siz
   }
 }
 
+constexpr int kVectors = kLanes / kWidth;
+
+// visit(number, its first lane) for each vector of a batch's lanes.
+template <class Visit>
+[[gnu::always_inline]] inline void each_vector(Visit visit) {
+#pragma GCC unroll 4
+  for (int part = 0; part < kVectors; ++part) visit(part, part * kWidth);
+}
+
 // Entries (i, j) ... (i + Count - 1, j): several rows at once hide the latency of the sums.
 template <int Count>
-inline void finish_entries(double* matrix, int i, int j, Vector inverse) {
+inline void finish_entries(double* matrix, int i, int j, const Vector* inverse) {
   const double* pivot_row = matrix + packed(j, 0);
   double* rows[Count];
-  Vector sums[Count];
-  for (int r = 0; r < Count; ++r) {
-    rows[r] = matrix + packed(i + r, 0);
-    sums[r] = load(rows[r] + j * kLanes);
-  }
-  for (int k = 0; k < j * kLanes; k += kLanes) {
-    const Vector shared = load(pivot_row + k);
-    for (int r = 0; r < Count; ++r) sums[r] -= load(rows[r] + k) * shared;
-  }
-  for (int r = 0; r < Count; ++r) store(rows[r] + j * kLanes, sums[r] * inverse);
+  Vector sums[Count][kVectors];
+  for (int r = 0; r < Count; ++r) rows[r] = matrix + packed(i + r, 0);
+  each_vector([&](int p, int lane) {
+    for (int r = 0; r < Count; ++r) sums[r][p] = load(rows[r] + j * kLanes + lane);
+  });
+  for (int k = 0; k < j * kLanes; k += kLanes)
+    each_vector([&](int p, int lane) {
+      const Vector shared = load(pivot_row + k + lane);
+      for (int r = 0; r < Count; ++r) sums[r][p] -= load(rows[r] + k + lane) * shared;
+    });
+  each_vector([&](int p, int lane) {
+    for (int r = 0; r < Count; ++r) store(rows[r] + j * kLanes + lane, sums[r][p] * inverse[p]);
+  });
 }
 
 // x = L^-T x.
 inline void back_substitute(const double* factor, int size, double* x) {
-  for (int i = size - 1; i >= 0; --i) {
-    const double* row = factor + packed(i, 0);
-    const Vector value = load(x + i * kLanes) * load(row + i * kLanes);
-    store(x + i * kLanes, value);
-    for (int k = 0; k < i * kLanes; k += kLanes) store(x + k, load(x + k) - load(row + k) * value);
+  for (int i = size - 1; i > 0; i -= 2) {
+    const double *lower = factor + packed(i, 0), *upper = factor + packed(i - 1, 0);
+    const int at = i * kLanes, before = at - kLanes;
+    Vector first[kVectors], second[kVectors];
+    each_vector([&](int p, int lane) {
+      first[p] = load(x + at + lane) * load(lower + at + lane);
+      second[p] = (load(x + before + lane) - load(lower + before + lane) * first[p]) *
+                  load(upper + before + lane);
+      store(x + at + lane, first[p]), store(x + before + lane, second[p]);
+    });
+    for (int k = 0; k < before; k += kLanes)
+      each_vector([&](int p, int lane) {
+        store(x + k + lane, load(x + k + lane) - load(lower + k + lane) * first[p] -
+                                load(upper + k + lane) * second[p]);
+      });
   }
+  if (size % 2)
+    each_vector([&](int, int lane) { store(x + lane, load(x + lane) * load(factor + lane)); });
 }
 
-void factor_lanes(double* all_matrices, int size, double* all_rows, double* pivots) {
-  for (int lane = 0; lane < kLanes; lane += kWidth) {
-    double *matrix = all_matrices + lane, *row = all_rows + lane;
-    for (int j = 0; j < size; ++j) {
-      double* own = matrix + packed(j, 0);
-      const Vector diagonal = load(own + j * kLanes), floor = kNegligiblePivot * diagonal;
-      Vector pivot = diagonal, rest{};
-      for (int k = 0; k < j * kLanes; k += kLanes) {
-        const Vector next = rest - load(own + k) * load(own + k);
-        rest = pivot, pivot = next;  // two sums in turn, for the latency
-      }
-      pivot += rest;
-      Vector inverse = 1.0 / square_root(pivot > floor ? pivot : floor);
+void factor_lanes(double* matrix, int size, double* row, double* pivots) {
+  constexpr int kAtOnce = kVectors == 1 ? 6 : 8 / kVectors;
+  for (int j = 0; j < size; ++j) {
+    double* own = matrix + packed(j, 0);
+    Vector sums[kVectors], rest[kVectors] = {}, inverse[kVectors];
+    each_vector([&](int p, int lane) { sums[p] = load(own + j * kLanes + lane); });
+    for (int k = 0; k < j * kLanes; k += kLanes)
+      each_vector([&](int p, int lane) {
+        const Vector next = rest[p] - load(own + k + lane) * load(own + k + lane);
+        rest[p] = sums[p], sums[p] = next;  // two sums in turn, for the latency
+      });
+    each_vector([&](int p, int lane) {
+      const Vector diagonal = load(own + j * kLanes + lane), floor = kNegligiblePivot * diagonal,
+                   pivot = sums[p] + rest[p];
+      inverse[p] = 1.0 / square_root(pivot > floor ? pivot : floor);
       if (j == size - 1)
         store(pivots + lane, pivot / diagonal);
       else  // a neighbour that the others determine is left out
-        inverse = pivot > floor ? inverse : Vector{};
-      store(own + j * kLanes, inverse);
-      int i = j + 1;
-      for (; i + 6 <= size; i += 6) finish_entries<6>(matrix, i, j, inverse);
-      for (; i + 2 <= size; i += 2) finish_entries<2>(matrix, i, j, inverse);
-      if (i < size) finish_entries<1>(matrix, i, j, inverse);
-    }
-    for (int i = 0; i < size; ++i) store(row + i * kLanes, splat(i == size - 1));
-    back_substitute(matrix, size, row);
+        inverse[p] = pivot > floor ? inverse[p] : Vector{};
+      store(own + j * kLanes + lane, inverse[p]);
+    });
+    int i = j + 1;
+    for (; i + kAtOnce <= size; i += kAtOnce) finish_entries<kAtOnce>(matrix, i, j, inverse);
+    for (; i + 2 <= size; i += 2) finish_entries<2>(matrix, i, j, inverse);
+    if (i < size) finish_entries<1>(matrix, i, j, inverse);
   }
+  for (int k = 0; k < size * kLanes; k += kWidth) store(row + k, splat(k >= (size - 1) * kLanes));
+  back_substitute(matrix, size, row);
 }
 
 void multiply_lanes(const double* change, const double* row, int size, double* product) {
-  for (int lane = 0; lane < kLanes; lane += kWidth) {
-    double* w = product + lane;
-    for (int i = 0; i < size; ++i) {
-      const double* entries = change + lane + packed(i, 0);
-      const Vector own = load(row + lane + i * kLanes);
-      Vector sum = load(entries + i * kLanes) * own;
-      for (int k = 0; k < i * kLanes; k += kLanes) {
-        sum += load(entries + k) * load(row + lane + k);
-        store(w + k, load(w + k) + load(entries + k) * own);
-      }
-      store(w + i * kLanes, sum);
-    }
+  for (int i = 0; i < size; ++i) {
+    const double* entries = change + packed(i, 0);
+    Vector own[kVectors], sums[kVectors];
+    each_vector([&](int p, int lane) {
+      own[p] = load(row + i * kLanes + lane);
+      sums[p] = load(entries + i * kLanes + lane) * own[p];
+    });
+    for (int k = 0; k < i * kLanes; k += kLanes)
+      each_vector([&](int p, int lane) {
+        const Vector entry = load(entries + k + lane);
+        sums[p] += entry * load(row + k + lane);
+        store(product + k + lane, load(product + k + lane) + entry * own[p]);
+      });
+    each_vector([&](int p, int lane) { store(product + i * kLanes + lane, sums[p]); });
   }
 }
 
-void differentiate_lanes(const double* factor, int size, double* whitened, double* derivative) {
-  for (int lane = 0; lane < kLanes; lane += kWidth) {
-    double* w = whitened + lane;
-    for (int i = 0; i < size; ++i) {
-      const double* entries = factor + lane + packed(i, 0);
-      Vector sum = load(w + i * kLanes);
-      for (int k = 0; k < i * kLanes; k += kLanes) sum -= load(entries + k) * load(w + k);
-      sum *= load(entries + i * kLanes);
-      store(w + i * kLanes, sum);
-      store(derivative + lane + i * kLanes, (i == size - 1 ? -0.5 : -1.0) * sum);
-    }
-    back_substitute(factor + lane, size, derivative + lane);
+// Two rows at a time, here and on the way back, share their loads and hide each other's latency.
+void differentiate_lanes(const double* factor, int size, double* w, double* derivative) {
+  for (int i = 0; i < size; i += 2) {
+    const int next = i + 1 < size ? i + 1 : i;
+    const double *upper = factor + packed(i, 0), *lower = factor + packed(next, 0);
+    const int at = i * kLanes, after = next * kLanes;
+    Vector first[kVectors], second[kVectors];
+    each_vector([&](int p, int lane) {
+      first[p] = load(w + at + lane), second[p] = load(w + after + lane);
+    });
+    for (int k = 0; k < at; k += kLanes)
+      each_vector([&](int p, int lane) {
+        const Vector known = load(w + k + lane);
+        first[p] -= load(upper + k + lane) * known, second[p] -= load(lower + k + lane) * known;
+      });
+    each_vector([&](int p, int lane) {
+      first[p] *= load(upper + at + lane);
+      store(w + after + lane,
+            (second[p] - load(lower + at + lane) * first[p]) * load(lower + after + lane));
+      store(w + at + lane, first[p]);  // last, since a lone row is its own next
+    });
   }
+  for (int k = 0; k < size * kLanes; k += kWidth)
+    store(derivative + k, (k < (size - 1) * kLanes ? -1.0 : -0.5) * load(w + k));
+  back_substitute(factor, size, derivative);
 }
 
 void eliminate(double* matrix, Index pitch, int height, int columns, double floor) {

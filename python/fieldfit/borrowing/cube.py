@@ -73,6 +73,14 @@ class Cube:
         return np.asarray((self.observed | self.wanted).any(axis=0))
 
     @cached_property
+    def _needed_places(self) -> Mask | slice:
+        return slice(None) if self.needed.all() else self.needed
+
+    def where_needed(self, rows: Array) -> Array:
+        """Without a copy, if that is everywhere."""
+        return rows[self._needed_places] if rows.ndim == 1 else rows[:, self._needed_places]
+
+    @cached_property
     def to_fill(self) -> Mask:
         return np.asarray(self.wanted.any(axis=1)) if self.holed is None else self.holed
 

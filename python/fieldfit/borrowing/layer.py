@@ -9,7 +9,7 @@ import numpy as np
 
 from fieldfit._support.algebra import mix
 from fieldfit._support.caching import cached_property
-from fieldfit._support.checks import Array, Mask
+from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.borrowing.cube import Cube
 from fieldfit.borrowing.parameters import Extent, Value
 from fieldfit.borrowing.quick_fit import FEW, quick_fit, rescaled
@@ -50,7 +50,7 @@ class LayerKriging:
         return {name: value for name, value in vars(self).items() if name != "solver"}
 
     def forget(self) -> None:
-        for name in ("data", "solver"):
+        for name in ("data", "solver", "_places"):
             vars(self).pop(name, None)
 
     @cached_property
@@ -77,9 +77,13 @@ class LayerKriging:
         needed = int(self.cube.needed[: sites.size].sum())
         return isinstance(sites, Grid) and self.n < _PATCH * needed
 
+    @cached_property
+    def _places(self) -> Indices:
+        """Of the data in the support, in the solver's order."""
+        return np.flatnonzero(self.observed)[self.data.order]
+
     def _at_data(self, vectors: Array) -> Array:
-        own = vectors[self.observed] if vectors.ndim == 1 else vectors.compress(self.observed, -1)
-        return np.asarray(own[..., self.data.order], float)
+        return np.asarray(vectors.take(self._places, -1), float)
 
     def _rows(self, vectors: Rows, first: Array | None = None) -> Array:
         """At the data, below any `first` rows. Many are never copied whole."""
@@ -145,12 +149,15 @@ class LayerKriging:
 
     def least_squares_trend(self, step: Hashable, vector: Array) -> Array:
         """Over the support, of a vector that is known wherever it is needed."""
-        needed, rows = self.cube.needed, self.cube.trend_rows(self.layer)
-        coefficients = self.cube.parameters.get(
-            (step, self.layer, "level"),
-            lambda: np.linalg.lstsq(rows[:, needed].T, vector[needed], rcond=None)[0],
-        )
-        return mix(coefficients, rows)
+        cube, rows = self.cube, self.cube.trend_rows(self.layer)
+
+        def coefficients() -> Array:
+            values = cube.where_needed(vector)
+            if cube.has_level and not cube.regressors:
+                return values.mean(keepdims=True)
+            return np.asarray(np.linalg.lstsq(cube.where_needed(rows).T, values, rcond=None)[0])
+
+        return mix(cube.parameters.get((step, self.layer, "level"), coefficients), rows)
 
     def gram(self, model: Model, vectors: Rows) -> Array:
         """Z C^-1 Z', less what the trend explains."""

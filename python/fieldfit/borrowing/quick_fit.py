@@ -64,7 +64,8 @@ def quick_fit(data: Observations, template: Model, solver: Solver, like: Model |
     if not len(template.free) + len(data.trend.coefficients) + 5 <= data.n < FEW:
         return start
     with contextlib.suppress(ConvergenceError):
-        own = climb(problem, solver, start, tolerance).model
-        if rescaled(problem, own)[1] > plain + _OWN_SHAPE:
-            return own
+        own = climb(problem, solver, start, tolerance)
+        has_moved = own.diagnostics["evaluations"] > 1  # or it is within the tolerance of the start
+        if has_moved and rescaled(problem, own.model)[1] > plain + _OWN_SHAPE:
+            return own.model
     return start

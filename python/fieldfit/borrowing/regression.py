@@ -110,7 +110,9 @@ class Regressions:
         others = others if self._allowed is None else others[self._allowed(layer)[others]]
         own = slice(0, cube.sites.size)
         gaps = kriging.gaps[own] if kriging.gaps[own].any() else cube.needed[own]
-        shares = cube.observed[others, own][:, gaps].mean(axis=1)
+        shares = np.count_nonzero(cube.observed[others, own] & gaps, axis=1) / np.count_nonzero(
+            gaps
+        )
         # Other sites than any layer's gain from all that were observed anywhere near.
         shares = np.maximum(
             shares, 0.0 if cube.targets is None else 0.1 * cube.observed[others, own].mean(axis=1)
@@ -127,11 +129,12 @@ class Regressions:
         cube = self.cube
         columns = np.empty((len(predictors), self.mean.shape[1]), cube.working_type)
         for column, other in zip(columns, predictors.tolist(), strict=True):
-            row = self.mean[other].copy()
-            if other in self.found:
+            row = self.mean[other]
+            if other in self.found and self.found[other].unexplained is not None:
+                row = row.copy()
                 row[self.alone.krigings[other].gaps] -= self.found[other].without(layer)
-            centre = functools.partial(np.mean, row, where=cube.needed)
-            column[:] = row - cube.has_level * cube.parameters.get((step, layer, other), centre)
+            centre = cube.parameters.get((step, layer, other), cube.where_needed(row).mean)
+            np.subtract(row, cube.has_level * centre, out=column)
         return columns
 
     def _estimate(
@@ -141,7 +144,7 @@ class Regressions:
         values, before = self.cube.values[kriging.layer], self.found.get(kriging.layer)
         level = values[kriging.observed].mean() if self.cube.has_level else 0.0
         rows = [values - level, *columns]
-        spreads = columns[:, self.cube.needed].var(axis=1) if kriging.is_patch else None
+        spreads = self.cube.where_needed(columns).var(axis=1) if kriging.is_patch else None
         freedom = kriging.n - len(kriging.data.trend.coefficients)
 
         def fitted() -> Model:

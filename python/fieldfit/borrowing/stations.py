@@ -61,6 +61,13 @@ def _shrinkage(anomalies: Array, seen: Mask, unseen: Array, smooth: Array) -> fl
     return _SHRINKAGES[int(losses.argmin())]
 
 
+def _by_gap_count(seen: Mask) -> list[tuple[Indices, Indices]]:
+    """The dates with equally many gaps, and for each a row of its gaps."""
+    counts = np.count_nonzero(~seen, axis=1)
+    groups = (np.flatnonzero(counts == count) for count in np.unique(counts))
+    return [(one, np.nonzero(~seen[one])[1].reshape(len(one), counts[one[0]])) for one in groups]
+
+
 @dataclass(frozen=True, eq=False)
 class _Network:
     values: Array
@@ -73,7 +80,7 @@ class _Network:
     @classmethod
     def of(cls, values: Array, distances: Array) -> "_Network":
         seen = ~np.isnan(values)
-        means, missing = np.nanmean(values, axis=0), [np.flatnonzero(~row) for row in seen]
+        means, missing = np.nanmean(values, axis=0), _by_gap_count(seen)
         anomalies = np.nan_to_num(values - means)
         if not anomalies.any():
             raise InputError("no site's values vary")
@@ -84,15 +91,23 @@ class _Network:
             smooth = _smooth(covariance, distances)
             share = _shrinkage(anomalies, seen, unseen + floor, smooth) if step == _STEPS else share
             precision = np.linalg.inv((1 - share) * covariance + share * smooth)
-            anomalies[~seen], unseen, gaps = 0, np.zeros_like(floor), []
-            for row, pull, own in zip(anomalies, anomalies @ precision, missing, strict=True):
-                gaps.append((own, errors := np.linalg.inv(precision[own[:, None], own])))
-                row[own] = -errors @ pull[own]
-                unseen[own[:, None], own] += errors / len(seen)
+            anomalies[~seen], unseen, gaps = (
+                0,
+                np.zeros_like(floor),
+                dict[int, tuple[Indices, Array]](),
+            )
+            pulls = anomalies @ precision
+            for dates, sites in missing:
+                pairs = sites[:, :, None] * len(means) + sites[:, None]
+                errors, at = np.linalg.inv(precision.take(pairs)), (dates[:, None], sites)
+                anomalies[at] = -np.einsum("dij,dj->di", errors, pulls[at])
+                sums = np.bincount(pairs.ravel(), errors.ravel(), unseen.size)
+                unseen += sums.reshape(unseen.shape) / len(seen)
+                gaps.update(zip(dates.tolist(), zip(sites, errors, strict=True), strict=True))
             means += (shift := anomalies.mean(axis=0))
             anomalies -= shift
         innovations = anomalies @ precision / np.sqrt(precision.diagonal())
-        return cls(anomalies + means, innovations, gaps)
+        return cls(anomalies + means, innovations, [gaps[k] for k in range(len(seen))])
 
 
 def _persistence(innovations: Array, seen: Mask, times: Array) -> Model:

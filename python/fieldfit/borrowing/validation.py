@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array, Indices
 from fieldfit.borrowing.candidates import BETWEEN, JointCandidate, JointKriging, Shapes
 from fieldfit.borrowing.cube import Cube
@@ -31,7 +32,7 @@ class Fold:
     start: int = 0
     """Of its layers, among those of a longer record."""
 
-    @property
+    @cached_property
     def hidden(self) -> tuple[Indices, ...]:
         return np.nonzero(self.joint.wanted)
 

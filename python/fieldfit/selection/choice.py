@@ -36,6 +36,7 @@ from fieldfit.selection.series_choice import SeriesComparison
 from fieldfit.sites import Design, Grid, Points
 from fieldfit.solvers import KalmanSolver, choose_solver
 from fieldfit.solvers.choice import for_repeated_work
+from fieldfit.solvers.lattice.patches import patch_sides
 
 # The standard errors of a gain on hidden values that the likelihood can outweigh. A very rough
 # model often ties there, and yet carries the data's level less far into a wide gap. Along survey
@@ -45,7 +46,9 @@ _DECISIVE, _PER_PARAMETER = 20.0, 3.0  # of log-likelihood, which overrates its 
 _ROUND = 1.05  # a ratio that no fill could tell from 1
 _DISTRUST = 2.0  # standard errors by which hidden values must overrule a series' likelihood
 FEWEST_TO_COMPARE = 30  # values, below which cross-validation is mostly chance
-_MOST_FOR_EXACT = 2**16  # sites. On more, no fill could show what the exact likelihood adds
+# Sites. On more, the exact likelihood moves a fill by about 1% of its standard deviation. Noise
+# that hides the signal between neighbouring cells takes more sites for that.
+_MOST_FOR_EXACT, _MOST_IF_NOISY = 20_000, 2**16
 
 
 def _cells(scores: Validation) -> list[str]:
@@ -221,7 +224,8 @@ def select(
     design, stretched = data.design, _has_third_axis(data.design)
     is_many = choose_solver(design, for_repeated_work(design, options.solver)).approximate
     method = Vecchia() if is_many else MaximumLikelihood()
-    if isinstance(design.sites, Grid) and design.n > _MOST_FOR_EXACT and options.solver != "kalman":
+    is_lattice = isinstance(design.sites, Grid) and options.solver != "kalman"
+    if is_lattice and design.n > _MOST_IF_NOISY:
         method = QuickVecchia()
     is_series, scales, local = design.dimension == 1, [PLAIN], wanted.local if wanted else None
     if wanted:
@@ -263,6 +267,8 @@ def select(
             comparison.treated((scale, chosen), local) if wanted else (scale, None)
         )
     fit, scores = comparison.fits.get((scale, chosen)), comparison.scores(scale)
+    if is_lattice and design.n > _MOST_FOR_EXACT and fit and patch_sides(fit.model, design) is None:
+        method = QuickVecchia()
     return Selection(
         chosen, scores, method, fit.model if fit else None, treatment, by_scale, validation
     )

@@ -101,12 +101,12 @@ def regular_axis(values: Array, precision: float = 0.0) -> tuple[float, float, I
 
     `precision` is the rounding error that the values may carry.
     """
-    levels, inverse = np.unique(values, return_inverse=True)
+    levels = np.unique(values)
     precision = max(precision, 8 * math.ulp(abs(levels).max()))
     gaps = np.diff(levels)
     real = gaps > 2 * precision
     if not real.any():
-        return (float(levels[0]), 1.0, np.zeros_like(inverse)) if len(levels) == 1 else None
+        return (float(levels[0]), 1.0, np.zeros(len(values), np.intp)) if len(levels) == 1 else None
     least = gaps[real].min()
     if levels[-1] - levels[0] > 2**31 * least:
         return None
@@ -116,21 +116,19 @@ def regular_axis(values: Array, precision: float = 0.0) -> tuple[float, float, I
     error = abs(levels[0] + step * indices - levels).max()
     if error > min(max(2 * precision, 1e-9 * step), 0.05 * step):
         return None
-    return float(levels[0]), float(step), indices.astype(np.intp)[inverse]
+    return float(levels[0]), float(step), indices.astype(np.intp)[np.searchsorted(levels, values)]
 
 
 def find_lattice(coords: Array, precision: ArrayLike = 0.0) -> tuple[Grid, Indices] | None:
     """A lattice on which the points lie, each in its own cell, and their flat indices on it."""
     if coords.shape[1] > 3:
         return None
-    axes = []
-    for column, error in zip(
-        coords.T, np.broadcast_to(np.asarray(precision), coords.shape[1]), strict=True
-    ):
-        if (axis := regular_axis(column, error)) is None:
+    axes, errors = [], np.broadcast_to(np.asarray(precision), coords.shape[1])
+    for k in reversed(range(len(errors))):  # a time is the likeliest to be uneven
+        if (axis := regular_axis(coords[:, k], errors[k])) is None:
             return None
         axes.append(axis)
-    origin, spacing, indices = zip(*axes, strict=True)
+    origin, spacing, indices = zip(*reversed(axes), strict=True)
     grid = Grid([int(index.max()) + 1 for index in indices], spacing, origin)
     if grid.size > SPARSEST_LATTICE * len(coords):
         return None

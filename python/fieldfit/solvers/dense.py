@@ -19,6 +19,7 @@ from fieldfit.models.covariance import Covariance
 from fieldfit.sites import Design
 from fieldfit.solvers.base import FactoredSystem
 from fieldfit.solvers.failures import SINGULAR, ill_conditioned
+from fieldfit.solvers.maps import weighted_sums
 from fieldfit.solvers.sparse import SteeredSolver
 from fieldfit.solvers.terms import Balance, Estimate, Kriged, Probing
 
@@ -163,6 +164,5 @@ class DenseSystem(FactoredSystem):
         self, vectors: Array, targets: Design, variance: bool, tolerance: float = 1e-7
     ) -> Kriged:
         variances = self._variances(targets) if variance else None
-        signal, solved = self.covariance.compiled(self.solver.taper), self.solve(vectors)
-        means = signal.product(targets.coords, self.design.coords, solved)
-        return Kriged(means, variances, vectors @ solved.T)
+        solved = self.solve(vectors)
+        return Kriged(weighted_sums(self, targets, solved), variances, vectors @ solved.T)

@@ -1,5 +1,6 @@
 """Vecchia's approximation: the sparse factor G, with G'G in place of C^-1."""
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -24,6 +25,7 @@ _ROUND: Metric = (1, 0, 0, 1, 1)
 _WORTH_SAMPLING = 1.5  # times the sample: on fewer sites it would save less than its own pattern
 
 
+@functools.lru_cache(256)
 def _are_alike(first: Metric, second: Metric, dimension: int) -> bool:
     if first == second:
         return True

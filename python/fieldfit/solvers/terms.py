@@ -96,4 +96,6 @@ class Kriged(NamedTuple):
 
 def gls_contrast(gram: Array) -> Array:
     """From the Gram matrix of [y, X], the weights (1, -beta) that give the GLS residual."""
+    if len(gram) == 2 and gram[1, 1] > 0:
+        return np.array([1.0, -gram[1, 0] / gram[1, 1]])
     return np.concatenate([[1.0], -np.linalg.solve(gram[1:, 1:], gram[1:, 0])])
