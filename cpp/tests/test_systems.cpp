@@ -61,6 +61,18 @@ TEST_P(Lattices, ProductsAndSolves) {
   EXPECT_THROW(solve(toeplitz, *factor, b.data(), 1, nullptr, {1e-19}, x.data()), NotConverged);
 }
 
+TEST_P(Lattices, SolveAboutATrend) {
+  const MatrixXd b = random_vectors(n, 3), trend = b.leftCols(2), solved = matrix.llt().solve(b);
+  const Eigen::VectorXd expected =
+      (trend.transpose() * solved.leftCols(2)).llt().solve(trend.transpose() * solved.col(2));
+  for (double tolerance : {1e-6, 1e-12}) {  // only the second has its true residual computed
+    Eigen::VectorXd x(n), coefficients(2);
+    solve_about_trend(toeplitz, *factor, b.data(), 2, {tolerance}, x.data(), coefficients.data());
+    EXPECT_LT((coefficients - expected).norm(), 100 * tolerance);
+    EXPECT_LT((x - solved.col(2) + solved.leftCols(2) * expected).norm(), 1e3 * tolerance);
+  }
+}
+
 TEST_P(Lattices, SquareRootAndLogDeterminant) {
   const MatrixXd identity = MatrixXd::Identity(n, n);
   MatrixXd out(n, n);

@@ -10,9 +10,11 @@ import fieldfit as ff
 import oracle
 from fieldfit.estimators import cgem_search
 from fieldfit.estimators.scoring import _bounded
+from fieldfit.models.covariance import Covariance
+from fieldfit.prediction.calibration import _quantile
 from fieldfit.sites import Design
-from fieldfit.solvers import LatticeSolver, SparseSolver
-from fieldfit.solvers.dense import DenseSystem
+from fieldfit.solvers import LatticeSolver, SparseSolver, maps
+from fieldfit.solvers.dense import DenseSolver, DenseSystem
 from fieldfit.solvers.lattice.patches import PatchSolver
 from fieldfit.solvers.terms import Probing
 
@@ -92,6 +94,90 @@ def test_a_fit_under_known_noise_is_that_of_dense_algebra(method):
     assert abs(fit.loglik - exact) < 4 * fit.loglik.error < 8
 
 
+@pytest.mark.parametrize("spread", [0.5, 2])
+def test_the_patches_know_what_tells_a_nugget_from_uneven_noise(spread):
+    values, noise = _under_known_noise(40, spread)
+    seen, model = ~np.isnan(values), ff.Matern(1.5, 1, 25, 0.005)
+    design = Design(ff.Grid(values.shape), seen, noise[seen])
+    patches = PatchSolver(LatticeSolver(design), model, np.array([10, 10])).at(model)
+    inverse = np.linalg.inv(oracle.covariance(model, design.coords, design.noise))
+    expected = np.sqrt(2 * np.sum(inverse**2) - 2 * np.trace(inverse) ** 2 / design.n)
+    found = patches.balance(values[seen], Probing(), True).white_spread
+    assert found == pytest.approx(expected, rel=0.1)
+
+
+@given(
+    st.sampled_from([(90,), (12, 15), (5, 6, 7)]),
+    st.sampled_from([1e-4, 1e-9]),
+    st.booleans(),
+    st.integers(0, 99),
+)
+def test_one_solve_about_a_trend_is_universal_kriging(shape, tolerance, slopes, seed):
+    rng, grid = np.random.default_rng(seed), ff.Grid(shape)
+    mask = rng.random(shape) < 0.7
+    design, gaps = Design(grid, mask), Design(grid, ~mask)
+    model = ff.Matern(rng.choice([0.5, 1.5]), 2, rng.uniform(0.5, 30), 0.01)
+    basis, at_gaps = (
+        np.vstack([np.ones(one.n), one.coords.T])[: None if slopes else 1] for one in (design, gaps)
+    )
+    y = oracle.draw(model, design.coords, seed) + 1e3 * rng.normal(size=len(basis)) @ basis
+    solved = np.linalg.solve(oracle.covariance(model, design.coords), basis.T)
+    expected = np.linalg.solve(basis @ solved, y @ solved)
+    truth = oracle.krige(model, design.coords, y, gaps.coords, basis.T, at_gaps.T)[0]
+    system = LatticeSolver(design, 4).at(model)
+    means, found = system.krige_about_trend(np.vstack([basis, y]), len(basis), gaps, tolerance)
+    error = 100 * tolerance + 1e-6
+    np.testing.assert_allclose(found[0], expected, atol=error)
+    np.testing.assert_allclose((means + found @ at_gaps)[0], truth, atol=error)
+
+
+@given(st.floats(-12, -3), st.floats(0, 3), st.integers(0, 99))
+def test_a_solve_that_returns_has_met_its_tolerance(log_tolerance, log_range, seed):
+    rng = np.random.default_rng(seed)
+    design = Design(ff.Grid((14, 16)), rng.random((14, 16)) < 0.8)
+    model, y = ff.Matern(1.5, 1, 10**log_range, 1e-7), rng.normal(size=(1, design.n))
+    system = LatticeSolver(design).at(model)
+    try:
+        solved = system.solve(y, tolerance := 10**log_tolerance)
+    except ff.ConvergenceError:
+        assert log_tolerance < -5
+        return
+    left, whole = (system.factor.multiply(one, 0) for one in (y - system.multiply(solved), y))
+    assert np.linalg.norm(left) <= 1.05 * tolerance * np.linalg.norm(whole)
+
+
+@pytest.mark.parametrize(
+    ("model", "is_interpolated"),
+    [
+        (ff.Matern(0.5, 1, 0.1, 0.1), True),
+        (ff.Matern(2.5, 1, 0.1, 1e-4), True),
+        (ff.Matern(1.5, 1, 0.1, 0.1, ratio=5, angle=30), True),
+        (ff.Spherical(1, 0.3, 0.1), False),
+    ],
+    ids=str,
+)
+def test_a_map_by_blocks_is_the_plain_sum(model, is_interpolated):
+    rng = np.random.default_rng(0)
+    design = Design.whole(ff.Points(rng.random((700, 2))))
+    mask = rng.random((260, 190)) < 0.9
+    mask[:60, :70] = False
+    targets, system = (
+        Design(ff.Grid(mask.shape, (0.004, 0.007), -0.1), mask),
+        DenseSolver(design).at(model),
+    )
+    weights = system.solve(np.array([oracle.draw(model, design.coords, k) for k in range(2)]))
+    found, some = maps.weighted_sums(system, targets, weights), slice(None, None, 37)
+    expected = weights @ oracle.correlation(model, design.coords, targets.coords[some])
+    np.testing.assert_allclose(found[:, some], expected, atol=3e-8)
+    plain = Covariance.of(model).compiled().product(targets.coords, design.coords, weights)
+    assert np.array_equal(found, plain) != is_interpolated
+
+
+@given(st.lists(st.floats(0, 1e6), min_size=1, max_size=60), st.floats(0, 1))
+def test_the_quantile_of_ordered_values_is_numpys(values, level):
+    assert _quantile(np.sort(values), level) == pytest.approx(np.quantile(values, level), abs=1e-6)
+
+
 def test_a_few_huge_noises_are_named_as_the_cause_of_a_refusal():
     values, noise = _under_known_noise(40, 0)
     noise[0, :3] = 1e4
@@ -125,11 +211,11 @@ def test_an_error_map_that_fails_its_check_is_made_exactly(monkeypatch):
     sites, model = ff.Points(np.random.default_rng(0).random((900, 2))), ff.Matern(0.5, 1, 0.1, 0.1)
     values, grid, tried = ff.simulate(model, sites, seed=0), ff.Grid((80, 80), 1 / 80), []
 
-    def wrong(self, vectors, targets, budget):
+    def wrong(self, vectors, targets, budget, alone):
         tried.append(budget)
         return None, np.ones(targets.n)
 
-    monkeypatch.setattr(DenseSystem, "local_kriging", wrong)
+    monkeypatch.setattr(DenseSystem, "_from_summary", wrong)
     quick, exact = (
         ff.fit(values, model, sites=sites, solver=name).predict(grid) for name in ("auto", "dense")
     )

@@ -91,7 +91,7 @@ class LayerKriging:
         rows = np.empty((start + len(vectors), self.n))
         rows[:start] = 0 if first is None else first
         for row, vector in zip(rows[start:], vectors, strict=True):
-            row[:] = self._at_data(vector)
+            row[:] = vector.take(self._places)
         return rows
 
     def _holding(self, vector: Array) -> Observations:
@@ -154,7 +154,7 @@ class LayerKriging:
         def coefficients() -> Array:
             values = cube.where_needed(vector)
             if cube.has_level and not cube.regressors:
-                return values.mean(keepdims=True)
+                return np.array([values.mean()])
             return np.asarray(np.linalg.lstsq(cube.where_needed(rows).T, values, rcond=None)[0])
 
         return mix(cube.parameters.get((step, self.layer, "level"), coefficients), rows)

@@ -195,15 +195,13 @@ class Regressions:
         pattern += trend
         rest, kept = np.where(kriging.observed, values - pattern, 0), self.cube.working_type
         unexplained, variance = None, self.found[layer].variance if layer in self.found else None
-        is_rough = keep and self.cube.parameters.is_fold  # a predictor in a ranking needs no solve
-        if keep:
-            missed, plain = kriging.unexplained(
-                step, model, [*columns, rest] if is_rough else columns, gaps
-            )
-            unexplained = missed[: len(columns)].astype(np.float32)
+        if keep:  # this fill will only be a predictor, which needs no solve
+            missed, plain = kriging.unexplained(step, model, [*columns, rest], gaps)
+            unexplained, kriged = missed[:-1].astype(np.float32), -missed[-1]
             variance = model, plain.astype(kept)
-        del columns
-        kriged = -missed[-1] if is_rough else kriging.krige(model, rest[None], gaps, 1e-3)[0]
+        else:
+            del columns
+            kriged = kriging.krige(model, rest[None], gaps, 1e-3)[0]
         own = Regression(predictors, found, model, rest.astype(kept), unexplained, variance)
         return own, pattern[gaps] + kriged
 

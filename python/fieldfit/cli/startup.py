@@ -46,7 +46,7 @@ def _has_only_rasters(arguments: Namespace) -> bool:
 def lighten(arguments: Namespace) -> None:
     """This changes the whole process, so it is only for one that ends with the command."""
     if "dask" not in sys.modules and _needs_no_dask(arguments):
-        # xarray, pyFFTW and pandas import these wherever they are installed.
-        unused = ["dask", "pyarrow"] if _has_only_rasters(arguments) else ["dask"]
+        # Our libraries import these wherever they are installed.
+        unused = ["dask", "rich", "scipy.fftpack", *["pyarrow"] * _has_only_rasters(arguments)]
         sys.modules.update(dict.fromkeys(unused))  # type: ignore[arg-type]
-        gc.set_threshold(100_000)  # imports make many objects, and no garbage
+        gc.set_threshold(2_000_000)  # imports make many objects, and no garbage

@@ -12,17 +12,13 @@ from fieldfit._support.memory import reserve
 from fieldfit._support.progress import steps
 from fieldfit.inputs import Observations
 from fieldfit.inputs.values.effects import Effects
-from fieldfit.inputs.values.trend import KINDS
 from fieldfit.prediction.distributions import Prediction as Prediction  # released from this module
-from fieldfit.sites import Design, Points
+from fieldfit.sites import Design
 from fieldfit.solvers import System
-from fieldfit.solvers.base import SAMPLED_SITES
 from fieldfit.solvers.sampling import Sampler
-from fieldfit.solvers.sparse import SparseSolver
 from fieldfit.solvers.terms import Kriged
 
 _BATCH_VALUES = 3 * 2**22  # of samples that are drawn and kriged together
-_MANY_POINTS = 25_000
 
 
 def _posterior(observations: Observations, gram: Array) -> tuple[Array, Array]:
@@ -156,26 +152,6 @@ class Kriging:
         precision = _posterior(self.observations, kriged.gram)[0]
         return np.asarray((unexplained * np.linalg.solve(precision, unexplained.T).T).sum(axis=1))
 
-    def _gram(self, rows: Array) -> Array:
-        """For the trend. A level or a slope is as well known from some of many points, since near
-        ones repeat each other.
-        """
-        system, design = self.system, self.system.design
-        is_plain = self.observations.trend.kind in KINDS and not self.observations.effects
-        if not (
-            is_plain
-            and isinstance(design.sites, Points)
-            and design.dimension > 1
-            and design.n > _MANY_POINTS
-        ):
-            return system.rough_gram(rows, self._terms)
-        some = np.sort(np.random.default_rng(0).choice(design.n, SAMPLED_SITES, False))
-        noise = None if design.noise is None else design.noise[some]
-        thinned = Design(Points(design.coords[some]), np.ones(len(some), bool), noise)
-        solver = SparseSolver(thinned, system.solver.neighbours, system.solver.taper)
-        solver.orient(system.model)
-        return solver.at(system.model).gram(rows[:, some])
-
     def roughly(self, rows: Array, budget: int | None) -> tuple[Array, Array]:
         """The same with variances and no solve, from a summary of the data in `budget` values.
 
@@ -185,7 +161,8 @@ class Kriging:
         if system.solver.name == "dense":
             kriged = system.krige(rows, self.targets, True)
         else:
-            kriged = Kriged(*system.local_kriging(rows, self.targets, budget), self._gram(rows))
+            gram = system.rough_gram(rows, self._terms)
+            kriged = Kriged(*system.local_kriging(rows, self.targets, budget), gram)
         means, variances = self._with_trend(kriged)
         assert variances is not None
         return means, variances

@@ -263,15 +263,21 @@ class System(ABC):
         return np.array([dot(a, a), *own])
 
     def local_kriging(
-        self, vectors: Array, targets: Design, budget: int | None = None, alone: bool = True
+        self, vectors: Array, targets: Design, budget: int | None = None
     ) -> tuple[Array, Array]:
         """Means and variances from near sites one by one and far ones in clusters.
 
-        Targets other than the data's own sites are each kriged as if they were `alone`. Otherwise
-        near ones share a system made for them, which is the more accurate.
+        Targets other than the data's own sites are each kriged as if they were alone.
         """
+        alone = targets.sites is not self.design.sites
+        return self._from_summary(vectors, targets, budget or self.kriging_budget(), alone)
+
+    def _from_summary(
+        self, vectors: Array, targets: Design, budget: int, alone: bool
+    ) -> tuple[Array, Array]:
+        """Targets that are not `alone` share systems made for them, which are the more accurate."""
         design, covariance = self.design, self.covariance.compiled(self.solver.taper)
-        budget = min(budget or self.kriging_budget(), design.n + 1)
+        budget = min(budget, design.n + 1)
         return _core.krige_locally(
             covariance,
             design.coords,
@@ -280,7 +286,7 @@ class System(ABC):
             targets.coords,
             budget,
             _AMONG_DATA,
-            alone and targets.sites is not design.sites,
+            alone,
         )
 
     def kriging_budget(self) -> int:

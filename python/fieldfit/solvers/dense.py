@@ -28,6 +28,7 @@ _MOST_KRIGING_WORK = 3e11  # multiplications for exact variances: several second
 # From this much work on, a map's variances are first tried from a summary of the data. They are
 # kept if, at so many targets, the standard deviations are this near the exact ones.
 _QUICK_KRIGING_WORK, _CHECKED, _NEAR_ENOUGH = 4e9, 200, 0.005
+_FIRST_SUMMARY = 0.375  # of the usual budget, since the check asks for more where it is needed
 _LARGEST_SUMMARY = 1100  # observations, beyond which it saves nothing
 _LARGE = 2500  # sites, from which BLAS's threads gain more than they can lose on a busy machine
 _BLOCK_VALUES = 2**21  # covariances with targets held at once: 16 MB
@@ -148,10 +149,10 @@ class DenseSystem(FactoredSystem):
             return self._exact_variances(places)
 
         def locally(budget: int) -> Array:
-            return self.local_kriging(np.empty((0, self.design.n)), targets, budget, False)[1]
+            return self._from_summary(np.empty((0, self.design.n)), targets, budget, False)[1]
 
         some = np.random.default_rng(0).choice(targets.n, _CHECKED, False)
-        budget = self.kriging_budget() * 3 // 8
+        budget = int(_FIRST_SUMMARY * self.kriging_budget())
         tasks = [lambda: self._exact_variances(places[some]), lambda: locally(budget)]
         exact, found = side_by_side(operator.call, tasks)
         while not np.allclose(found[some], exact, 2 * _NEAR_ENOUGH, 1e-12 * exact.max()):
