@@ -60,25 +60,31 @@ UNTIMED = "zones", "selection", "profiles", "stationary", "roughness"
 """These run last, side by side."""
 
 
-def run(name: str) -> bool:
-    """Whether it worked. One failure must not cost the rest of the hour."""
+def run(name: str) -> dict[str, str] | None:
+    """Its tables by their markers, or None if it fails, which must not stop the others."""
     if SECTIONS[name] in REAL and not DATA.is_dir():
         print(f"{name}: skipped, since the real data are not in {DATA}; set FIELDFIT_DATA")
-        return True
+        return {}
     start = time.perf_counter()
     try:
         found = SECTIONS[name]()
-        for marker, table in (found if isinstance(found, dict) else {name: found}).items():
-            print(text := markdown(table), flush=True)
-            if name == "targets":
-                (WORK / "targets.md").write_text(f"{text}\n")
-            else:
-                publish(marker, text)
     except Exception:
         traceback.print_exc()
-        return False
-    print(f"{name} took {time.perf_counter() - start:.0f} s\n", flush=True)
-    return True
+        return None
+    print(f"{name} took {time.perf_counter() - start:.0f} s", flush=True)
+    tables = found if isinstance(found, dict) else {name: found}
+    return {marker: markdown(table) for marker, table in tables.items()}
+
+
+def write(tables: dict[str, str] | None) -> bool:
+    """Whether the section worked. Only the first process writes, since sections share pages."""
+    for marker, text in (tables or {}).items():
+        print(f"{text}\n", flush=True)
+        if marker == "targets":
+            (WORK / "targets.md").write_text(f"{text}\n")
+        else:
+            publish(marker, text)
+    return tables is not None
 
 
 def main() -> None:
@@ -86,11 +92,11 @@ def main() -> None:
     names = sys.argv[1:] or list(SECTIONS)
     if unknown := set(names) - set(SECTIONS):
         raise SystemExit(f"no section is called {min(unknown)}; there are {', '.join(SECTIONS)}")
-    worked = {name: run(name) for name in names if name not in UNTIMED}
+    worked = {name: write(run(name)) for name in names if name not in UNTIMED}
     rest = [name for name in UNTIMED if name in names]
     os.environ["OMP_NUM_THREADS"] = "1"
     with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        worked |= zip(rest, pool.map(run, rest), strict=True)
+        worked |= zip(rest, map(write, pool.map(run, rest)), strict=True)
     if failed := [name for name, has_worked in worked.items() if not has_worked]:
         raise SystemExit(f"failed: {', '.join(failed)}")
 

@@ -13,6 +13,7 @@ from pages import DOCS, Table
 SMOOTH, NOISY = ff.Matern(1.5, 1, 0.17, 1e-6), ff.Matern(0.5, 1, 0.3, 0.1)
 SQUARE = (256, 256)
 _FIELDS = 16
+_MARKERS = {64: "^", 128: "s", 256: "o"}  # by the grid's side
 
 
 def reference() -> Table:
@@ -77,7 +78,7 @@ def estimators() -> Table:
         "CGEM-EV in plain SciPy": ["scipy"],
     }
     rows = [["Method", "Grid", "Seconds", "Memory, MB", "Error"]]
-    ax = plt.figure(figsize=(7.5, 4.4), layout="constrained").add_subplot()
+    ax = plt.figure(figsize=(8.5, 4.4), layout="constrained").add_subplot()
     for name, (task, *arguments) in methods.items():
         line = []
         for side in (64, 128) if task == "scipy" else (64, 128, 256):
@@ -86,12 +87,15 @@ def estimators() -> Table:
             figures = f"{seconds:.3g}", f"{found['bytes'] / 1e6:.0f}", f"{error:.2%}"
             rows.append([name, f"{side}x{side}", *figures])
             line.append((seconds, 100 * error))
-            ax.annotate(f"  {side}²", line[-1], fontsize="small")
-        ax.semilogx(*zip(*line, strict=True), "o-", label=name)
+        (drawn,) = ax.semilogx(*zip(*line, strict=True), label=name)
+        for point, marker in zip(line, _MARKERS.values(), strict=False):
+            ax.plot(*point, marker, color=drawn.get_color())
+    for side, marker in _MARKERS.items():
+        ax.plot([], [], marker, color="0.4", label=f"{side}x{side} cells")
     ax.set(xlabel="Seconds for one fit", ylabel="Error of the microergodic parameter (%)")
     ax.margins(0.15)
     ax.set_ylim(0)
-    ax.legend(fontsize="small", ncols=2, loc="upper right")
+    ax.figure.legend(fontsize="small", loc="outside right upper", frameon=False)
     ax.figure.savefig(DOCS / "time-against-error.png", dpi=100)
     return rows
 

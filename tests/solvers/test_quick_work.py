@@ -207,6 +207,20 @@ def test_the_error_map_of_a_dense_fit_is_near_the_exact_one(model):
     assert np.median(abs(quick.std / exact.std - 1)) < 0.005
 
 
+@pytest.mark.parametrize("count", [1200, 2500], ids=["dense", "sparse"])
+@pytest.mark.parametrize("towns", [1, 5])
+def test_a_map_around_dense_clusters_is_near_the_exact_one(count, towns):
+    rng, model = np.random.default_rng(towns), ff.Matern(0.5, 1, 10, 1e-3)
+    centres = np.repeat(rng.uniform(20, 80, (towns, 2)), count // towns, 0)
+    sites = ff.Points(np.vstack([rng.random((100, 2)) * 100, rng.normal(centres)]))
+    values, grid = ff.simulate(model, sites, seed=1), ff.Grid((100, 100))
+    quick, exact = (
+        ff.fit(values, model, sites=sites, solver=name).predict(grid) for name in ("auto", "dense")
+    )
+    np.testing.assert_allclose(quick.std, exact.std, rtol=0.05)
+    assert abs((quick.mean - exact.mean) / exact.std).max() < 0.3
+
+
 def test_an_error_map_that_fails_its_check_is_made_exactly(monkeypatch):
     sites, model = ff.Points(np.random.default_rng(0).random((900, 2))), ff.Matern(0.5, 1, 0.1, 0.1)
     values, grid, tried = ff.simulate(model, sites, seed=0), ff.Grid((80, 80), 1 / 80), []

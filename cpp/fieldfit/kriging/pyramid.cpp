@@ -9,7 +9,6 @@ namespace {
 
 constexpr Index kLeastStored = 8;  // cells in a box, unless the lattice is small
 constexpr Index kSmall = 1 << 18;
-constexpr double kLooming = 0.25, kSomeDetail = 0.5;
 constexpr int kDroppedBits = 21;  // of a float, which leaves four steps to each doubling
 constexpr int kStepsPerDoubling = 1 << (23 - kDroppedBits);
 
@@ -17,12 +16,11 @@ std::uint32_t step_of(const Cluster& cluster) {
   return std::bit_cast<std::uint32_t>(cluster.squared_radius) >> kDroppedBits;
 }
 
-// Screening makes the far field matter less than its angular size alone would say. But clusters
-// that are larger than they are far come first, the largest first, so that no side is left unseen.
+// Screening makes the far field matter less than its angular size alone would say.
 double apparent_size(const Cluster& cluster, const Box& own, const Box& viewer) {
   const double size = std::sqrt(squared_norm(own.sides())),
                apart = std::sqrt(viewer.squared_distance(own));
-  if (apart < kLooming * size && cluster.detail > kSomeDetail) return 1e100 * size;
+  if (cluster.looms(size, apart)) return 1e100 * size;
   const double depth = apart + 0.1 * size + 1e-100;
   return cluster.detail * size / (depth * depth) * std::sqrt(std::sqrt(depth));
 }

@@ -42,6 +42,10 @@ struct Cluster {
 
   // From the variogram at its radius, and at the root of 2 times that: between two of its sites.
   void assess(double to_centre, double within);
+
+  // Of a cluster whose box has this diagonal and lies so far `apart` from a viewer's. Those that
+  // loom must be opened first, the largest first, or dense data near by would leave a side unseen.
+  bool looms(double size, double apart) const { return apart < 0.25 * size && detail > 0.5; }
 };
 
 // At each of the distances, which it replaces. They are scaled as by the first term.

@@ -30,9 +30,11 @@ std::vector<Observation> TreeSummary::seen_from(const Box& box, int budget) cons
     const Tree::Node& node = tree_.nodes[at];
     if (node.last - node.first == 1) return chosen.push_back(single(tree_.items[node.first].index));
     const double size = std::sqrt(squared_norm(node.box.sides()));
-    const double apart = std::sqrt(box.squared_distance(node.box)) + kDepth * size + 1e-100;
+    const double apart = std::sqrt(box.squared_distance(node.box)),
+                 depth = apart + kDepth * size + 1e-100;
     // Screening makes the far field matter less than its angular size alone would say.
-    open.emplace(clusters_[at].detail * size / apart / std::sqrt(apart), at);
+    const double apparent = clusters_[at].detail * size / depth / std::sqrt(depth);
+    open.emplace(clusters_[at].looms(size, apart) ? 1e100 * size : apparent, at);
   };
   push(0);
   while (!open.empty() && Index(chosen.size() + open.size()) < budget) {

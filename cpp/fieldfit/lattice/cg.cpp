@@ -7,7 +7,8 @@
 namespace fieldfit {
 namespace {
 
-// Of one step, as a share of the matrix's norm times the solution's: many times what it can be.
+// In each step, rounding moves the true residual from the recurrence's by about one unit in the
+// last place of |A| |x| (Greenbaum 1997). This allows for some forty.
 constexpr double kRounding = 4e-15;
 
 [[noreturn]] void fail(double residual, double tolerance, int iterations) {

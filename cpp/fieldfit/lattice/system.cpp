@@ -102,6 +102,8 @@ Report solve_about_trend(const Toeplitz& toeplitz, const Whitener& factor, const
                          Index terms, const Accuracy& accuracy, double* out, double* coefficients) {
   const Layout& layout = toeplitz.layout();
   std::vector<Block> trend, weighted;
+  // That projection lengthens no vector in P's norm, in which the residual and its drift are
+  // measured.
   Eigen::MatrixXd gram = Eigen::MatrixXd::Zero(terms, terms);
   for (Index j = 0; j < terms; ++j) {
     layout.pack(vectors + j * layout.sites(), 1, trend.emplace_back(layout.cells(), 1));

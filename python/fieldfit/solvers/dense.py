@@ -151,7 +151,10 @@ class DenseSystem(FactoredSystem):
         def locally(budget: int) -> Array:
             return self._from_summary(np.empty((0, self.design.n)), targets, budget, False)[1]
 
-        some = np.random.default_rng(0).choice(targets.n, _CHECKED, False)
+        # Half lie beside data, or a town's cluster on a map of its region would go unchecked.
+        rng, half = np.random.default_rng(0), _CHECKED // 2
+        beside = targets.nearest(rng.choice(self.design.coords, half), 1)[1][:, 0]
+        some = np.union1d(beside, rng.choice(targets.n, half, False))
         budget = int(_FIRST_SUMMARY * self.kriging_budget())
         tasks = [lambda: self._exact_variances(places[some]), lambda: locally(budget)]
         exact, found = side_by_side(operator.call, tasks)
