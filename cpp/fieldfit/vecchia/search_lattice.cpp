@@ -171,8 +171,8 @@ class Catalogue {
   std::vector<std::uint16_t> choices_;
 };
 
-// A run of one stage's cells, searched by one task.
-struct Piece {
+// A run of one stage's cells, searched by one task. No two share a cache line.
+struct alignas(128) Piece {
   int stage;
   Index first, last;
   Catalogue found;
@@ -221,9 +221,10 @@ void search(Pattern& pattern, const Stage& stage, Piece& piece) {
   };
   const double share = pattern.share_of(stage.count[0] * stage.count[1] * stage.count[2] *
                                         layout.sites() / layout.cells());
+  Index sites = 0, picked = 0;
   each_cell(layout, stage, piece, [&](const Triple& index, Index cell) {
-    if (!Pattern::picks(std::uint32_t(piece.sites++ / kPickedTogether), share)) return;
-    ++piece.picked;
+    if (!Pattern::picks(std::uint32_t(sites++ / kPickedTogether), share)) return;
+    ++picked;
     const std::uint8_t* here = &layout.present[cell];
     bool inside = std::min(candidates, stage.near) >= wanted, is_deep = true;
     for (int k = 0; k < 3; ++k) {
@@ -252,6 +253,7 @@ void search(Pattern& pattern, const Stage& stage, Piece& piece) {
     if (inside && next == wanted && count == wanted && layout.noise.empty())
       interior = pattern.row_of[cell];
   });
+  piece.sites = sites, piece.picked = picked;
 }
 
 }  // namespace

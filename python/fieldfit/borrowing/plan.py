@@ -77,7 +77,7 @@ class Borrowing:
         chosen = ", averaged with ".join(map(str, self.weights))
         why = f"Chose {chosen}. On {self.hidden:,} values hidden under the stack's own gaps, "
         if self.chosen.name == ALONE and not self.others:
-            why += "no way to borrow clearly lowered the RMSE."
+            why += "no method of borrowing clearly lowered the RMSE."
         else:
             side = "lower" if self.gain >= 0 else "higher"
             why += f"its RMSE was {abs(self.gain):.0%} {side} than that of each layer alone."
