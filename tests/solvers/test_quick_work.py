@@ -1,5 +1,7 @@
 """What saves time in ordinary jobs, each against the plain way that it replaces."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy
@@ -125,7 +127,8 @@ def test_one_solve_about_a_trend_is_universal_kriging(shape, tolerance, slopes, 
     expected = np.linalg.solve(basis @ solved, y @ solved)
     truth = oracle.krige(model, design.coords, y, gaps.coords, basis.T, at_gaps.T)[0]
     system = LatticeSolver(design, 4).at(model)
-    means, found = system.krige_about_trend(np.vstack([basis, y]), len(basis), gaps, tolerance)
+    with mock.patch("fieldfit.solvers.lattice.system.FEW_SITES", 0):
+        means, found = system.krige_about_trend(np.vstack([basis, y]), len(basis), gaps, tolerance)
     error = 100 * tolerance + 1e-6
     np.testing.assert_allclose(found[0], expected, atol=error)
     np.testing.assert_allclose((means + found @ at_gaps)[0], truth, atol=error)
@@ -171,6 +174,17 @@ def test_a_map_by_blocks_is_the_plain_sum(model, is_interpolated):
     np.testing.assert_allclose(found[:, some], expected, atol=3e-8)
     plain = Covariance.of(model).compiled().product(targets.coords, design.coords, weights)
     assert np.array_equal(found, plain) != is_interpolated
+
+
+def test_the_last_bits_of_the_data_do_not_move_the_scores_of_the_candidates():
+    grid = ff.Grid((90, 110))
+    values = ff.simulate(ff.Matern(0.5, 4, 25), grid, seed=0)
+    values[ff.simulate(ff.Matern(1.5, 1, 5), grid, seed=1) > 0.85] = np.nan
+    first, *others = (
+        [one.crps for one in ff.fill(values * (1 + change)).selection.scores.values()]
+        for change in (0, 1e-14, 1e-13)
+    )
+    np.testing.assert_allclose(others, [first] * 2, rtol=1e-6)
 
 
 @given(st.lists(st.floats(0, 1e6), min_size=1, max_size=60), st.floats(0, 1))

@@ -17,6 +17,7 @@ from fieldfit.borrowing.layer import LayerKriging
 from fieldfit.borrowing.quick_fit import completed
 from fieldfit.errors import FieldfitError
 from fieldfit.models import Model
+from fieldfit.solvers.base import FEW_SITES
 
 MOST_PREDICTORS = 30
 _REACH = 40  # layers, over which a predictor loses half of its claim
@@ -195,13 +196,16 @@ class Regressions:
         pattern += trend
         rest, kept = np.where(kriging.observed, values - pattern, 0), self.cube.working_type
         unexplained, variance = None, self.found[layer].variance if layer in self.found else None
-        if keep:  # this fill will only be a predictor, which needs no solve
-            missed, plain = kriging.unexplained(step, model, [*columns, rest], gaps)
-            unexplained, kriged = missed[:-1].astype(np.float32), -missed[-1]
+        # A first pass only makes predictors, which need no solve.
+        is_rough = keep and (self.cube.parameters.is_fold or kriging.n > FEW_SITES)
+        if keep:
+            missed, plain = kriging.unexplained(
+                step, model, [*columns, rest] if is_rough else columns, gaps
+            )
+            unexplained = missed[: len(columns)].astype(np.float32)
             variance = model, plain.astype(kept)
-        else:
-            del columns
-            kriged = kriging.krige(model, rest[None], gaps, 1e-3)[0]
+        del columns
+        kriged = -missed[-1] if is_rough else kriging.krige(model, rest[None], gaps, 1e-3)[0]
         own = Regression(predictors, found, model, rest.astype(kept), unexplained, variance)
         return own, pattern[gaps] + kriged
 

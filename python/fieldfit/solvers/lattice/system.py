@@ -91,7 +91,7 @@ class LatticeSystem(System):
     def krige_about_trend(
         self, vectors: Array, terms: int, targets: Design, tolerance: float
     ) -> tuple[Array, Array]:
-        if len(vectors) != terms + 1:
+        if len(vectors) != terms + 1 or self.design.n <= FEW_SITES:
             return super().krige_about_trend(vectors, terms, targets, tolerance)
         solve = functools.partial(self.preconditioned().solve_about_trend, vectors)
         solved, coefficients = _as_far_as_rounding_allows(solve, tolerance)
