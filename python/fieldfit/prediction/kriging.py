@@ -67,6 +67,16 @@ def trend_coefficients(observations: Observations, system: System) -> Array:
     return np.concatenate([[level], slopes, plain[1:]])
 
 
+def _rounded(system: System) -> System:
+    """The last bits of an estimate depend on the processor. In a summary of the data they would
+    break the ties between equally near sites, and so could change which candidate wins.
+    """
+    if not system.model.is_simple or system.design.dimension == 1:
+        return system
+    digits = {name: float(f"{one:.4g}") for name, one in system.model.parameters.items()}
+    return system.solver.at(system.model.replace(**digits))
+
+
 class Kriging:
     """Prediction at the targets from any values at the sites of the observations."""
 
@@ -162,7 +172,7 @@ class Kriging:
             kriged = system.krige(rows, self.targets, True)
         else:
             gram = system.rough_gram(rows, self._terms)
-            kriged = Kriged(*system.local_kriging(rows, self.targets, budget), gram)
+            kriged = Kriged(*_rounded(system).local_kriging(rows, self.targets, budget), gram)
         means, variances = self._with_trend(kriged)
         assert variances is not None
         return means, variances

@@ -67,8 +67,4 @@ class Ranking:
         return parts
 
     def folds(self, data: Observations, model: Model) -> BaseFolds:
-        """The last bits of an estimate depend on the processor. They would break the ties between
-        equally near cells, and so could change the winner. The model is therefore rounded.
-        """
-        rounded = {name: float(f"{model.known(name):.4g}") for name in model.parameters}
-        return _RoughFolds(data, self._scheme, self._parts(data), model.replace(**rounded))
+        return _RoughFolds(data, self._scheme, self._parts(data), model)
