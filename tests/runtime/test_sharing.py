@@ -1,5 +1,6 @@
 """How work shares the cores, and what the command leaves unloaded."""
 
+import platform
 import subprocess
 import sys
 import threading
@@ -112,3 +113,23 @@ def test_the_command_leaves_dask_unloaded_only_where_it_can(words, needs_dask, t
     assert done.stdout.splitlines()[-1] == f"0 {needs_dask}"
     filled = ff.read(tmp_path / words.split()[0]).data
     assert np.isfinite(np.asarray(filled)).all()
+
+
+FAULTS = """
+import resource, numpy as np
+from fieldfit._support.threads import running
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(20):
+        [np.ones(50_000) for _ in range(20)]
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+with running():
+    faults()
+    print(faults())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators have other rules")
+def test_temporary_arrays_reuse_their_memory():
+    pages = 20 * 50_000 * 8 / 4096  # of one round
+    assert int(subprocess.check_output([sys.executable, "-c", FAULTS])) < pages

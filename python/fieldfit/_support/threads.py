@@ -14,6 +14,7 @@ import threadpoolctl
 from fieldfit import _core
 from fieldfit._support import cgroups
 from fieldfit._support.checks import whole
+from fieldfit._support.heap import keep_freed_memory
 from fieldfit._support.progress import showing
 
 _MOST_THREADS = 256  # no loop of the core has work for more
@@ -46,6 +47,7 @@ def running(threads: int | None = None, progress: bool | None = None) -> Iterato
     BLAS gets one thread. Its others would spin against the core's, and on a busy machine each small
     product would wait for the slowest of them.
     """
+    keep_freed_memory()
     outer: int | None = getattr(_local, "threads", None)
     _local.threads = (outer or usable_cores()) if threads is None else whole("threads", threads)
     _core.set_threads(min(_local.threads, _MOST_THREADS))

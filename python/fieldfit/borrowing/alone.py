@@ -1,7 +1,7 @@
 """Each layer of a cube from its own values: the start of every way to borrow."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -29,13 +29,11 @@ class SeparateFills:
         Why each of the others could not.
     typical
         The model of the layer with the most data.
-    mean
-        Over the support. Layers that were not fitted keep their data, or their one constant value.
     """
 
     def __init__(self, cube: Cube, template: Model) -> None:
         self.cube, self.template = cube, template
-        self.mean: Array = cube.values.copy()
+        self._at_gaps: dict[int, Array | float] = {}
         self.krigings: dict[int, LayerKriging] = {}
         self.models: dict[int, Model] = {}
         self.residuals: dict[int, Array] = {}
@@ -50,6 +48,22 @@ class SeparateFills:
             dict(sorted(self.krigings.items())),
             dict(sorted(self.models.items())),
         )
+
+    def means(self, layers: Iterable[int] | None = None) -> Array:
+        """Over the support, in a new array. A layer that was not fitted has its data, or its one
+        constant value.
+        """
+        cube = self.cube
+        layers = list(range(len(cube)) if layers is None else layers)
+        rows: Array = cube.values[layers]
+        for row, layer in zip(rows, layers, strict=True):
+            if layer in self._at_gaps:
+                row[cube.needed & ~cube.observed[layer]] = self._at_gaps[layer]
+        return rows
+
+    def forget(self) -> None:
+        """Free the fills."""
+        self._at_gaps = {}
 
     def each(self, function: Callable[[int], Result], layers: Sequence[int]) -> list[Result]:
         """Side by side. A large layer's solver is freed after each step, and made again."""
@@ -84,13 +98,13 @@ class SeparateFills:
         if isinstance(found, str):
             self.failures[layer] = found
         elif isinstance(found, float):
-            self.mean[layer, self.cube.needed] = found
+            self._at_gaps[layer] = found
         else:
             model, trend = kriging.planned(
                 "alone", found, values, lambda rest: kriging.fit(rest, self.template, found)
             )
             residual, gaps = values - trend, kriging.gaps
-            self.mean[layer, gaps] = trend[gaps] + kriging.remembered(
+            self._at_gaps[layer] = trend[gaps] + kriging.remembered(
                 model, lambda: kriging.krige(model, residual[None], gaps)[0], gaps
             )
             self.krigings[layer], self.models[layer] = kriging, model

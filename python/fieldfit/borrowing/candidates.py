@@ -95,7 +95,7 @@ class JointKriging:
         """Free all but what the draws of errors need."""
         self._bases, self._estimates, self._regressions = {}, {}, {}
         if "alone" in vars(self):
-            del self.alone.mean
+            self.alone.forget()
 
     def _distant(self, layer: int) -> Mask:
         times, quantities = self.cube.times, self.cube.quantities

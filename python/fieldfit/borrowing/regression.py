@@ -99,7 +99,7 @@ class Regressions:
         self, alone: SeparateFills, template: Model, allowed: Callable[[int], Mask] | None = None
     ) -> None:
         self.alone, self.cube, self.template, self._allowed = alone, alone.cube, template, allowed
-        self.mean = alone.mean.copy()
+        self.mean = alone.means()
         self.found: dict[int, Regression] = {}
         self.typical: Model | None = None
         self.passes = 0
@@ -249,6 +249,6 @@ class Regressions:
         """Over the support, what the other layers explain of this one, with its trend."""
         explained: Array = np.zeros(self.mean.shape[1])
         if found := self.found.get(layer):
-            explained = mix(found.coefficients.values, self.alone.mean[found.predictors])
+            explained = mix(found.coefficients.values, self.alone.means(found.predictors))
         rest = self.mean[layer] - explained
         return explained + self.alone.krigings[layer].least_squares_trend(step, rest)

@@ -54,7 +54,7 @@ def climatology(alone: SeparateFills) -> Array:
 
     Neighbouring sites are seen on different dates, which would make it rough. The rounds mend that.
     """
-    cube, fills = alone.cube, alone.mean.copy()
+    cube, fills = alone.cube, alone.means()
     found, patterns = np.full(fills.shape, np.nan), np.zeros(fills.shape)
 
     def refill(step: int, layer: int) -> None:

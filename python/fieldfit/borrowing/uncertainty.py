@@ -7,6 +7,7 @@ import numpy as np
 from fieldfit._support.algebra import symmetric_root
 from fieldfit._support.checks import Array, Mask
 from fieldfit._support.executors import side_by_side
+from fieldfit._support.heap import make_room
 from fieldfit.borrowing.alone import SeparateFills
 from fieldfit.borrowing.estimate import Estimate
 from fieldfit.borrowing.layer import LayerKriging
@@ -103,6 +104,7 @@ def regression_estimate(regressions: Regressions, variance: bool, local: Mask) -
     models = {k: found[k].model if k in found else alone.models[k] for k in alone.krigings}
     if not variance or not models:
         return Estimate(regressions.mean, np.zeros(cube.values.shape) if variance else None, models)
+    make_room(cube.values.nbytes)
     own, by_itself = (np.zeros(cube.values.shape, cube.working_type) for _ in range(2))
     asked, known = cube.wanted.any(axis=0), cube.parameters.get
 
@@ -161,7 +163,8 @@ def regression_estimate(regressions: Regressions, variance: bool, local: Mask) -
         total[layer, cube.observed[layer]] = model.known("nugget")
     some = np.flatnonzero(cube.needed)[:: 1 + cube.needed.size // _CORRELATED | 1]
     correlation = known(
-        "correlation", lambda: np.atleast_2d(np.corrcoef(alone.mean[:, some][list(models)]))
+        "correlation",
+        lambda: np.atleast_2d(np.corrcoef([alone.means([k])[0, some] for k in models])),
     )
     errors = functools.partial(_draw, alone, models, correlation, share)
     factors = _local(regressions, models, local) if local.any() else None

@@ -11,6 +11,7 @@ import numpy as np
 
 from fieldfit._support.checks import Array
 from fieldfit._support.extras import require
+from fieldfit._support.heap import make_room
 from fieldfit._support.memory import reserve
 from fieldfit.filling.averages import Pieces
 from fieldfit.filling.filled import DeferredFill, Filled
@@ -89,6 +90,7 @@ class InMemory(Results):
 
     def _product(self, product: Product) -> Any:
         arrays = [product_of(one, product) for one in self.layers]
+        make_room(sum(one.nbytes for one in arrays))
         return self.layout.wrap(arrays[0][None] if len(arrays) == 1 else np.array(arrays))
 
     def _samples(self, count: int, rng: np.random.Generator) -> Any:
