@@ -7,8 +7,9 @@ import xarray as xr
 
 import fieldfit as ff
 from cases import run
-from fieldfit.borrowing import groups
+from fieldfit.borrowing import groups, spacetime
 from fieldfit.borrowing.in_time import InTime
+from layered import clouded, passing
 
 
 def rmse(errors):
@@ -230,3 +231,38 @@ def test_other_dates_of_one_field_and_of_a_dataset(overpasses):
         assert set(ff.fill(dataset, at=truth.time[5:7]).mean) == {"v", "height"}
     other = stack.convert_calendar("noleap")
     assert ff.fill(other, at=other.time.to_index().shift(1, "D")).mean.notnull().all()
+
+
+@pytest.mark.parametrize(
+    ("steps", "even"),
+    [
+        ([16] * 8 + [13, 32], [16] * 9 + [32]),
+        ([8] * 20 + [5], [8] * 21),
+        ([16] * 30 + [2], None),
+        ([10, 13, 7, 10, 12], None),
+        ([], None),
+    ],
+)
+def test_only_nearly_even_dates_count_as_even(steps, even):
+    found = spacetime._evened(3.0 + np.cumsum([0, *steps]))
+    np.testing.assert_allclose(found, 3 + np.cumsum([0, *(even or steps)]))
+
+
+def test_composites_are_compared_on_a_lattice_and_filled_at_their_true_dates(monkeypatch):
+    dates = [pd.date_range(f"{year}-01-01", f"{year}-12-31", freq="16D") for year in (2021, 2022)]
+    holed = clouded(passing(12), 0).assign_coords(time=dates[0][-6:].append(dates[1][:6]))
+    extruded, is_even = spacetime._extruded, []
+
+    def noting(sites, times):
+        is_even.append(np.allclose(np.diff(times, 2), 0))
+        return extruded(sites, times)
+
+    monkeypatch.setattr(spacetime, "_extruded", noting)
+    quick = ff.fill(holed)
+    assert any(is_even)
+    assert not is_even[-1]
+    monkeypatch.setattr(spacetime, "_UNEVEN", (0, 0))
+    plain = ff.fill(holed)
+    assert quick.selection.chosen == plain.selection.chosen
+    assert quick.selection.score == pytest.approx(plain.selection.score, rel=0.03)
+    assert rmse((quick.std / plain.std).values[holed.isnull()] - 1) < 0.05

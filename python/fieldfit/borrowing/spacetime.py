@@ -24,6 +24,7 @@ from fieldfit.sites.points import regular_axis
 
 _FITTED_VALUES = 8000  # five parameters are then known to a tenth
 _FITTED_LAYERS = 12
+_UNEVEN = 0.03, 0.4  # of a step, on average and at most: too little to matter in a validation
 _EMPTIEST = 3  # slices of a lattice in time for each layer; beyond that, points are the quicker
 
 
@@ -72,6 +73,20 @@ def _extruded(sites: Sites, times: Array) -> tuple[Sites, Indices]:
     return Points(coords), np.arange(len(coords)).reshape(len(times), -1)
 
 
+def _evened(times: Array) -> Array:
+    """On a lattice, if every step is nearly a multiple of the usual one.
+
+    Composites of 8 or 16 days are like this, since they begin anew each year.
+    """
+    if len(times) < 2 or not (usual := float(np.median(steps := np.diff(times)))):
+        return times
+    counts = np.maximum(np.round(steps / usual), 1)
+    changes = abs(steps / usual - counts)
+    if changes.mean() > _UNEVEN[0] or changes.max() > _UNEVEN[1]:
+        return times
+    return np.asarray(times[0] + usual * np.cumsum([0, *counts]))
+
+
 @dataclass(frozen=True, eq=False)
 class Volume:
     """The layers of one series as the one layer of a cube in three dimensions."""
@@ -86,9 +101,11 @@ class Volume:
     def of(cls, cube: Cube, layers: Indices, base: Array | None, template: Model) -> "Volume":
         """Of the values less a `base`. Without one, the volume has the layers' trend."""
         assert cube.times is not None
-        sites, places, size = [], [], 0
+        times, sites, places, size = cube.times[layers], [], [], 0
+        if cube.parameters.is_fold and isinstance(cube.sites, Grid):
+            times = _evened(times)
         for own, _ in cube.parts():
-            extruded, where = _extruded(own, cube.times[layers])
+            extruded, where = _extruded(own, times)
             sites.append(extruded)
             places.append(where + size)
             size += extruded.size
