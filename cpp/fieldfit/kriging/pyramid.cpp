@@ -65,7 +65,12 @@ inline Index Pyramid::cell_at(const Triple& sheared) const {
 
 Pyramid::Pyramid(const Covariance& covariance, const Layout& layout, const Shear& shear,
                  const double* vectors, Index count)
-    : covariance_(covariance), layout_(layout), shear_(shear), vectors_(vectors), count_(count) {
+    : covariance_(covariance),
+      layout_(layout),
+      least_noise_(Cluster::least_noise(covariance, layout.noise, layout.sites())),
+      shear_(shear),
+      vectors_(vectors),
+      count_(count) {
   const Index lines = shear.slope ? layout.lattice->shape[shear.across] : 1;
   for (Index line = 0; line < lines; ++line)
     shifts_.push_back(
@@ -147,7 +152,7 @@ void Pyramid::average() {
             add(from, 1, from[count_]);
           } else if (const Index cell = cell_at(child.index); cell >= 0) {
             add(vectors_ + site_of_[cell], sites(),
-                Cluster::of_site(covariance_, {}, noise_of(cell), 0).precision);
+                Cluster::of_site({}, noise_of(cell), least_noise_, 0).precision);
           }
         });
         for (Index v = 0; to[count_] && v < count_; ++v) to[v] /= to[count_];
@@ -175,7 +180,7 @@ inline Pyramid::Node Pyramid::node(const Place& place) const {
   const Position position = layout_.lattice->displacement(unsheared(place.index));
   const Position where = scaled(covariance_.terms[0].metric, position);
   return {
-      {where, where}, Cluster::of_site(covariance_, position, noise_of(at), std::int32_t(at)), 1};
+      {where, where}, Cluster::of_site(position, noise_of(at), least_noise_, std::int32_t(at)), 1};
 }
 
 Pyramid::Node Pyramid::merged(const Place& place) const {

@@ -81,6 +81,7 @@ class Pyramid final : public Summary {
 
   const Covariance& covariance_;
   const Layout& layout_;
+  double least_noise_;
   Shear shear_;
   const double* vectors_;
   Index count_;

@@ -1,12 +1,19 @@
 #include "fieldfit/kriging/summary.hpp"
 
 #include <cmath>
+#include <numeric>
 
 namespace fieldfit {
 
 // Seen from afar, an average is a better guide to the field than the centre's value, so little of
 // their difference acts as noise.
 constexpr double kMismatch = 0.1;
+
+double Cluster::least_noise(const Covariance& covariance, std::span<const double> noise,
+                            Index sites) {
+  const double mean = std::accumulate(noise.begin(), noise.end(), 0.0) / double(sites);
+  return std::max(1e-30 * covariance.terms[0].weight, 1e-5 * covariance.noise_weight * mean);
+}
 
 Cluster Cluster::of_parts(std::span<const Cluster> parts, const Position* delegates,
                           const Metric& metric) {

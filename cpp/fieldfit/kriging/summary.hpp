@@ -33,9 +33,11 @@ struct Cluster {
   float detail;           // from 0, if noise hides all variation inside it, to 1
   std::int32_t delegate;  // a site near the centre
 
-  static Cluster of_site(const Covariance& covariance, const Position& position, double noise,
-                         std::int32_t site) {
-    return {position, 1 / std::max(noise, 1e-30 * covariance.terms[0].weight), 0, 0, 0, site};
+  // That any site counts with. An exact one among noisy ones would else take all the weight, and
+  // their cluster would pass for a point. `noise` is the sites' own, with any zeros between.
+  static double least_noise(const Covariance&, std::span<const double> noise, Index sites);
+  static Cluster of_site(const Position& position, double noise, double least, std::int32_t site) {
+    return {position, 1 / std::max(noise, least), 0, 0, 0, site};
   }
   // `delegates` are the positions of the parts' own.
   static Cluster of_parts(std::span<const Cluster> parts, const Position* delegates, const Metric&);

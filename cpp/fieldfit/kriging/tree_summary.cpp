@@ -15,6 +15,7 @@ TreeSummary::TreeSummary(const Covariance& covariance, const Coordinates& sites,
       tree_(positions_, covariance.terms[0].metric, kLeafSize),
       covariance_(covariance),
       noise_(noise),
+      least_noise_(Cluster::least_noise(covariance, noise, sites.count)),
       vectors_(vectors),
       count_(count),
       clusters_(tree_.nodes.size()),
@@ -79,7 +80,7 @@ void TreeSummary::merge(Index at) {
       values[k] = averages_.data() + (node.left + k) * count_;
     } else {
       const std::int32_t site = tree_.items[node.first + k].index;
-      parts[k] = Cluster::of_site(covariance_, positions_[site], noise_of(site), site);
+      parts[k] = Cluster::of_site(positions_[site], noise_of(site), least_noise_, site);
       values[k] = vectors_ + site;
     }
     delegates[k] = positions_[parts[k].delegate];

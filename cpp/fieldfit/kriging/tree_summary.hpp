@@ -27,6 +27,7 @@ class TreeSummary final : public Summary {
   Tree tree_;
   const Covariance& covariance_;
   std::span<const double> noise_;
+  double least_noise_;
   const double* vectors_;
   Index count_;
   std::vector<Cluster> clusters_;
