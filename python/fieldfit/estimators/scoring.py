@@ -182,7 +182,7 @@ def maximise(
             point = higher
 
     x = np.clip(point.x + step, low, high)
-    near = 1e-9 * limited + 1e-6 * abs(step)
+    near = np.where(limited, 1e-9, 1e-12) + 1e-6 * abs(step)  # a step onto a bound is rounded
     x = np.where(x - low <= near, low, np.where(high - x <= near, high, x))
     model = coordinates.model(x)
     if coordinates.profiled:
