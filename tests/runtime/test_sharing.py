@@ -79,6 +79,25 @@ def test_tasks_run_side_by_side_with_one_thread_each_and_keep_their_order():
         assert side_by_side(task, range(6)) == [(number, 1) for number in range(6)]
 
 
+_OUTLIVING = """
+import threading
+from fieldfit._support.executors import side_by_side
+from fieldfit._support.threads import running
+
+def work():
+    threading.main_thread().join()
+    with running(2):
+        print(*side_by_side(abs, [-1, -2]))
+
+threading.Thread(target=work).start()
+"""
+
+
+def test_tasks_are_done_on_a_thread_that_outlives_the_main_one():
+    done = subprocess.run([sys.executable, "-c", _OUTLIVING], capture_output=True, check=True)
+    assert done.stdout.split() == [b"1", b"2"], done.stderr
+
+
 @pytest.mark.parametrize("threads", [1, 2, 5])
 def test_the_first_failure_among_them_is_raised(threads):
     def task(number):

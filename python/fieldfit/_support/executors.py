@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
@@ -80,7 +81,11 @@ def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> l
                     waiting.clear()
 
     with one_blas_thread():
-        others = [_helpers(threads - 1).submit(work) for _ in range(workers - 1)]
+        others = []
+        # No thread can be had at a limit of the system's, or once the main thread has ended.
+        with contextlib.suppress(RuntimeError):
+            for _ in range(workers - 1):
+                others.append(_helpers(threads - 1).submit(work))
         try:
             work()
         finally:
