@@ -65,6 +65,7 @@ def test_variables_at_hundreds_of_points_are_kriged_exactly():
     np.testing.assert_allclose(usual.mean.b, dense.mean.b, atol=1e-9)
 
 
+@pytest.mark.long
 def test_independent_layers_lose_under_a_hundredth():
     errors = []
     for seed in range(4):

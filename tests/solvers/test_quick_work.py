@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 import fieldfit as ff
 import oracle
+from fieldfit._support.algebra import sorted_quantile
 from fieldfit.estimators import cgem_search
 from fieldfit.estimators.scoring import _bounded
 from fieldfit.models.covariance import Covariance
-from fieldfit.prediction.calibration import _quantile
 from fieldfit.sites import Design
 from fieldfit.solvers import LatticeSolver, SparseSolver, maps
 from fieldfit.solvers.dense import DenseSolver, DenseSystem
@@ -70,7 +70,7 @@ def _under_known_noise(side, spread):
 
 
 @pytest.mark.parametrize("spread", [0, 0.5, 3])
-def test_known_noise_costs_no_more_iterations_than_a_nugget(spread):
+def test_a_solve_under_known_noise_takes_few_iterations(spread):
     values, noise = _under_known_noise(160, spread)
     seen = ~np.isnan(values)
     solver = LatticeSolver(Design(ff.Grid(values.shape), seen, noise[seen]))
@@ -189,7 +189,8 @@ def test_the_last_bits_of_the_data_do_not_move_the_scores_of_the_candidates():
 
 @given(st.lists(st.floats(0, 1e6), min_size=1, max_size=60), st.floats(0, 1))
 def test_the_quantile_of_ordered_values_is_numpys(values, level):
-    assert _quantile(np.sort(values), level) == pytest.approx(np.quantile(values, level), abs=1e-6)
+    found = sorted_quantile(np.sort(values), level)
+    assert found == pytest.approx(np.quantile(values, level), abs=1e-6)
 
 
 def test_a_few_huge_noises_are_named_as_the_cause_of_a_refusal():
@@ -217,6 +218,7 @@ def test_the_error_map_of_a_dense_fit_is_near_the_exact_one(model):
         for name in ("auto", "dense")
     )
     np.testing.assert_array_equal(quick.mean, exact.mean)
+    assert not np.array_equal(quick.std, exact.std)
     np.testing.assert_allclose(quick.std, exact.std, rtol=0.02)
     assert np.median(abs(quick.std / exact.std - 1)) < 0.005
 
@@ -249,6 +251,29 @@ def test_an_error_map_that_fails_its_check_is_made_exactly(monkeypatch):
     )
     assert len(tried) > 1
     np.testing.assert_array_equal(quick.std, exact.std)
+    monkeypatch.setattr("fieldfit.solvers.dense._LAST_RESORT_WORK", 0)
+    with pytest.warns(ff.FieldfitWarning, match=r"approximate, and off by up to \d+\.\d%"):
+        ff.fit(values, model, sites=sites).predict(grid)
+
+
+@pytest.mark.parametrize("on_grid", [True, False], ids=["grid", "points"])
+def test_exact_values_among_noisy_ones_leave_the_error_map_near_the_exact_one(on_grid):
+    rng, model, grid = np.random.default_rng(0), ff.Matern(1.5, 1, 8, 0), ff.Grid((56, 56))
+    cells = np.argwhere(np.ones(grid.shape)).astype(float)
+    gaps = ff.designs.five_disks(grid).ravel()
+    places = cells if on_grid else cells + rng.uniform(-0.4, 0.4, cells.shape)
+    noise = np.where(rng.random(grid.size) < 0.03, 0, 0.3)
+    values = ff.simulate(model, grid, seed=0).ravel() + rng.normal(0, noise**0.5)
+    values[gaps], sites = np.nan, grid if on_grid else ff.Points(places)
+    values, noise = values.reshape(sites.shape), noise.reshape(sites.shape)
+    quick, exact = (
+        ff.fit(values, model, sites=sites, noise=noise, trend="zero", solver=name).predict(
+            ff.Points(places[gaps])
+        )
+        for name in ("lattice" if on_grid else "sparse", "dense")
+    )
+    np.testing.assert_allclose(quick.std, exact.std, rtol=0.1)
+    assert np.median(abs(quick.std / exact.std - 1)) < 0.02
 
 
 @given(st.integers(1, 6), st.integers(0, 9999))

@@ -38,7 +38,7 @@ class Estimate:
     """The part of `variance` that comes from other layers' fills."""
 
     def inheriting(self, share: float) -> "Estimate":
-        """With only so much of that part."""
+        """With the variance that comes from other layers' fills counted only by this share."""
         if self.variance is None or self.inherited is None or share == 1:
             return self
         variance = self.inherited * (share - 1)

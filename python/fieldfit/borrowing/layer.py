@@ -107,9 +107,10 @@ class LayerKriging:
     def remembered(
         self, step: Hashable, estimate: Callable[[], Value], where: Mask | None = None
     ) -> Value:
-        """Once for all the folds of a validation.
+        """The result of `estimate()`, which the folds of a validation share for each `step`.
 
-        What is estimated `where`, or for a thin layer, holds only for the same data.
+        One that rests on the sites `where`, or on a thin layer, is shared only by folds that
+        leave the layer the same observations.
         """
         if not self.cube.parameters.is_fold:
             return estimate()

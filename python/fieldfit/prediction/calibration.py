@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from fieldfit._support.algebra import sorted_quantile
 from fieldfit._support.checks import Array, Indices
 from fieldfit.models.treatment import Treatment
 from fieldfit.prediction.distributions import uncensored
@@ -20,12 +21,6 @@ _MOST_CORRECTION = 4.0  # beyond that the model is wrong in more than its scale
 _POOR, _POOR_IN_A_FIFTH = 0.9, 0.8  # coverages
 
 
-def _quantile(ordered: Array, level: float) -> float:
-    below, share = divmod(level * (len(ordered) - 1), 1)
-    pair = ordered[int(below) : int(below) + 2]
-    return float(pair[0] + share * (pair[-1] - pair[0]))
-
-
 def _left_out(held: HeldOut, treatment: Treatment, blocks: Indices) -> Array:
     """Without each block in turn, the log of the factor with which 95% intervals hold 95%."""
     spread = np.maximum(held.spread * treatment.widening(held.local) / treatment.spread, 1e-150)
@@ -34,7 +29,7 @@ def _left_out(held: HeldOut, treatment: Treatment, blocks: Indices) -> Array:
     z = abs(np.where(low, np.minimum(z, 0), np.where(high, np.maximum(z, 0), z)))
     z, blocks = z[order := np.argsort(z)], blocks[order]
     others = (z[blocks != k] if blocks.any() else z for k in range(blocks.max() + 1))
-    return np.asarray(np.log([max(_quantile(one, 0.95), 1e-9) / Z95 for one in others]))
+    return np.asarray(np.log([max(sorted_quantile(one, 0.95), 1e-9) / Z95 for one in others]))
 
 
 def _spread(found: float, left_out: Array, count: int, doubt: float) -> float:

@@ -103,7 +103,8 @@ class Kriging:
             return basis
         return np.vstack([basis, data.features_at(data.effects, *self._given)])
 
-    def below_trend(self, vectors: Array) -> Array:
+    def with_trend_rows(self, vectors: Array) -> Array:
+        """The trend's basis at the observed sites, and then the vectors."""
         return np.vstack([self.observations.basis(), self.observations.shrunk, vectors])
 
     @cached_property
@@ -127,7 +128,7 @@ class Kriging:
 
         With `rng`, each also gets its own draw from the prior of any shrunk coefficients.
         """
-        rows, system = self.below_trend(vectors), self.system
+        rows, system = self.with_trend_rows(vectors), self.system
         if self._terms and not (variance or self.observations.effects):
             means, changes = system.krige_about_trend(rows, self._terms, self.targets, tolerance)
             return self._as_given(means) + mix(changes, self.target_basis), None
@@ -156,7 +157,7 @@ class Kriging:
         if not self._terms:
             return np.zeros(weights.shape[0])
         kriged = self.system.krige(
-            self.below_trend(np.empty((0, self.observations.n))), self.targets, False
+            self.with_trend_rows(np.empty((0, self.observations.n))), self.targets, False
         )
         unexplained = weights @ (self.target_basis - self._as_given(kriged.means)).T
         precision = _posterior(self.observations, kriged.gram)[0]
@@ -165,7 +166,7 @@ class Kriging:
     def roughly(self, rows: Array, budget: int | None) -> tuple[Array, Array]:
         """The same with variances and no solve, from a summary of the data in `budget` values.
 
-        The trend's rows come first, as from `below_trend`.
+        The trend's rows come first, as from `with_trend_rows`.
         """
         system = self.system
         if system.solver.name == "dense":

@@ -38,7 +38,7 @@ class _RoughFolds(BaseFolds):
     def _kriged(self, kriging: Kriging) -> tuple[Array, Array | None]:
         is_hard = self.observations.design.dimension == 3
         means, variances = kriging.roughly(
-            kriging.below_trend(kriging.observations.residuals[None]), _BUDGET * (1 + is_hard)
+            kriging.with_trend_rows(kriging.observations.residuals[None]), _BUDGET * (1 + is_hard)
         )
         return means[0] + kriging.trend, variances
 

@@ -13,6 +13,7 @@ from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array
 from fieldfit._support.executors import side_by_side
 from fieldfit._support.memory import reserve
+from fieldfit._support.notices import warn
 from fieldfit._support.threads import all_blas_threads
 from fieldfit.models import Model
 from fieldfit.models.covariance import Covariance
@@ -25,6 +26,7 @@ from fieldfit.solvers.terms import Balance, Estimate, Kriged, Probing
 
 _QUICK_INFORMATION = 200  # sites, up to which the exact information costs less than the rough one
 _MOST_KRIGING_WORK = 3e11  # multiplications for exact variances: several seconds
+_LAST_RESORT_WORK = 3e12  # the same, where no summary of the data is near enough
 # From this much work on, a map's variances are first tried from a summary of the data. They are
 # kept if, at so many targets, the standard deviations are this near the exact ones.
 _QUICK_KRIGING_WORK, _CHECKED, _NEAR_ENOUGH = 4e9, 200, 0.005
@@ -32,6 +34,15 @@ _FIRST_SUMMARY = 0.375  # of the usual budget, since the check asks for more whe
 _LARGEST_SUMMARY = 1100  # observations, beyond which it saves nothing
 _LARGE = 2500  # sites, from which BLAS's threads gain more than they can lose on a busy machine
 _BLOCK_VALUES = 2**21  # covariances with targets held at once: 16 MB
+
+
+def _warn_of_rough_variances(found: Array, exact: Array) -> None:
+    least = 1e-10 * exact.max()
+    error = abs(np.sqrt((found + least) / (exact + least)) - 1).max()
+    warn(
+        f"the standard deviations are approximate, and off by up to {error:.1%} at the "
+        f"{len(exact)} places that were checked. For exact ones, predict the map in smaller parts."
+    )
 
 
 class DenseSolver(SteeredSolver):
@@ -160,7 +171,10 @@ class DenseSystem(FactoredSystem):
         exact, found = side_by_side(operator.call, tasks)
         while not np.allclose(found[some], exact, 2 * _NEAR_ENOUGH, 1e-12 * exact.max()):
             if (budget := 2 * budget) > min(_LARGEST_SUMMARY, 2 * self.design.n):
-                return found if work > _MOST_KRIGING_WORK else self._exact_variances(places)
+                if work <= _LAST_RESORT_WORK:
+                    return self._exact_variances(places)
+                _warn_of_rough_variances(found[some], exact)
+                break
             found = locally(budget)
         return found
 

@@ -7,14 +7,13 @@ better, but one wild value ruins both its model and the predictions of all the v
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from fieldfit import _core
-from fieldfit._support.algebra import is_skewed
+from fieldfit._support.algebra import is_skewed, sorted_quantile
 from fieldfit._support.checks import Array, Indices, Mask, one_of
 from fieldfit._support.notices import holding, warn
 from fieldfit._support.threads import running
@@ -36,12 +35,8 @@ _SAMPLED, _MOST_SUSPECTS = 4000, 2000  # cells of a lattice
 
 def _scale(errors: Array) -> float:
     """A standard deviation that a tenth of wild values, or many zeros, leave alone."""
-    sizes = abs(errors)
-    low, share = divmod(0.9 * (len(sizes) - 1), 1)  # np.quantile would take ten times as long
-    below, above = np.sort(sizes)[[int(low), math.ceil(low + share)]]
-    return float((below + share * (above - below)) / 1.645) or float(
-        sizes[sizes > 0].min(initial=np.inf)
-    )
+    sizes = np.sort(abs(errors))
+    return sorted_quantile(sizes, 0.9) / 1.645 or float(sizes[sizes > 0].min(initial=np.inf))
 
 
 def _step_scale(field: Array, axis: int, every: int) -> float:
