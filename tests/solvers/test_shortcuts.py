@@ -223,3 +223,16 @@ def test_a_root_that_strong_noise_hides_from_the_factor_of_single_cells():
     )
     assert below < 0 < above
     assert model.nugget == pytest.approx(1, abs=3 * (2 / 57592) ** 0.5)
+
+
+def test_a_small_summary_of_a_large_scene_keeps_the_nearest_sites():
+    grid, model = ff.Grid((700, 700)), ff.Matern(0.5, 1, 3, 0.02)
+    gaps = ff.simulate(ff.Matern(1.5, 1, 1, 0), grid, seed=0) > 0.8
+    system, targets = LatticeSolver(Design(grid, ~gaps)).at(model), Design(grid, gaps)
+    found, ratios = system.local_kriging(np.empty((0, system.design.n)), targets, 64)[1], []
+    for k in np.random.default_rng(0).choice(targets.n, 60):
+        near = system.design.coords[abs(system.design.coords - targets.coords[k]).max(axis=1) < 10]
+        ties = oracle.correlation(model, near, targets.coords[k, None])[:, 0]
+        ratios.append(found[k] / (1 - ties @ np.linalg.solve(oracle.covariance(model, near), ties)))
+    assert np.median(ratios) < 1.02**2
+    np.testing.assert_allclose(np.sqrt(ratios), 1, atol=0.1)

@@ -20,7 +20,7 @@ std::uint32_t step_of(const Cluster& cluster) {
 double apparent_size(const Cluster& cluster, const Box& own, const Box& viewer) {
   const double size = std::sqrt(squared_norm(own.sides())),
                apart = std::sqrt(viewer.squared_distance(own));
-  if (cluster.looms(size, apart)) return 1e100 * size;
+  if (cluster.looms(size, apart)) return Allowance::looming(size);
   const double depth = apart + 0.1 * size + 1e-100;
   return cluster.detail * size / (depth * depth) * std::sqrt(std::sqrt(depth));
 }
@@ -327,11 +327,17 @@ std::vector<Observation> Pyramid::seen_from(const Box& box, int budget) const {
     met.emplace_back(place, &own);
   };
   push(top());
-  while (!open.empty() && Index(chosen.size() + open.size()) < budget) {
+  Allowance allowance(budget);
+  while (!open.empty() && allowance.lasts(chosen.size() + open.size())) {
     std::ranges::pop_heap(open);
-    const Place place = met[open.back().second].first;
+    const auto [size, number] = open.back();
     open.pop_back();
-    each_child(place, push);
+    each_child(Place(met[number].first), push);
+    allowance.opened(size, chosen.size() + open.size());
+  }
+  if (const Index kept = allowance.clusters_beside(chosen.size()); kept < std::ssize(open)) {
+    std::ranges::nth_element(open, open.begin() + kept, std::greater());
+    open.resize(kept);
   }
   for (const auto& [size, number] : open)
     chosen.push_back(observed(met[number].first, *met[number].second, box));

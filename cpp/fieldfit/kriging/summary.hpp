@@ -1,6 +1,8 @@
 // The data as nested clusters, each of which can stand for its sites as one observation.
 #pragma once
 
+#include <algorithm>
+
 #include "fieldfit/geometry/tree.hpp"
 
 namespace fieldfit {
@@ -23,6 +25,30 @@ class Summary {
   virtual Index count(const Box& box, Index enough) const = 0;
   virtual Box bounds() const = 0;
   virtual Index sites() const = 0;
+};
+
+// When to stop opening clusters. In a large scene, those that loom can use up the budget before the
+// nearest sites are seen one by one. So a third of it is always spent after them, and any excess is
+// made up for by leaving out the clusters that look the smallest, which the near sites screen.
+class Allowance {
+ public:
+  explicit Allowance(Index budget) : budget_(budget), limit_(budget) {}
+
+  // The apparent size of a cluster that looms, which is above that of any other.
+  static double looming(double size) { return 1e100 * size; }
+
+  // `seen` counts the single sites and the clusters.
+  bool lasts(Index seen) const { return seen < limit_; }
+  void opened(double apparent_size, Index seen) {
+    if (apparent_size > 1e50) limit_ = std::clamp(seen + budget_ / 3, budget_, 3 * budget_);
+  }
+  Index clusters_beside(Index sites) const {
+    return std::max<Index>(0, budget_ + kMostParts - 1 - sites);
+  }
+
+ private:
+  static constexpr Index kMostParts = 8;  // of one cluster
+  Index budget_, limit_;
 };
 
 struct Cluster {

@@ -35,11 +35,13 @@ std::vector<Observation> TreeSummary::seen_from(const Box& box, int budget) cons
                  depth = apart + kDepth * size + 1e-100;
     // Screening makes the far field matter less than its angular size alone would say.
     const double apparent = clusters_[at].detail * size / depth / std::sqrt(depth);
-    open.emplace(clusters_[at].looms(size, apart) ? 1e100 * size : apparent, at);
+    open.emplace(clusters_[at].looms(size, apart) ? Allowance::looming(size) : apparent, at);
   };
   push(0);
-  while (!open.empty() && Index(chosen.size() + open.size()) < budget) {
-    const Tree::Node& node = tree_.nodes[open.top().second];
+  Allowance allowance(budget);
+  while (!open.empty() && allowance.lasts(chosen.size() + open.size())) {
+    const auto [size, at] = open.top();
+    const Tree::Node& node = tree_.nodes[at];
     open.pop();
     if (node.left) {
       push(node.left);
@@ -47,8 +49,10 @@ std::vector<Observation> TreeSummary::seen_from(const Box& box, int budget) cons
     } else {
       for (int i = node.first; i < node.last; ++i) chosen.push_back(single(tree_.items[i].index));
     }
+    allowance.opened(size, chosen.size() + open.size());
   }
-  for (; !open.empty(); open.pop()) chosen.push_back(whole(open.top().second));
+  for (Index left = allowance.clusters_beside(chosen.size()); left-- && !open.empty(); open.pop())
+    chosen.push_back(whole(open.top().second));
   return chosen;
 }
 

@@ -28,6 +28,7 @@ NEIGHBOURS = 16
 """By default. These fits steer predictions, which hardly depend on the last digits."""
 ROUGH = 64
 """Observations for each tile of targets. What that misses of a variance, calibration corrects."""
+_FOR_FILLS = 96  # the same, where the errors of the means reach the filled values
 DENSE_SITES = 250  # below this the dense solver is the quicker, also on a lattice
 _FEW_TARGETS = 0.05  # of a volume's cells. To rank ways, so few are kriged without a solve
 Rows: TypeAlias = Array | Sequence[Array]
@@ -221,7 +222,8 @@ class LayerKriging:
             coefficients = parameters.get((step, self.layer, "trends"), trends)
             if parameters.is_part:
                 vectors = np.array(vectors) - mix(coefficients, self.cube.trend_rows(self.layer))
-        missed, variances = self._roughly(model, vectors, where, ROUGH)
+        budget = ROUGH if parameters.is_fold else _FOR_FILLS
+        missed, variances = self._roughly(model, vectors, where, budget)
         for row, vector in zip(missed, vectors, strict=True):
             np.subtract(vector[where], row, out=row)
         return missed, variances

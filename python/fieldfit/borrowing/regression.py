@@ -14,11 +14,9 @@ from fieldfit._support.algebra import mix
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.borrowing.alone import SeparateFills
 from fieldfit.borrowing.layer import LayerKriging
-from fieldfit.borrowing.parameters import Extent
 from fieldfit.borrowing.quick_fit import completed
 from fieldfit.errors import FieldfitError
 from fieldfit.models import Model
-from fieldfit.solvers.base import FEW_SITES
 
 MOST_PREDICTORS = 30
 _REACH = 40  # layers, over which a predictor loses half of its claim
@@ -197,14 +195,11 @@ class Regressions:
         pattern += trend
         rest, kept = np.where(kriging.observed, values - pattern, 0), self.cube.working_type
         unexplained, variance = None, self.found[layer].variance if layer in self.found else None
-        # A first pass only makes predictors, which need no solve. Tiles must all go the same way.
-        parameters = self.cube.parameters
-        is_large = parameters.extent is Extent.WHOLE and kriging.n > FEW_SITES
-        is_rough = keep and (parameters.is_fold or is_large)
+        # A first pass only makes predictors. To rank the ways, those need no solve.
+        is_rough = keep and self.cube.parameters.is_fold
         if keep:
-            missed, plain = kriging.unexplained(
-                step, model, [*columns, rest] if is_rough else columns, gaps
-            )
+            rows = [*columns, rest] if is_rough else columns
+            missed, plain = kriging.unexplained(step, model, rows, gaps)
             unexplained = missed[: len(columns)].astype(np.float32)
             variance = model, plain.astype(kept)
         del columns

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import fieldfit as ff
 from fieldfit.filling import job
 from fieldfit.filling.tiling import Tiling
+from paths import TOLERANCES
 from tiled_scenes import MODEL, assert_agrees, clouds
 
 
@@ -105,3 +106,17 @@ def test_fill_tiled_refuses_an_output_that_is_its_input(files):
         ff.fill_tiled(field, MODEL, out=(out := np.empty_like(field)), std_out=out.T)
     group = zarr.open_group("a.zarr")
     assert np.isfinite(ff.fill_tiled(group["field"], MODEL, out=group["other"]).mean[:]).all()
+
+
+@pytest.mark.long
+def test_large_layers_that_borrow_are_as_near_the_fill_in_memory_as_the_manual_says():
+    def fields(count, seed, nu=0.5, reach=4):
+        return ff.simulate(ff.Matern(nu, 1, reach, 0), ff.Grid((200, 400)), n=count, seed=seed)
+
+    values = np.where(fields(4, 2, 1.5, 1) > 0.8, np.nan, 8 + fields(1, 0) + 0.4 * fields(4, 1))
+    stack = xr.DataArray(values, {"band": [1, 2, 3, 4]}, ("band", "y", "x"))
+    memory = ff.fill(stack, ff.Matern(0.5), joint=True)
+    tiled = ff.fill_tiled(stack, ff.Matern(0.5), tile=100, joint=True).compute()
+    of_mean, of_std = TOLERANCES[True]
+    assert (abs(tiled.mean - memory.mean) <= of_mean * memory.std).all()
+    np.testing.assert_allclose(tiled.std, memory.std, rtol=of_std)
