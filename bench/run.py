@@ -57,7 +57,7 @@ REAL = (
 )
 SECTIONS = {section.__name__: section for section in (*SIMULATED, *REAL)}
 UNTIMED = "zones", "selection", "profiles", "stationary", "roughness"
-"""These run last, side by side."""
+"""These run side by side, once the manual's timed sections are done."""
 
 
 def run(name: str) -> dict[str, str] | None:
@@ -92,11 +92,13 @@ def main() -> None:
     names = sys.argv[1:] or list(SECTIONS)
     if unknown := set(names) - set(SECTIONS):
         raise SystemExit(f"no section is called {min(unknown)}; there are {', '.join(SECTIONS)}")
-    worked = {name: write(run(name)) for name in names if name not in UNTIMED}
+    worked = {name: write(run(name)) for name in names if name not in (*UNTIMED, "targets")}
     rest = [name for name in UNTIMED if name in names]
     os.environ["OMP_NUM_THREADS"] = "1"
     with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         worked |= zip(rest, map(write, pool.map(run, rest)), strict=True)
+    if "targets" in names:
+        worked["targets"] = write(run("targets"))
     if failed := [name for name, has_worked in worked.items() if not has_worked]:
         raise SystemExit(f"failed: {', '.join(failed)}")
 
