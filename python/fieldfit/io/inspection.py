@@ -13,7 +13,7 @@ from fieldfit._support.notices import holding
 from fieldfit.errors import InputError
 from fieldfit.inputs.coordinates.places import Coordinate
 from fieldfit.inputs.coordinates.polygons import Polygons
-from fieldfit.inputs.coordinates.positions import as_numbers
+from fieldfit.inputs.coordinates.positions import are_even, as_numbers
 from fieldfit.inputs.coordinates.reference import horizontal
 from fieldfit.inputs.cubes import cf
 from fieldfit.inputs.cubes.arrays import layers_of
@@ -81,8 +81,8 @@ def _extent(one: Coordinate) -> str:
     if not len(steps := np.diff(np.unique(seconds))):
         return text
     step = float(np.quantile(steps, 0.5, method="lower"))
-    is_even = np.mean(abs(steps / step - 1) < 0.12) > 0.6
-    return f"{text}, {'every' if is_even else 'unevenly, about every'} {_duration(step)}"
+    every = "every" if are_even(steps, step) else "unevenly, about every"
+    return f"{text}, {every} {_duration(step)}"
 
 
 def _layers(layers: Layers | None) -> str:

@@ -29,11 +29,16 @@ def as_numbers(values: Any) -> Array:
     )
 
 
+def are_even(steps: Array, usual: float) -> bool:
+    """Whether most steps are about as long as the usual one."""
+    return bool(np.mean(abs(steps / usual - 1) < 0.12) > 0.6)
+
+
 def is_regular(values: Any) -> bool:
     """Whether most steps between the distinct values are about equal."""
     numbers = as_numbers(values)
     steps = np.diff(np.unique(numbers[np.isfinite(numbers)]))
-    return len(steps) > 2 and bool(np.mean(abs(steps / np.median(steps) - 1) < 0.12) > 0.6)
+    return len(steps) > 2 and are_even(steps, float(np.median(steps)))
 
 
 def _in_metres(x: Array, y: Array, geographic: bool) -> Array:
