@@ -34,7 +34,8 @@ add_library(fieldfit_core STATIC
   fieldfit/vecchia/regression.cpp
   fieldfit/vecchia/scoring.cpp
   fieldfit/vecchia/search_lattice.cpp
-  fieldfit/vecchia/search_points.cpp)
+  fieldfit/vecchia/search_points.cpp
+  fieldfit/vecchia/slab.cpp)
 target_sources(fieldfit_core PRIVATE
   fieldfit/runtime/platform_$<IF:$<PLATFORM_ID:Windows>,windows,posix>.cpp)
 target_include_directories(fieldfit_core PUBLIC .)

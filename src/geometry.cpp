@@ -20,13 +20,13 @@ void bind_geometry(py::module_& m) {
       const auto centres = to_positions(targets);
       const auto all = [](int) { return true; };
       parallel_for(targets.count, 512, [&](Index first, Index last) {
-        Tree::Found found;
-        for (Index at = first; at < last; ++at, found.clear()) {
-          tree.nearest(centres[at], count, all, all, found);
-          require(std::ssize(found) == count, "coordinates must be finite");
-          for (Index k = 0; k < count; ++k) {
-            to_distances[at * count + k] = std::sqrt(found[k].first);
-            to_numbers[at * count + k] = tree.items[found[k].second].index;
+        Nearest found{int(count)};
+        for (Index at = first; at < last; ++at) {
+          tree.nearest(centres[at], all, all, found);
+          require(found.size() == count, "coordinates must be finite");
+          for (int k = 0; k < count; ++k) {
+            to_distances[at * count + k] = std::sqrt(found.squared_distance(k));
+            to_numbers[at * count + k] = tree.items[found.item(k)].index;
           }
         }
       });

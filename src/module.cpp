@@ -5,6 +5,10 @@ PYBIND11_MODULE(_core, m) {
   using namespace fieldfit;
   pybind11::register_exception<NotConverged>(m, "NotConverged");
   m.def("set_threads", &set_threads);
+  pybind11::class_<Team>(m, "Team")
+      .def(pybind11::init())
+      .def("join", &Team::join)
+      .def("leave", [](Team& self) { bindings::unlocked([&] { self.leave(); }); });
   m.def("set_watcher", &bindings::set_watcher);
   m.def("solves_made", [] { return solves_made(); });
   m.def("instruction_sets", [] {

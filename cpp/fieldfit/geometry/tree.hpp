@@ -5,6 +5,7 @@
 #include <cstdint>
 
 #include "fieldfit/covariance/covariance.hpp"
+#include "fieldfit/geometry/nearest.hpp"
 
 namespace fieldfit {
 
@@ -83,33 +84,13 @@ class Tree {
     }
   }
 
-  // Keeps in `found` the `wanted` items nearest to the centre, each after its squared distance, the
-  // nearest first. Only items that `allows` count, in nodes that `may_hold` any.
-  using Found = std::vector<std::pair<double, std::int32_t>>;
+  // Finds the items nearest to the centre. Only those that `allows` count, in nodes that `may_hold`
+  // any.
   template <class Allows, class MayHold>
-  void nearest(const Position& centre, std::size_t wanted, Allows allows, MayHold may_hold,
-               Found& found, int at = 0) const {
-    const auto limit = [&] { return found.size() < wanted ? INFINITY : found.back().first; };
-    const Node& node = nodes[at];
-    if (node.left) {
-      double distance[2];
-      for (int side = 0; side < 2; ++side)
-        distance[side] = nodes[node.left + side].box.squared_distance({centre, centre});
-      const int nearer = distance[1] < distance[0];
-      for (int side : {nearer, 1 - nearer})
-        if (may_hold(node.left + side) && distance[side] < limit())
-          nearest(centre, wanted, allows, may_hold, found, node.left + side);
-      return;
-    }
-    for (std::int32_t i = node.first; i < node.last; ++i) {
-      if (!allows(i)) continue;
-      const double squared = squared_norm(difference(items[i].position, centre));
-      if (squared >= limit()) continue;
-      if (found.size() < wanted) found.emplace_back();
-      std::size_t slot = found.size() - 1;
-      for (; slot && found[slot - 1].first > squared; --slot) found[slot] = found[slot - 1];
-      found[slot] = {squared, i};
-    }
+  void nearest(const Position& centre, Allows allows, MayHold may_hold, Nearest& found) const {
+    found.clear();
+    search(centre, allows, may_hold, found, 0);
+    found.settle();
   }
 
   // The number of items in the box; counting stops once it passes `enough`.
@@ -117,6 +98,24 @@ class Tree {
 
   std::vector<Item> items;
   std::vector<Node> nodes;  // parents come before their children
+
+ private:
+  template <class Allows, class MayHold>
+  void search(const Position& centre, Allows allows, MayHold may_hold, Nearest& found,
+              int at) const {
+    const Node& node = nodes[at];
+    if (!node.left)
+      return found.offer(node.first, node.last, allows, [&](std::int32_t i) {
+        return squared_norm(difference(items[i].position, centre));
+      });
+    double distance[2];
+    for (int side = 0; side < 2; ++side)
+      distance[side] = nodes[node.left + side].box.squared_distance({centre, centre});
+    const int nearer = distance[1] < distance[0];
+    for (int side : {nearer, 1 - nearer})
+      if (may_hold(node.left + side) && distance[side] < found.limit())
+        search(centre, allows, may_hold, found, node.left + side);
+  }
 };
 
 }  // namespace fieldfit

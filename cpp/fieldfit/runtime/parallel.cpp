@@ -39,8 +39,10 @@ struct Job {
   Index count;
   std::atomic<Index> next{0};
   std::atomic<bool> failed{false};
+  std::atomic<int> helpers{0};
   std::exception_ptr error{};
 
+  bool is_open() const { return !failed && next < count; }
   void work() {
     inside_task = true;
     const AtExit leave{[] { inside_task = false; }};
@@ -58,26 +60,16 @@ struct Job {
   }
 };
 
-// Where the caller and its helpers meet. The last of them to end frees it.
+// Where callers and their helpers meet. The last of them to end frees it.
 class Board {
  public:
   void close() {
-    {
-      std::lock_guard lock(mutex_);
-      closing_ = true;
-      ++generation_;
-    }
-    wake_.notify_all();
+    announce([this] { closing_ = true; });
   }
 
   void run(Job& job) {
-    {
-      std::lock_guard lock(mutex_);
-      job_ = &job;
-      ++generation_;
-    }
-    wake_.notify_all();
-    const AtExit finish{[this] { withdraw_job(); }};
+    announce([&] { jobs_.push_back(&job); });
+    const AtExit finish{[&] { withdraw(job); }};
     job.work();
   }
 
@@ -87,34 +79,52 @@ class Board {
       const auto patience = Clock::now() + std::chrono::microseconds(300);
       while (generation_ == seen && Clock::now() < patience) std::this_thread::yield();
       std::unique_lock lock(mutex_);
-      wake_.wait(lock, [&] { return generation_ != seen; });
+      const auto has_news = [&] { return generation_ != seen; };
+      if (!poll_function) wake_.wait(lock, has_news);
+      const bool is_woken = wake_.wait_for(lock, kPollInterval, has_news);
       if (closing_) return;
-      seen = generation_;
-      if (Job* job = job_) {
-        ++busy_;
+      const auto open = std::ranges::find_if(jobs_, &Job::is_open);
+      if (open == jobs_.end()) {
+        seen = generation_;
         lock.unlock();
-        job->work();
-        --busy_;
+        if (!is_woken) poll_now_and_then();
+        continue;
       }
+      Job& job = **open;
+      ++job.helpers;
+      lock.unlock();
+      const AtExit done{[&] { --job.helpers; }};
+      job.work();
     }
   }
 
  private:
-  void withdraw_job() {
+  template <class Change>
+  void announce(Change change) {
     {
       std::lock_guard lock(mutex_);
-      job_ = nullptr;  // a worker that wakes late finds nothing, so nobody waits for it
+      change();
+      ++generation_;
     }
-    while (busy_) std::this_thread::yield();
+    wake_.notify_all();
+  }
+
+  void withdraw(Job& job) {
+    {
+      std::lock_guard lock(mutex_);
+      std::erase(jobs_, &job);  // a helper that wakes late finds nothing, so nobody waits for it
+    }
+    while (job.helpers) std::this_thread::yield();
   }
 
   std::mutex mutex_;
   std::condition_variable wake_;
   std::atomic<unsigned> generation_{0};
-  std::atomic<int> busy_{0};
-  Job* job_ = nullptr;
+  std::vector<Job*> jobs_;
   bool closing_ = false;
 };
+
+thread_local Board* team_board = nullptr;
 
 class Pool {
  public:
@@ -163,6 +173,24 @@ Pool& pool() {
 
 }  // namespace
 
+struct Team::Shared {
+  Board board;
+  std::atomic<int> members{0};
+};
+
+Team::Team() : shared_(std::make_shared<Shared>()) {}
+
+void Team::join() {
+  ++shared_->members;
+  team_board = &shared_->board;
+}
+
+void Team::leave() {
+  team_board = nullptr;
+  if (--shared_->members == 0) shared_->board.close();
+  shared_->board.serve();
+}
+
 void set_threads(int count) { thread_count = std::max(1, count); }
 void set_poll(void (*poll)()) { poll_function = poll; }
 
@@ -187,6 +215,8 @@ void run_tasks(Index count, const std::function<void(Index)>& task) {
   Job job{task, count};
   if (count > 1 && thread_count > 1)
     pool().run(job);
+  else if (count > 1 && team_board)
+    team_board->run(job);
   else
     job.work();
   if (job.error) std::rethrow_exception(job.error);

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cstddef>
 #include <functional>
+#include <memory>
 #include <vector>
 
 namespace fieldfit {
@@ -23,6 +24,21 @@ double& solves_made();
 
 // Runs task(0) ... task(count - 1) in any order and rethrows the first exception.
 void run_tasks(Index count, const std::function<void(Index)>& task);
+
+// Threads that each have work of their own. One that has run out of it helps with the others'
+// loops.
+class Team {
+ public:
+  Team();
+  // From now on the members that have left take part in the calling thread's loops.
+  void join();
+  // Returns when all members have left.
+  void leave();
+
+ private:
+  struct Shared;
+  std::shared_ptr<Shared> shared_;
+};
 
 inline Index chunk_count(Index size, Index grain) { return (size + grain - 1) / grain; }
 

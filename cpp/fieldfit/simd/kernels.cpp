@@ -3,6 +3,7 @@
 #include "fieldfit/simd/curves.hpp"
 #include "fieldfit/simd/modes.hpp"
 #include "fieldfit/simd/products.hpp"
+#include "fieldfit/simd/ranks.hpp"
 #include "fieldfit/simd/recursion.hpp"
 #include "fieldfit/simd/rows.hpp"
 
@@ -20,6 +21,8 @@ extern const Kernels FIELDFIT_SET = {FIELDFIT_QUOTE(FIELDFIT_SET),
                                      differentiate_lanes,
                                      gather,
                                      scatter,
+                                     scatter_cells,
+                                     scatter_groups,
                                      substitute,
                                      whiten_lanes,
                                      eliminate,
@@ -29,6 +32,7 @@ extern const Kernels FIELDFIT_SET = {FIELDFIT_QUOTE(FIELDFIT_SET),
                                      dot,
                                      add_columns,
                                      dot_columns,
+                                     rank,
                                      recur};
 
 }  // namespace fieldfit::simd

@@ -50,6 +50,21 @@ struct Rows {
   int neighbours;
 };
 
+// Cells with one row, among the kSpan that lie kStride apart from `first` on.
+struct Group {
+  static constexpr int kStrideBits = 2, kStride = 1 << kStrideBits, kSpan = 16;
+  std::int32_t first, row;
+  std::uint32_t members;  // a bit for each
+};
+
+// The cells from `origin` on, dealt out in turn to kStride planes of `size` cells each. A group's
+// cells then lie side by side, and so do their neighbours.
+struct Planes {
+  Index origin, size;
+  const double* in;
+  double* out;
+};
+
 // Entry (i, j) of a matrix becomes (itself + a[i] b[j] + c[i] d[j]) left[i] right[j]. The rows, b,
 // d and right may be read up to the next multiple of kPadding.
 struct Recursion {
@@ -91,6 +106,10 @@ struct Kernels {
   // out += G' in, or G'G in if `normal`, from those cells, except the rows flagged in `skip`.
   void (*scatter)(const Rows&, Index first, Index last, int width, bool normal,
                   const std::uint8_t* skip, const double* in, double* out);
+  // out += G'G in, from the listed cells, or from groups of them. Groups take a width of 1 or 2.
+  void (*scatter_cells)(const Rows&, const std::int32_t* cells, Index count, int width,
+                        const double* in, double* out);
+  void (*scatter_groups)(const Rows&, const Group* groups, Index count, int width, const Planes&);
   // x = G^-1 x on the listed cells, in that order.
   void (*substitute)(const Rows&, const std::int32_t* cells, Index count, int width, double* x);
   // weights, values: [batch][size][kLanes]. out[batch][lane] is the sum of their products.
@@ -118,6 +137,9 @@ struct Kernels {
                       Index count);
   // out[k] = columns[k] . x
   void (*dot_columns)(double* out, const double* columns, const double* x, Index count);
+
+  // Of each value, its place in a stable sort. Both arrays have room for kLanes more.
+  void (*rank)(const double* values, int count, long long* ranks);
 
   // out = the weights times the new matrix.
   void (*recur)(const Recursion&, double* matrix, double* out);

@@ -132,6 +132,65 @@ struct RowProducts {
     });
   }
 
+  static void scatter_cells(Rows rows, const std::int32_t* cells, Index count, const double* in,
+                            double* out) {
+    constexpr Index kBatch = 32;  // whose sums then wait for no store
+    for (; count > 0; count -= kBatch, cells += kBatch)
+      for (int part = 0; part < Width; part += kPart) {
+        Part values[kBatch];
+        const auto each = [&](auto visit) {
+          for (Index i = 0; i < count && i < kBatch; ++i)
+            visit(Stencil<1, 1>(rows, rows.row_of[cells[i]]), Index(cells[i]) * Width + part,
+                  values + i);
+        };
+        each([&](const auto& row, Index at, Part* value) {
+          row.dot(in + at, row.weights[row.count], value);
+        });
+        each([&](const auto& row, Index at, Part* value) { row.spread(value, out + at); });
+      }
+  }
+
+  // The lanes of the cells that are no members are summed too, and then spread as zeros.
+  static void scatter_groups(Rows rows, const Group* groups, Index count, Planes planes) {
+    constexpr int kAll = Group::kSpan * Width / kWidth, kAtOnce = kAll < 8 ? kAll : 8;
+    Bits bits[kAll];
+    for (int lane = 0; lane < kAll * kWidth; ++lane)
+      bits[lane / kWidth][lane % kWidth] = 1 << lane / Width;
+    for (const Group* group = groups; group < groups + count; ++group) {
+      const Stencil<1, 1> stencil(rows, group->row);
+      const Index cell = group->first - planes.origin;
+      for (int part = 0; part < kAll; part += kAtOnce) {
+        const auto place = [&](Index offset) {
+          const Index at = cell + offset, plane = at & (Group::kStride - 1);
+          return (plane * planes.size + (at >> Group::kStrideBits)) * Width + part * kWidth;
+        };
+        Vector sums[2][kAtOnce] = {};
+        const auto add = [&](Vector* sum, double weight, Index offset) {
+          const double* from = planes.in + place(offset);
+          for (int v = 0; v < kAtOnce; ++v) sum[v] += weight * load(from + v * kWidth);
+        };
+        constexpr int kOther = kAtOnce < 8;  // a second sum hides the latency
+        int k = 0;
+        for (; k + 2 <= stencil.count; k += 2) {
+          add(sums[0], stencil.weights[k], stencil.offsets[k]);
+          add(sums[kOther], stencil.weights[k + 1], stencil.offsets[k + 1]);
+        }
+        if (k < stencil.count) add(sums[0], stencil.weights[k], stencil.offsets[k]);
+        add(sums[kOther], stencil.weights[stencil.count], 0);
+        Vector values[kAtOnce];
+        for (int v = 0; v < kAtOnce; ++v)
+          values[v] = (bits[part + v] & group->members) != 0 ? sums[0][v] + sums[1][v] : Vector{};
+        const auto spread = [&](double weight, Index offset) {
+          double* to = planes.out + place(offset);
+          for (int v = 0; v < kAtOnce; ++v)
+            store(to + v * kWidth, load(to + v * kWidth) + weight * values[v]);
+        };
+        for (k = 0; k < stencil.count; ++k) spread(stencil.weights[k], stencil.offsets[k]);
+        spread(stencil.weights[stencil.count], 0);
+      }
+    }
+  }
+
   static void substitute(Rows rows, const std::int32_t* cells, Index count, double* x) {
     for (Index i = 0; i < count; ++i) {
       const Stencil<1, 1> stencil(rows, rows.row_of[cells[i]]);
@@ -161,6 +220,17 @@ void scatter(const Rows& rows, Index first, Index last, int width, bool normal,
              const std::uint8_t* skip, const double* in, double* out) {
   with_width(width,
              [&](auto products) { products.scatter(rows, first, last, normal, skip, in, out); });
+}
+
+void scatter_cells(const Rows& rows, const std::int32_t* cells, Index count, int width,
+                   const double* in, double* out) {
+  with_width(width, [&](auto products) { products.scatter_cells(rows, cells, count, in, out); });
+}
+
+void scatter_groups(const Rows& rows, const Group* groups, Index count, int width,
+                    const Planes& planes) {
+  (width == 1 ? RowProducts<1>::scatter_groups : RowProducts<2>::scatter_groups)(rows, groups,
+                                                                                 count, planes);
 }
 
 void substitute(const Rows& rows, const std::int32_t* cells, Index count, int width, double* x) {

@@ -27,13 +27,17 @@ void Factor::multiply(const Block& in, Block& out, Index which) const {
 }
 
 template <class Visit>
-void Factor::in_slabs(Visit visit) const {
-  const Index cells = layout().cells(), slab = pattern_->slab, slabs = chunk_count(cells, slab);
+void Factor::each_slab(Visit visit) const {
+  const Index slabs = chunk_count(layout().cells(), pattern_->slab);
   for (Index parity = 0; parity < 2; ++parity)
-    run_tasks((slabs + 1 - parity) / 2, [&](Index task) {
-      const Index first = (2 * task + parity) * slab;
-      visit(first, std::min(cells, first + slab), pattern_->is_far.data());
-    });
+    run_tasks((slabs + 1 - parity) / 2, [&](Index task) { visit(2 * task + parity); });
+}
+
+template <class Visit>
+void Factor::in_slabs(Visit visit) const {
+  each_slab([&, slab = pattern_->slab](Index at) {
+    visit(at * slab, std::min(layout().cells(), (at + 1) * slab), pattern_->is_far.data());
+  });
   for (Index cell : pattern_->far_cells) visit(cell, cell + 1, nullptr);
 }
 
@@ -80,7 +84,16 @@ void Factor::multiply_transposed(const Block& in, Block& out, Index which) const
   scatter(in, out, which, false);
 }
 
-void Factor::precondition(const Block& in, Block& out) const { scatter(in, out, 0, true); }
+void Factor::precondition(const Block& in, Block& out) const {
+  if (in.width > Slab::kWidest) return scatter(in, out, 0, true);
+  const simd::Rows g = rows(0);
+  const std::vector<Slab>& slabs = pattern_->slabs();
+  const std::vector<std::int32_t>& far_cells = pattern_->far_cells;
+  out.values.fill(0);
+  each_slab([&](Index at) { slabs[at].scatter(g, in, out); });
+  simd::active().scatter_cells(g, far_cells.data(), far_cells.size(), in.width, in.at(0),
+                               out.at(0));
+}
 
 void Factor::solve(Block& x) const {
   const auto order = pattern_->order();

@@ -29,7 +29,10 @@ class Factor final : public Whitener {
   simd::Rows rows(Index which) const;
 
  private:
-  // visit(first, last, skip) for runs of cells whose writes to their neighbours do not collide.
+  // visit(number) for each slab, when its writes to its neighbours collide with no other's.
+  template <class Visit>
+  void each_slab(Visit visit) const;
+  // The same as visit(first, last, skip), and then for each far cell.
   template <class Visit>
   void in_slabs(Visit visit) const;
   std::vector<double> sampled_grams(const double* vectors, Index count) const;

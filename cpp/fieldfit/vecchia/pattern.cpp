@@ -45,20 +45,20 @@ double Pattern::share_of(Index sites) const {
 }
 
 void Pattern::plan_slabs() {
-  std::vector<std::pair<std::int32_t, std::int32_t>> reaches(size());  // and their rows
+  reaches.resize(size());
   parallel_for(size(), 1024, [&](Index first, Index last) {
     for (Index row = first; row < last; ++row) {
       std::int32_t reach = 0;
       for (int k = 0; k < neighbours; ++k)
         reach = std::max(reach, std::abs(offsets[row * neighbours + k]));
-      reaches[row] = {reach, std::int32_t(row)};
+      reaches[row] = reach;
     }
   });
   // The most slabs, in whole rounds of four, that leave under a tenth of the cells to one thread.
   const auto far_uses = [&](Index slabs) {
     const Index limit = chunk_count(layout->cells(), slabs) / 2;
     Index uses = 0;
-    for (const auto& [reach, row] : reaches) uses += reach > limit ? rows[row].uses : 0;
+    for (Index row = 0; row < size(); ++row) uses += reaches[row] > limit ? rows[row].uses : 0;
     return uses;
   };
   Index slabs = 2;  // one at a time: any reach is safe
@@ -68,7 +68,7 @@ void Pattern::plan_slabs() {
   slab = chunk_count(layout->cells(), slabs);
   is_far.resize(size());
   if (slabs == 2) return;
-  for (const auto& [reach, row] : reaches) is_far[row] = reach > slab / 2;
+  for (Index row = 0; row < size(); ++row) is_far[row] = reaches[row] > slab / 2;
   std::vector<std::vector<std::int32_t>> parts(slabs);
   parallel_for(layout->cells(), slab, [&](Index first, Index last) {
     std::vector<std::int32_t> found;
@@ -77,6 +77,17 @@ void Pattern::plan_slabs() {
     parts[first / slab] = std::move(found);
   });
   for (const auto& part : parts) far_cells.insert(far_cells.end(), part.begin(), part.end());
+}
+
+const std::vector<Slab>& Pattern::slabs() const {
+  // The lock is not held in the loop, which takes Python's to look for Ctrl-C.
+  if (const std::lock_guard lock(slabs_mutex_); !slabs_.empty()) return slabs_;
+  std::vector<Slab> sorted(chunk_count(layout->cells(), slab));
+  parallel_for(layout->cells(), slab,
+               [&](Index first, Index last) { sorted[first / slab] = {*this, first, last}; });
+  const std::lock_guard lock(slabs_mutex_);
+  if (slabs_.empty()) slabs_ = std::move(sorted);
+  return slabs_;
 }
 
 std::vector<std::int32_t> Pattern::order() const {

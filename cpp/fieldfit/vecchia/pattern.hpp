@@ -2,7 +2,10 @@
 // nearest earlier neighbours. Lattice cells with the same neighbour offsets share a row.
 #pragma once
 
+#include <mutex>
+
 #include "fieldfit/geometry/layout.hpp"
+#include "fieldfit/vecchia/slab.hpp"
 
 namespace fieldfit {
 
@@ -44,12 +47,17 @@ struct Pattern {
   // Transposed products write to neighbours. Cells are cut into slabs, and alternate slabs run
   // together; the few cells that reach beyond half a slab run afterwards, on one thread.
   Index slab;
-  std::vector<std::uint8_t> is_far;  // per row
+  std::vector<std::int32_t> reaches;  // per row, in cells
+  std::vector<std::uint8_t> is_far;   // likewise
   std::vector<std::int32_t> far_cells;
+  const std::vector<Slab>& slabs() const;  // which are sorted when they are first asked for
 
  private:
   void plan_slabs();
   void list_sample();
+
+  mutable std::mutex slabs_mutex_;
+  mutable std::vector<Slab> slabs_;
 };
 
 // Both fill row_of, rows and offsets.

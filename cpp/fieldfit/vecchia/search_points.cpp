@@ -110,19 +110,18 @@ void search_points(Pattern& pattern, const Metric& metric) {
   pattern.rows.resize(rows);
   pattern.offsets.resize(Index(rows) * pattern.neighbours);
   parallel_for(cells.size(), 256, [&](Index first, Index last) {
-    Tree::Found found;
+    Nearest found(pattern.neighbours);
     for (Index item = first; item < last; ++item) {
       const std::int32_t cell = cells[tree.items[item].index];
       const Index row = pattern.row_of[cell];
       if (row < 0) continue;
-      found.clear();
       tree.nearest(
-          tree.items[item].position, pattern.neighbours,
-          [&, own = rank[item]](int other) { return rank[other] < own; },
+          tree.items[item].position, [&, own = rank[item]](int other) { return rank[other] < own; },
           [&, own = rank[item]](int node) { return earliest[node] < own; }, found);
-      pattern.rows[row] = {cell, std::int32_t(found.size()), rank[item], 1, weights[rank[item]]};
+      pattern.rows[row] = {cell, found.size(), rank[item], 1, weights[rank[item]]};
       std::int32_t* offset = &pattern.offsets[row * pattern.neighbours];
-      for (const auto& [squared, other] : found) *offset++ = cells[tree.items[other].index] - cell;
+      for (int k = 0; k < found.size(); ++k)
+        offset[k] = cells[tree.items[found.item(k)].index] - cell;
     }
   });
 }

@@ -4,13 +4,21 @@ import collections
 import concurrent.futures
 import contextlib
 import itertools
+import operator
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import Any, TypeVar
 
+from fieldfit import _core
 from fieldfit._support.notices import holding, warn
 from fieldfit._support.progress import steps
-from fieldfit._support.threads import after_fork, current_threads, one_blas_thread, running
+from fieldfit._support.threads import (
+    MOST_THREADS,
+    after_fork,
+    current_threads,
+    one_blas_thread,
+    running,
+)
 from fieldfit.errors import InputError
 
 Item = TypeVar("Item")
@@ -66,39 +74,56 @@ def _helpers(count: int) -> concurrent.futures.Executor:
 
 
 def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Run small tasks on the threads that one large task would use, and drop their warnings."""
-    results, failures = dict[int, Result](), dict[int, Exception]()
-    waiting, threads = collections.deque(enumerate(items)), current_threads()
-    workers = min(threads, len(items))
+    """Run tasks on the threads that one large task would use, and drop their warnings.
 
-    def work() -> None:
-        with running(1 if workers > 1 else None, False), holding():
-            while True:
-                try:
-                    number, item = waiting.popleft()
-                except IndexError:
-                    return
-                try:
-                    results[number] = function(item)
-                except Exception as error:
-                    failures[number] = error
-                    waiting.clear()
+    This thread takes the first. One that has run out of tasks helps with the others' loops.
+    """
+    threads = current_threads()
+    if threads == 1 or len(items) < 2:
+        with one_blas_thread(), running(None, False), holding():
+            return [function(item) for item in items]
+    results, failures = dict[int, Result](), dict[int, Exception]()
+    waiting, team, others = collections.deque(enumerate(items)), _core.Team(), []
+
+    def taken() -> tuple[int, Item] | None:
+        with contextlib.suppress(IndexError):
+            return waiting.popleft()
+        return None
+
+    def work(helpers: int) -> None:
+        with running(1, False), holding():
+            team.join()
+            try:
+                task = taken()
+                # No thread can be had at a limit of the system's, or once the main one has ended.
+                with contextlib.suppress(RuntimeError):
+                    for _ in range(helpers):
+                        others.append(_helpers(helpers).submit(work, 0))
+                while task:
+                    try:
+                        results[task[0]] = function(task[1])
+                    except Exception as error:
+                        failures[task[0]] = error
+                        break
+                    task = taken()
+            finally:
+                waiting.clear()
+                team.leave()
 
     with one_blas_thread():
-        others = []
-        # No thread can be had at a limit of the system's, or once the main thread has ended.
-        with contextlib.suppress(RuntimeError):
-            for _ in range(workers - 1):
-                others.append(_helpers(threads - 1).submit(work))
         try:
-            work()
+            work(min(threads, MOST_THREADS) - 1)
         finally:
-            waiting.clear()
             for other in others:
                 other.result()
     if failures:
         raise failures[min(failures)]
     return [results[number] for number in range(len(items))]
+
+
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """Run unlike tasks side by side. What one must do on a single thread then holds up no other."""
+    return side_by_side(operator.call, tasks)
 
 
 def _in_turn(

@@ -16,7 +16,7 @@ from fieldfit._support import cgroups
 from fieldfit._support.checks import whole
 from fieldfit._support.progress import showing
 
-_MOST_THREADS = 256  # no loop of the core has work for more
+MOST_THREADS = 256  # no loop of the core has work for more
 _local = threading.local()
 _quota = functools.cache(cgroups.processor_quota)
 
@@ -48,13 +48,13 @@ def running(threads: int | None = None, progress: bool | None = None) -> Iterato
     """
     outer: int | None = getattr(_local, "threads", None)
     _local.threads = (outer or usable_cores()) if threads is None else whole("threads", threads)
-    _core.set_threads(min(_local.threads, _MOST_THREADS))
+    _core.set_threads(min(_local.threads, MOST_THREADS))
     try:
         with showing(progress), nullcontext() if outer else _blas.limited():
             yield
     finally:
         _local.threads = outer
-        _core.set_threads(min(outer or 1, _MOST_THREADS))
+        _core.set_threads(min(outer or 1, MOST_THREADS))
 
 
 def _hand_on() -> None:

@@ -161,8 +161,10 @@ class FittedField:
         variance, local = mean if std else None, None
         if design.n:
             with self.running():
-                mean, variance = (kriging := self.kriging(targets)).predict(std)
-                local = self._local(kriging, Design.whole(design.sites)) if std else None
+                kriging, whole_sites = self.kriging(targets), Design.whole(design.sites)
+                local_of = functools.cache(lambda: self._local(kriging, whole_sites))
+                mean, variance = kriging.predict(std, meanwhile=[local_of] if std else [])
+                local = local_of() if std else None
         if variance is None:
             return Distribution(design.spread(mean), None, treatment)
         local = None if local is None else local.reshape(design.sites.shape)

@@ -1,7 +1,8 @@
 """Universal kriging, and conditional simulation by kriging the errors of unconditional fields."""
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from fieldfit._support.algebra import inner, mix, symmetric_root
 from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array
+from fieldfit._support.executors import together
 from fieldfit._support.memory import reserve
 from fieldfit._support.progress import steps
 from fieldfit.observations import Observations
@@ -20,11 +22,13 @@ from fieldfit.prediction.priors import prior_precision, slope_limits
 from fieldfit.sites import Design, Grid
 from fieldfit.sites.ground import Ground
 from fieldfit.solvers import System
-from fieldfit.solvers.base import Neighbourhoods
+from fieldfit.solvers.base import FEW_SITES, Neighbourhoods
+from fieldfit.solvers.lattice.system import LatticeSystem
 from fieldfit.solvers.sampling import Sampler
 from fieldfit.solvers.terms import Kriged
 
 _BATCH_VALUES = 3 * 2**22  # of samples that are drawn and kriged together
+_MOST_AT_ONCE = 2**22  # sites, beyond which steps take turns, to save memory
 
 
 def prior_of(observations: Observations, system: System) -> Array:
@@ -252,11 +256,38 @@ class Kriging:
         moved = ground.interpolation(targets.sites, targets.mask) @ moved
         return np.asarray(moved * ground.covers(targets.coords))
 
-    def predict(self, variance: bool, tolerance: float = 1e-7) -> tuple[Array, Array | None]:
-        """Give the mean, and the variance of the field without noise, with the trend's error."""
+    def _completed(self, residuals: Array) -> Array:
+        return residuals + self.turns(self.observations.residuals, residuals) + self.trend
+
+    def predict(
+        self, variance: bool, tolerance: float = 1e-7, meanwhile: Sequence[Callable[[], Any]] = ()
+    ) -> tuple[Array, Array | None]:
+        """Give the mean, and the variance of the field without noise, with the trend's error.
+
+        Other work on the same system is done `meanwhile`, if that saves time.
+        """
+        system, residuals = self.system, self.observations.residuals[None]
+        is_shared = FEW_SITES < system.design.n < _MOST_AT_ONCE and not self._is_crossed
+
+        def whole() -> tuple[Array, Array | None]:
+            means, variances = self.krige(residuals, variance, tolerance)
+            return self._completed(means[0]), variances
+
+        def with_error_of_trend() -> tuple[Array, Array | None]:
+            kriged = system.krige(self.with_trend_rows(residuals), self.targets, False, tolerance)
+            means, variances = self._with_trend(kriged._replace(variances=np.zeros(self.targets.n)))
+            return self._completed(means[0]), variances
+
         with steps("Kriging", 1):
-            means, variances = self.krige(self.observations.residuals[None], variance, tolerance)
-        return means[0] + self.turns(self.observations.residuals, means[0]) + self.trend, variances
+            if is_shared and variance and type(system) is LatticeSystem:
+                _ = system.factor  # which all of them use
+                of_field = functools.partial(system.variances, self.targets)
+                (mean, of_trend), *_, rest = together(with_error_of_trend, *meanwhile, of_field)
+                return mean, of_trend + self._as_given(rest)
+            if is_shared and system.solver.name == "sparse":
+                found: tuple[Array, Array | None] = together(whole, *meanwhile)[0]
+                return found
+            return whole()
 
     @cached_property
     def _joint(self) -> tuple[Design, Any, Any]:

@@ -433,7 +433,9 @@ class FieldComparison(ModelComparison):
         ours, theirs = (self.held_out(key, self.folds_of(rival)) for key in (rival, self.leader))
         if isinstance(ours, str) or isinstance(theirs, str):
             return 0.0
-        return Gain.of(ours.scored().losses, theirs.scored().losses, theirs.blocks() // 4).error
+        return Gain.of(
+            ours.scored().losses, theirs.scored().losses, self.blocks_of(theirs) // 4
+        ).error
 
     def _lead(self, rival: Key) -> float:
         """Give a rival's lead in log-likelihood, less Akaike's price for its trend's terms."""

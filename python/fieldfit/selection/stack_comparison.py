@@ -147,7 +147,9 @@ class StackComparison(Comparison[Way]):
     def score(self, candidate: Way) -> float:
         """Give its RMSE as a share of the reference's, or infinity if it could not be fitted."""
         held = self.held_out(candidate, folds := max(1, self.folds_of(candidate)))
-        return math.inf if isinstance(held, str) else math.sqrt(self.losses(held, folds).mean())
+        if isinstance(held, str):
+            return math.inf
+        return math.sqrt(self.losses_of(candidate, held, folds).mean())
 
     def averaged(self, best: Way, rivals: Sequence[Way]) -> tuple[dict[Way, float], float]:
         """Weigh the best with any that err about as much but elsewhere, and score that average."""
@@ -160,7 +162,7 @@ class StackComparison(Comparison[Way]):
         if not close or isinstance(held := self.held_out(best, folds), str):
             return {best: 1.0}, self.score(best)
         others = {rival: self._errors(self.held_out(rival, folds), folds) for rival in close}
-        weights, errors, blocks = {best: 1.0}, self._errors(held, folds), held.blocks()
+        weights, errors, blocks = {best: 1.0}, self._errors(held, folds), self.blocks_of(held)
         before = max(float(errors @ errors), 1e-300)
 
         def mixture(rival: Way) -> tuple[float, Gain]:

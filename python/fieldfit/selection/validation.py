@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from fieldfit import policy
-from fieldfit._support.checks import Array
+from fieldfit._support.checks import Array, Indices
 from fieldfit.errors import FieldfitError, InputError
 from fieldfit.prediction.gains import Gain
 from fieldfit.prediction.validation import HeldOut
@@ -33,6 +33,9 @@ class Comparison(ABC, Generic[Key]):
         self._more: dict[Key, Iterator[HeldOut]] = {}
         self._parts: dict[Key, list[HeldOut]] = {}
         self._failures: dict[Key, str] = {}
+        self._joined: dict[tuple[Key, int], HeldOut] = {}
+        self._losses: dict[tuple[Key, int], Array] = {}
+        self._blocks: dict[int, Indices] = {}
 
     @abstractmethod
     def predictions(self, candidate: Key) -> Iterable[HeldOut]:
@@ -63,7 +66,21 @@ class Comparison(ABC, Generic[Key]):
             self._failures[candidate] = str(error)
         if candidate in self._failures or not any(len(part.truth) for part in parts[:folds]):
             return self._failures.get(candidate, "no value could be hidden")
-        return HeldOut.joined(parts[:folds])
+        if (key := (candidate, len(parts[:folds]))) not in self._joined:
+            self._joined[key] = HeldOut.joined(parts[:folds])
+        return self._joined[key]
+
+    def losses_of(self, candidate: Key, held: HeldOut, folds: int) -> Array:
+        """Give the `losses` of what `held_out` gave, which each contest asks for again."""
+        if (key := (candidate, len(held.truth))) not in self._losses:
+            self._losses[key] = self.losses(held, folds)
+        return self._losses[key]
+
+    def blocks_of(self, held: HeldOut) -> Indices:
+        """Give its blocks, which are every candidate's."""
+        if len(held.truth) not in self._blocks:
+            self._blocks[len(held.truth)] = held.blocks()
+        return self._blocks[len(held.truth)]
 
     def each_fold(self, candidate: Key) -> Iterator[HeldOut]:
         """Yield its predictions fold by fold, as far as they are asked for."""
@@ -90,7 +107,8 @@ class Comparison(ABC, Generic[Key]):
             theirs, ours = self.held_out(best, folds), self.held_out(rival, folds)
             if isinstance(ours, str) or isinstance(theirs, str):
                 return Gain(-math.inf if isinstance(ours, str) else 1.0)
-            gain = Gain.of(self.losses(ours, folds), self.losses(theirs, folds), theirs.blocks())
+            losses = self.losses_of(rival, ours, folds), self.losses_of(best, theirs, folds)
+            gain = Gain.of(*losses, self.blocks_of(theirs))
             is_small = abs(gain.share) + gain.margin < policy.NEGLIGIBLE_GAIN
             is_clear = abs(gain.share) > errors * gain.error
             is_clear &= gain.share < 0 or folds >= least

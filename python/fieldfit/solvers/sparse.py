@@ -85,11 +85,12 @@ class FactoringSolver(Solver):
 
     def factor(self, model: Model, changes: Sequence[Covariance] = ()) -> _core.Whitener:
         """Give the model's factor, with its derivatives along the changes."""
-        if not (self.latest and self.latest[:2] == (model, list(changes))):
-            self.latest = None
-            factor = self._factor(self.compile([Covariance.of(model), *changes]))
-            self.latest = model, list(changes), factor
-        return self.latest[2]
+        if (latest := self.latest) and latest[:2] == (model, list(changes)):
+            return latest[2]
+        self.latest = latest = None  # which frees its memory first
+        factor = self._factor(self.compile([Covariance.of(model), *changes]))
+        self.latest = model, list(changes), factor
+        return factor
 
     def factor_near(self, model: Model, changes: list[Covariance]) -> _core.Whitener:
         """Give the model's factor, or the last one if its parameters are nearly the same."""

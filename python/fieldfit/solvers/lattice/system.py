@@ -93,7 +93,7 @@ class LatticeSystem(System):
         solved = _as_far_as_rounding_allows(functools.partial(self.solve, vectors), tolerance)
         means, gram = self._at_targets(targets, solved), inner(vectors, solved)
         del solved
-        return Kriged(means, self._variances(targets) if variance else None, gram)
+        return Kriged(means, self.variances(targets) if variance else None, gram)
 
     def krige_about_trend(
         self, vectors: Array, terms: int, targets: Design, tolerance: float
@@ -125,7 +125,8 @@ class LatticeSystem(System):
     def _are_cells(self, targets: Design) -> bool:
         return targets.sites is self.design.sites and self.design.n > FEW_SITES
 
-    def _variances(self, targets: Design) -> Array:
+    def variances(self, targets: Design) -> Array:
+        """Give the variances of simple kriging, which need no solve."""
         if not self._are_cells(targets):
             return self.local_kriging(np.empty((0, self.design.n)), targets)[1]
         return error_map(self, targets.mask, lambda: self.cell_factor)
