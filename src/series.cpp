@@ -1,6 +1,7 @@
 // Kalman's filter on a line.
 #include "bindings.hpp"
 #include "fieldfit/series/kalman.hpp"
+#include "fieldfit/series/lags.hpp"
 #include "fieldfit/series/markov.hpp"
 #include "fieldfit/series/waves.hpp"
 
@@ -44,6 +45,14 @@ py::tuple along(const Kalman& self, const Covariances& changes, const Array& vec
 }  // namespace
 
 void bind_series(py::module_& m) {
+  m.def("smooth_past", [](const Array& times, const Array& values, double lag, double first) {
+    require(times.size() == values.size() && lag > 0,
+            "this needs a time for each value, and a lag");
+    Array out(times.size());
+    smooth_past(std::span(times.data(), times.size()), values.data(), lag, first,
+                out.mutable_data());
+    return out;
+  });
   m.def("waves", [](const Array& frequencies, const Array& times) {
     Array out({2 * frequencies.size(), times.size()});
     double* to = out.mutable_data();

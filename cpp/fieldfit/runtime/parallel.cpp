@@ -34,22 +34,40 @@ struct AtExit {
 template <class Action>
 AtExit(Action) -> AtExit<Action>;
 
+// Each thread starts on its own share of the tasks, and so meets the cells that its cache holds
+// from the last loop. Then it takes what is left of the others' shares.
 struct Job {
+  struct alignas(64) Share {
+    std::atomic<Index> next;
+    Index end;
+  };
+
+  Job(const std::function<void(Index)>& task, Index count, Index threads)
+      : task(task), shares(threads) {
+    for (Index k = 0; k < threads; ++k)
+      shares[k].next = k * count / threads, shares[k].end = (k + 1) * count / threads;
+  }
+
   const std::function<void(Index)>& task;
-  Index count;
-  std::atomic<Index> next{0};
+  std::vector<Share> shares;
   std::atomic<bool> failed{false};
   std::atomic<int> helpers{0};
   std::exception_ptr error{};
 
-  bool is_open() const { return !failed && next < count; }
-  void work() {
+  bool is_open() const {
+    return !failed && std::ranges::any_of(shares, [](auto& one) { return one.next < one.end; });
+  }
+
+  void work(std::size_t seat) {
     inside_task = true;
     const AtExit leave{[] { inside_task = false; }};
     try {
-      for (Index i; !failed && (i = next++) < count;) {
-        task(i);
-        poll_now_and_then();
+      for (std::size_t k = 0; k < shares.size(); ++k) {
+        Share& share = shares[(seat + k) % shares.size()];
+        for (Index i; !failed && share.next < share.end && (i = share.next++) < share.end;) {
+          task(i);
+          poll_now_and_then();
+        }
       }
     } catch (...) {
       const bool is_first = !failed.exchange(true);
@@ -70,10 +88,10 @@ class Board {
   void run(Job& job) {
     announce([&] { jobs_.push_back(&job); });
     const AtExit finish{[&] { withdraw(job); }};
-    job.work();
+    job.work(0);
   }
 
-  void serve() {
+  void serve(int seat) {
     for (unsigned seen = 0;;) {
       // The loops of one solve follow each other faster than a sleeping thread wakes.
       const auto patience = Clock::now() + std::chrono::microseconds(300);
@@ -94,7 +112,7 @@ class Board {
       ++job.helpers;
       lock.unlock();
       const AtExit done{[&] { --job.helpers; }};
-      job.work();
+      job.work(seat);
     }
   }
 
@@ -136,7 +154,8 @@ class Pool {
       // none.
       char* volatile room = new char[kRoomForThreads];
       const AtExit release{[&] { delete[] room; }};
-      for (int i = 0; i < helpers; ++i) workers_.emplace_back([board = board_] { board->serve(); });
+      for (int i = 0; i < helpers; ++i)
+        workers_.emplace_back([i, board = board_] { board->serve(i + 1); });
     } catch (const std::system_error&) {
     } catch (const std::bad_alloc&) {
     }
@@ -188,7 +207,7 @@ void Team::join() {
 void Team::leave() {
   team_board = nullptr;
   if (--shared_->members == 0) shared_->board.close();
-  shared_->board.serve();
+  shared_->board.serve(1);
 }
 
 void set_threads(int count) { thread_count = std::max(1, count); }
@@ -212,13 +231,13 @@ void run_tasks(Index count, const std::function<void(Index)>& task) {
     for (Index i = 0; i < count; ++i) task(i);
     return;
   }
-  Job job{task, count};
+  Job job(task, count, std::clamp<Index>(count, 1, team_board ? 2 : thread_count));
   if (count > 1 && thread_count > 1)
     pool().run(job);
   else if (count > 1 && team_board)
     team_board->run(job);
   else
-    job.work();
+    job.work(0);
   if (job.error) std::rethrow_exception(job.error);
 }
 

@@ -128,6 +128,24 @@ inline Vector square_root(Vector x) {
 
 // exp(x) within an ulp or two for x below 709, and zero where that would be subnormal.
 inline Vector exponential(Vector x) {
+#if defined(__AVX512F__)
+  // Two registers hold the sixteenth roots of 2, which halves the polynomial.
+  constexpr double kRound = 0x1.8p48;  // adding it leaves the nearest sixteenth in the low bits
+  constexpr Vector kRoots[] = {
+      {0x1.0000000000000p+0, 0x1.0b5586cf9890fp+0, 0x1.172b83c7d517bp+0, 0x1.2387a6e756238p+0,
+       0x1.306fe0a31b715p+0, 0x1.3dea64c123422p+0, 0x1.4bfdad5362a27p+0, 0x1.5ab07dd485429p+0},
+      {0x1.6a09e667f3bcdp+0, 0x1.7a11473eb0187p+0, 0x1.8ace5422aa0dbp+0, 0x1.9c49182a3f090p+0,
+       0x1.ae89f995ad3adp+0, 0x1.c199bdd85529cp+0, 0x1.d5818dcfba487p+0, 0x1.ea4afa2a490dap+0}};
+  const Vector shifted = x * 1.4426950408889634 + kRound, steps = shifted - kRound;
+  const Vector r = x - steps * 0x1.62e42feep-1 - steps * 0x1.a39ef35793c76p-33, r2 = r * r;
+  const Vector rest = (r2 * (r2 * (r * (1.0 / 5040) + 1.0 / 720) + (r * (1.0 / 120) + 1.0 / 24)) +
+                       (r * (1.0 / 6) + 0.5)) *
+                          r2 +
+                      r;
+  const Vector root = _mm512_permutex2var_pd(kRoots[0], __m512i(shifted), kRoots[1]);
+  return _mm512_maskz_scalef_pd(_mm512_cmp_pd_mask(x, splat(-708), _CMP_NLT_UQ), root * rest + root,
+                                steps);
+#else
   constexpr double kRound = 0x1.8p52;  // adding it leaves the nearest integer in the low bits
   const Bits underflows = x < -708.0;
   x = underflows ? Vector{} : x;
@@ -143,6 +161,7 @@ inline Vector exponential(Vector x) {
   }
   const Vector scale = Vector(((Bits(shifted) + 1023) & 0x7ff) << 52);
   return underflows ? Vector{} : (1.0 + (r + r2 * (even + r * odd))) * scale;
+#endif
 }
 
 }  // namespace

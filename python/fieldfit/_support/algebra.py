@@ -48,7 +48,7 @@ def is_constant(values: Array) -> bool:
 def is_skewed(values: Array) -> bool:
     """Tell whether the skewness is above 1, from where values are better compared as ratios."""
     centred = values - values.mean()
-    return bool((centred**3).mean() > centred.std() ** 3)
+    return bool((centred**2 * centred).mean() > centred.std() ** 3)  # a third power is slow
 
 
 def waves_at(frequencies: Sequence[float] | Array, times: Array) -> Array:

@@ -15,8 +15,8 @@ from fieldfit.estimators.spectrum import Periodogram
 from fieldfit.models import Model
 from fieldfit.sites import Design, Grid
 from fieldfit.solvers import KalmanSolver, SparseSolver
+from fieldfit.solvers.base import FEW_NEIGHBOURS
 from fieldfit.solvers.kalman import has_states
-from fieldfit.solvers.lattice.preconditioning import FEW_NEIGHBOURS
 from fieldfit.solvers.terms import Probing
 
 _PILOT_ROUNDS = 3  # each leaves about a tenth of the last one's error

@@ -63,9 +63,11 @@ def remarks(problem: Problem, outcome: Outcome) -> list[str]:
                 "The fit is approximate: it rests on a part of the lattice, or a coarser one."
             )
     elif is_sparse:
+        neighbours = outcome.diagnostics.get("neighbours", problem.solver.neighbours)
+        terms = outcome.diagnostics.get("terms")
+        sample = f", and the likelihood is summed over about {terms:,} sites" if terms else ""
         notes.append(
-            f"The fit is approximate: each site is conditioned on {problem.solver.neighbours} "
-            "neighbours."
+            f"The fit is approximate: each site is conditioned on {neighbours} neighbours{sample}."
         )
     if taper := problem.solver.taper:
         notes.append(

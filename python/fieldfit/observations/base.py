@@ -25,7 +25,7 @@ from fieldfit.observations.trend import (
 from fieldfit.sites import Design, Grid, Points, Sites
 from fieldfit.sites.ground import Ground
 
-_MOST_KEPT = 2**23  # numbers of a basis with cycles, whose sines are slow to make again
+_MOST_KEPT = 2**23  # numbers of a basis with regressors, which is slow to make again
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +128,7 @@ class Observations:
         if self._basis is not None:
             return self._basis
         basis = self.trend.basis(self.regressors(self.source, self.covariates)[:, self.order])
-        if self.waves and basis.size <= _MOST_KEPT:
+        if len(basis) > 1 and basis.size <= _MOST_KEPT:
             vars(self)["_basis"] = basis
         return basis
 

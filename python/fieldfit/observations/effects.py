@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 
+from fieldfit import _core
 from fieldfit._support.algebra import waves_at
 from fieldfit._support.checks import Array
 from fieldfit.models import Treatment
@@ -23,11 +23,8 @@ def lagged(times: Array, values: Array, lag: float) -> Array:
     """
     if lag <= 0:
         return np.interp(times - lag, times, values) if lag else values
-    kept = np.exp(-np.diff(times, prepend=-np.inf) / lag)
-    given = (1 - kept) * values
-    given[0] = values[: 1 + np.searchsorted(times, times[0] + lag)].mean()  # for the unknown past
-    bands = np.array([np.ones(len(times)), -np.roll(kept, -1)])
-    return np.asarray(scipy.linalg.lapack.dtbtrs(bands, given[:, None], uplo="L")[0][:, 0])
+    first = values[: 1 + np.searchsorted(times, times[0] + lag)].mean()  # for the unknown past
+    return _core.smooth_past(times, values, lag, first)
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,8 @@ _FLOOR = 1e-3  # of the mean square, which keeps error bars open in a flat regio
 
 def innovations(data: Observations, system: System) -> Array:
     """Give the standardised innovations: what each value adds to those before it."""
+    if system.solver.name == "sparse":  # any other whitens by its scout as it is
+        system = system.solver.scout(system.model).at(system.model)
     white = system.whiten(data.vectors())
     return np.asarray(gls_contrast(white @ white.T) @ white)
 

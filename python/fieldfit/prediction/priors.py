@@ -44,8 +44,9 @@ def prior_precision(data: Observations, system: System) -> Array | None:
 
     The marginal likelihood sets the size of each group, up to the variance of the values.
     """
-    rows = regressors_at(data.trend.kind, data.waves, data.design)
-    if not (system.model.treatment.priors and len(rows) and len(data.trend.rotation)):
+    if not (system.model.treatment.priors and len(data.trend.rotation)):
+        return None
+    if not len(rows := regressors_at(data.trend.kind, data.waves, data.design)):
         return None
     groups, sizes = _groups(data, rows[: len(rows) - 2 * len(data.waves)])
     values = data.values() - data.explained

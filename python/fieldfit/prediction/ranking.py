@@ -14,9 +14,8 @@ from fieldfit.prediction.kriging import Kriging
 from fieldfit.prediction.validation import BaseFolds
 from fieldfit.sites import Design
 from fieldfit.solvers import Solver, System, choose_solver
-from fieldfit.solvers.base import Neighbourhoods
+from fieldfit.solvers.base import FEW_NEIGHBOURS, Neighbourhoods
 from fieldfit.solvers.choice import for_repeated_work
-from fieldfit.solvers.lattice.preconditioning import FEW_NEIGHBOURS
 from fieldfit.solvers.sparse import are_alike
 
 _SCORED = 6000  # values in all. Neighbours err together, so more would tell little more

@@ -39,10 +39,9 @@ from fieldfit.selection.reach import share_beyond, to_data
 from fieldfit.selection.validation import Comparison
 from fieldfit.sites import Design, Grid
 from fieldfit.solvers import Solver, System
-from fieldfit.solvers.base import FEW_SITES
+from fieldfit.solvers.base import FEW_NEIGHBOURS, FEW_SITES
 from fieldfit.solvers.choice import FEW_POINTS
 from fieldfit.solvers.gmrf.solver import SEARCHED_CELLS
-from fieldfit.solvers.lattice.preconditioning import FEW_NEIGHBOURS
 
 _MOST_FOLDS, _MOST_STEPS = 6, 8
 

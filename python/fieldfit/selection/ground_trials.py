@@ -13,7 +13,7 @@ from fieldfit.prediction.validation import HeldOut
 from fieldfit.predictors.crops import fullest_window
 from fieldfit.sites import Design, Grid, Sites
 from fieldfit.solvers import System, choose_solver
-from fieldfit.solvers.lattice.preconditioning import FEW_NEIGHBOURS
+from fieldfit.solvers.base import FEW_NEIGHBOURS
 
 
 def shows_directions(sites: Sites, count: int) -> bool:

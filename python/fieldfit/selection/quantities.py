@@ -20,7 +20,7 @@ from fieldfit.selection.choice import select
 from fieldfit.selection.comparison import Candidate, FieldComparison, best_scale
 from fieldfit.selection.scales import possible_scales, with_distribution
 from fieldfit.sites import Design
-from fieldfit.solvers.lattice.preconditioning import FEW_NEIGHBOURS
+from fieldfit.solvers.base import FEW_NEIGHBOURS
 
 _SITES_FOR_SCALES = 72 * 72
 _VALUES_FOR_SCALES, _MOST_FOR_SCALES = 8000, 8  # and the most layers

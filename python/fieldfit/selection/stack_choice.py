@@ -235,7 +235,7 @@ def choose_borrowing(
 
     `has_gaps` and `has_thin` say whether the stack has gaps in full dates, and thin dates to fill.
     To save time, the methods are compared on a crop. If none wins clearly, they are compared again
-    on a larger one, since scenes differ from place to place.
+    on one at least twice as large, since scenes differ from place to place.
     """
     whole, options = merged(whole, find_twins(whole)), treatments[0]
     scales = scales_of(whole, model, treatments, typical)
@@ -261,7 +261,7 @@ def choose_borrowing(
 
     with steps("Choosing how to borrow", 1 + has_thin) as advance, holding():
         choice, thin = on(crop := whole.crop(small).transformed(scales)), None
-        if choice.gain <= policy.LARGE_GAIN and whole.sites.size > small and has_gaps:
+        if choice.gain <= policy.LARGE_GAIN and whole.sites.size >= 2 * small and has_gaps:
             choice = on(whole.crop(large).transformed(scales))
         advance()
         if whole.times is not None and has_thin:

@@ -88,7 +88,11 @@ class Grid:
 
     def select(self, mask: Mask) -> Array:
         """Give the coordinates of the cells where `mask` is true, stored axis by axis."""
-        return np.array([np.broadcast_to(one, self.shape)[mask] for one in np.ix_(*self.axes)]).T
+        *outer, inner = self.axes
+        counts = np.count_nonzero(mask, axis=-1).ravel()  # on each line of the last axis
+        lines = np.meshgrid(*outer, indexing="ij")
+        along = np.tile(inner, len(counts))[mask.ravel()]
+        return np.array([*(one.ravel().repeat(counts) for one in lines), along]).T
 
 
 def common_lattice(first: Grid, second: Grid) -> tuple[Grid, Indices, Indices] | None:

@@ -28,6 +28,8 @@ from fieldfit.solvers.terms import (
 Neighbourhoods: TypeAlias = _core.Neighbourhoods
 NEIGHBOURS = 30
 """The FSAI factor's neighbours. More gain little, and save fewer iterations than they cost."""
+FEW_NEIGHBOURS = 14
+"""The neighbours that estimate to a share of a standard error, and leave many rows alike."""
 FEW_SITES = 5000
 """The size up to which the plainest way takes milliseconds, so that no shortcut is taken."""
 SAMPLED_SITES = 2500
@@ -201,7 +203,7 @@ class System(ABC):
 
     def whiten(self, vectors: Array) -> Array:
         """Give each site's standardised error from those before it, by the FSAI factor."""
-        return self.solver.approximation.at(self.model).whiten(vectors)
+        return self.solver.scout(self.model).at(self.model).whiten(vectors)
 
     def information(self, changes: Sequence[Covariance], probing: Probing) -> Array:
         """Give the Fisher information, tr(C^-1 dC_j C^-1 dC_k) / 2."""

@@ -16,7 +16,7 @@ from fieldfit.models import Model
 from fieldfit.models.base import Metric, metric_matrix
 from fieldfit.models.covariance import Covariance
 from fieldfit.sites import Design, Points
-from fieldfit.solvers.base import Solver, System
+from fieldfit.solvers.base import FEW_NEIGHBOURS, NEIGHBOURS, Solver, System
 from fieldfit.solvers.failures import SINGULAR, ill_conditioned
 from fieldfit.solvers.terms import (
     ONE_FIELD,
@@ -31,6 +31,7 @@ _SAME_NEIGHBOURS = 1.5  # distances distorted by less than this pick neighbours 
 _ROUND: Metric = (1, 0, 0, 1, 1)
 _WORTH_SAMPLING = 1.5  # times the sample: on fewer sites it would save less than its own pattern
 _TERMS_FOR_TREND = 10_000  # with all the coarse ones among them, they fix it far within its error
+_MANY_POINTS = 4 * _TERMS_FOR_TREND  # from which only a likelihood needs all rows in full
 
 
 @functools.lru_cache(256)
@@ -124,6 +125,18 @@ class SparseSolver(FactoringSolver):
             own.layout, own._sample = self.layout, sample
         return self._samples[sample]
 
+    @cached_property
+    def _scout(self) -> "SparseSolver | None":
+        is_large = isinstance(self.design.sites, Points) and self.design.n > _MANY_POINTS
+        if self._sample or not is_large or self.neighbours != NEIGHBOURS:
+            return None
+        own = SparseSolver(self.design, FEW_NEIGHBOURS, self.taper)
+        own.layout = self.layout
+        return own
+
+    def scout(self, model: Model) -> Solver:
+        return self._scout or self
+
     @property
     def stores_rows(self) -> bool:
         """Whether the factor's rows are stored. Scattered points have too many, unless sampled."""
@@ -140,6 +153,8 @@ class SparseSolver(FactoringSolver):
 
     def orient(self, model: Model) -> bool:
         wanted = model.nearness()
+        if self._scout:
+            self._scout.orient(model)
         if "pattern" in vars(self) and are_alike(self._metric, wanted, self.design.dimension):
             return False
         self._metric = wanted
@@ -224,7 +239,7 @@ class SparseSystem(System):
         self, vectors: Array, targets: Design, variance: bool, tolerance: float = 1e-7
     ) -> Kriged:
         solver: Solver = self.solver
-        if self.design.n > 4 * _TERMS_FOR_TREND:
+        if self.design.n > _MANY_POINTS:
             (solver := solver.sampled(_TERMS_FOR_TREND)).orient(self.model)
         gram = solver.at(self.model).gram(vectors)
         means, variances = self.local_kriging(vectors, targets)

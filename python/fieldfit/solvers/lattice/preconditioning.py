@@ -2,14 +2,12 @@
 
 from fieldfit._support.caching import cached_property
 from fieldfit.models import Model
-from fieldfit.solvers.base import NEIGHBOURS, Solver
+from fieldfit.solvers.base import FEW_NEIGHBOURS, NEIGHBOURS, Solver
 from fieldfit.solvers.lattice.patches import SAME_PATCHES, PatchSolver, patch_sides
 from fieldfit.solvers.sparse import FactoringSolver, SparseSolver, SteeredSolver
 
 _LARGE = 2**17  # sites, from which a second pattern costs less than it saves
 _BEST_NEIGHBOURS = {1: 12, 2: NEIGHBOURS, 3: 26}  # by dimension, for the quickest large solve
-FEW_NEIGHBOURS = 14
-"""The neighbours that estimate to a share of a standard error, and leave many rows alike."""
 
 
 class Preconditioning(SteeredSolver):
