@@ -1,6 +1,7 @@
 add_library(fieldfit_core STATIC
   fieldfit/covariance/bessel.cpp
   fieldfit/covariance/covariance.cpp
+  fieldfit/geometry/distances.cpp
   fieldfit/geometry/layout.cpp
   fieldfit/geometry/tree.cpp
   fieldfit/gmrf/dissection.cpp

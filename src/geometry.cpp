@@ -1,5 +1,6 @@
 // Layouts of sites: on a lattice, or scattered.
 #include "bindings.hpp"
+#include "fieldfit/geometry/distances.hpp"
 #include "fieldfit/geometry/layout.hpp"
 #include "fieldfit/geometry/tree.hpp"
 
@@ -32,6 +33,20 @@ void bind_geometry(py::module_& m) {
       });
     });
     return py::make_tuple(distances, numbers);
+  });
+  m.def("distances_to", [](const Mask& marked, const std::vector<double>& steps) {
+    const Index axes = marked.ndim();
+    require(axes >= 1 && axes <= 3 && axes == std::ssize(steps) && marked.size() > 0,
+            "this needs cells on 1 to 3 axes, and a step for each axis");
+    Triple shape{1, 1, 1};
+    Position spacing{1, 1, 1};
+    std::copy_n(marked.shape(), axes, shape.end() - axes);
+    std::ranges::copy(steps, spacing.end() - axes);
+    Array out(std::vector(marked.shape(), marked.shape() + axes));
+    double* to = out.mutable_data();
+    const auto* flags = reinterpret_cast<const std::uint8_t*>(marked.data());
+    unlocked([&] { distances_to(flags, shape, spacing, to); });
+    return out;
   });
   Shared<Layout>(m, "Layout")
       .def_static("lattice",

@@ -36,6 +36,14 @@ def test_maps_show_the_values_with_units(scene):
     assert std.colorbar.ax.get_ylabel() == "standard deviation (K)"
 
 
+@pytest.mark.parametrize("start", [0, -180])
+def test_angles_get_colours_that_go_round(scene, start):
+    angles = (40 * scene - start) % 360 + start
+    for ax in ff.plot.maps(angles, ff.fill(angles, circular=360)).axes[:2]:
+        drawn = ax.collections[0]
+        assert (drawn.get_cmap().name, drawn.get_clim()) == ("twilight", (start, start + 360))
+
+
 @pytest.mark.parametrize(
     "sites",
     [ff.Grid(50), ff.Grid((5, 6, 7)), ff.designs.random_with_holes(50)],

@@ -100,12 +100,12 @@ static void factor_product(benchmark::State& state) {
   const int width = int(state.range(0));
   Block in(layout->cells(), width), out(in.cells, width);
   layout->pack(white_noise(width * layout->sites()).data(), width, in);
-  for (auto _ : state) factor.multiply(in, out);
-  report(state, 2.0 * 31 * width * layout->sites(), 16.0 * width * layout->cells());
+  const bool is_twice = state.range(1);  // G'G, as in the preconditioner
+  for (auto _ : state) is_twice ? factor.precondition(in, out) : factor.multiply(in, out);
+  report(state, 2.0 * (1 + is_twice) * 31 * width * layout->sites(),
+         16.0 * width * layout->cells());
 }
 BENCHMARK(factor_product)
-    ->ArgName("vectors")
-    ->Arg(1)
-    ->Arg(2)
-    ->Arg(8)
+    ->ArgNames({"vectors", "twice"})
+    ->ArgsProduct({{1, 2, 8}, {0, 1}})
     ->Unit(benchmark::kMillisecond);

@@ -3,6 +3,7 @@
 
 #include <Eigen/Dense>
 #include <cmath>
+#include <numeric>
 
 #include "fixtures.hpp"
 
@@ -114,6 +115,37 @@ TEST_P(EveryWidth, ProductsOfRowsEqualEigens) {
   EXPECT_LT((sums - MatrixXd::Ones(7, 7) - expected).norm(), 1e-12);
   EXPECT_NEAR(simd::active().dot(matrix.data(), &numbers[64], 61),
               matrix.col(0).head(61).dot(matrix.col(1).head(61)), 1e-12);
+}
+
+TEST_P(EveryWidth, RanksAreThoseOfAStableSort) {
+  for (int count : {1, 7, 8, 9, 61}) {
+    auto values = white_noise(count + simd::kLanes);
+    for (double& value : values) value = std::round(3 * value);  // which makes ties
+    std::vector<long long> ranks(values.size()), order(count);
+    simd::active().rank(values.data(), count, ranks.data());
+    std::iota(order.begin(), order.end(), 0);
+    std::ranges::stable_sort(order, {}, [&](long long k) { return values[k]; });
+    for (int k = 0; k < count; ++k) EXPECT_EQ(ranks[order[k]], k);
+  }
+}
+
+TEST_P(EveryWidth, GroupedCellsArePreconditionedAsSingleOnesAre) {
+  set_threads(2);
+  for (Triple shape : {Triple{1, 1, 9001}, {1, 5, 7}, {1, 131, 257}, {1, 700, 23}, {17, 19, 70}}) {
+    const auto layout = holed_lattice(shape, 0.002);
+    const Factor factor(std::make_shared<Pattern>(layout, Metric{1, 0, 0, 1, 1}, 14),
+                        std::vector{matern(0.5, 9, 0.1)});
+    for (int width : {1, 2}) {
+      const Index cells = layout->cells();
+      Block in(cells, width), forward(cells, width), expected(cells, width), found(cells, width);
+      layout->pack(white_noise(width * layout->sites()).data(), width, in);
+      factor.multiply(in, forward);
+      factor.multiply_transposed(forward, expected);
+      factor.precondition(in, found);
+      combine(found, all(1), expected, all(-1));
+      EXPECT_LT(std::ranges::max(dots(found, found)), 1e-22);
+    }
+  }
 }
 
 TEST_P(EveryWidth, BlockProductsEqualEigens) {

@@ -42,6 +42,28 @@ TEST(Parallel, AnExceptionReachesTheCallerAndThePoolGoesOn) {
   EXPECT_EQ(done, 50);
 }
 
+TEST(Parallel, AMemberThatHasLeftHelpsUntilTheLastHas) {
+  set_threads(1);
+  Team team;
+  team.join();
+  std::atomic<bool> has_returned = false;
+  std::jthread idle([&] {
+    team.join();
+    team.leave();
+    has_returned = true;
+  });
+  std::atomic<int> arrived = 0, met = 0;
+  run_tasks(2, [&](Index) {
+    ++arrived;
+    for (int waited = 0; arrived < 2 && waited < 30'000; ++waited)
+      std::this_thread::sleep_for(std::chrono::milliseconds(1));
+    met += arrived == 2;
+  });
+  EXPECT_EQ(met, 2);
+  EXPECT_FALSE(has_returned);
+  team.leave();
+}
+
 TEST(Parallel, ThePollCancelsALoop) {
   set_threads(2);
   set_poll([] { throw std::runtime_error("interrupt"); });

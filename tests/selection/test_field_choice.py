@@ -4,7 +4,6 @@ from scipy.spatial.distance import cdist
 
 import fieldfit as ff
 from fieldfit import policy
-from fieldfit.selection import comparison
 
 MODEL = ff.Matern(0.5, 4, 8, 0.05)
 
@@ -57,9 +56,11 @@ def test_selection_finds_smoothness_and_anisotropy():
 
 
 def test_large_inputs_are_compared_on_a_part(scene, monkeypatch):
-    compared, make_folds = [], comparison.make_folds
+    compared, make_folds = [], field_comparison.make_folds
     monkeypatch.setattr(
-        comparison, "make_folds", lambda data, *k: compared.append(data.n) or make_folds(data, *k)
+        field_comparison,
+        "make_folds",
+        lambda data, *k: compared.append(data.n) or make_folds(data, *k),
     )
     monkeypatch.setattr(policy, "COMPARED_CELLS", 900)
     monkeypatch.setattr(policy, "COMPARED_POINTS", 100)

@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 import fieldfit as ff
 import oracle
 from fieldfit._support.algebra import waves_at
+from fieldfit.observations.effects import lagged
 from fieldfit.observations.evidence import ShrunkRegression
 from fieldfit.sites import Design
+from fieldfit.sites.gaps import distance_to_data
 from fieldfit.solvers import LatticeSolver, SparseSolver
 from fieldfit.solvers.base import Neighbourhoods
 from fieldfit.solvers.scoring import can_climb, climb_in_core
@@ -72,6 +74,26 @@ def test_the_nearest_sites_are_those_by_sorting(dimension, count, seed):
     np.testing.assert_allclose(distances, np.sort(every)[:, :count])
     np.testing.assert_allclose(np.take_along_axis(every, found, 1), distances)
     assert all(len(set(row)) == count for row in found)
+
+
+@given(st.lists(st.integers(1, 12), min_size=1, max_size=3), st.floats(0, 1), st.integers(0, 99))
+def test_distances_on_a_grid_are_those_by_trying_every_site(shape, share, seed):
+    rng = np.random.default_rng(seed)
+    grid = ff.Grid(shape, rng.uniform(0.1, 5, len(shape)))
+    data = Design(grid, rng.random(shape) < share**2)
+    every = scipy.spatial.distance.cdist(grid.coords, data.coords)
+    found = distance_to_data(data, grid)
+    np.testing.assert_allclose(found.ravel(), every.min(axis=1, initial=np.inf), atol=1e-12)
+
+
+@given(st.floats(0.1, 50), st.integers(0, 99))
+def test_a_lag_is_the_sum_of_the_fading_past(lag, seed):
+    rng = np.random.default_rng(seed)
+    times, values = np.cumsum(rng.integers(0, 3, 40)).astype(float), rng.normal(size=40)
+    given = -np.expm1(-np.diff(times, prepend=-np.inf) / lag) * values
+    given[0] = values[: 1 + np.searchsorted(times, times[0] + lag)].mean()
+    fading = np.tril(np.exp(-abs(times[:, None] - times) / lag))
+    np.testing.assert_allclose(lagged(times, values, lag), fading @ given, atol=1e-12)
 
 
 @given(st.floats(-1e6, 1e6))

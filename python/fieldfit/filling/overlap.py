@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fieldfit._support.checks import Array
+from fieldfit._support.checks import Array, Indices
 from fieldfit.filling.layer import Layer
 from fieldfit.fitting.far_field import FarField
 from fieldfit.models import Model
@@ -64,6 +64,15 @@ def _to_unread(grid: Grid, box: Box, tile: Box, stretch: float) -> Array:
     return np.asarray(functools.reduce(np.minimum, np.ix_(*distances)))
 
 
+def _margins(reaches: Array, scale: Array) -> Indices:
+    """Count the cells by which the reaches of a tile's cells pass each end of each axis."""
+    found = []
+    for axis, size in enumerate(reaches.shape):
+        longest = scale[axis] * reaches.max(axis=tuple(set(range(reaches.ndim)) - {axis}))
+        found.append([(cells - np.arange(size)).max() for cells in (longest, longest[::-1])])
+    return np.ceil(np.minimum(found, 2**30)).astype(np.intp)
+
+
 def window_for(
     read: Callable[[Box], Layer], tiling: Tiling, tile: int, grid: Grid, model: Model, memory: float
 ) -> tuple[Layer, Box, Array | None]:
@@ -73,29 +82,27 @@ def window_for(
     it and, if it lacks data that the tile depends on, the distances of the tile's cells from data.
     """
     own, scale = tiling.filled(tile), model.axis_factors(grid.dimension) / grid.spacing
-    overlap, is_known = _reaches(model, grid, 0.0)[0], False
-    per_depth = _GAP_DEPTHS * model.known("ratio")
+    per_depth, is_known = _GAP_DEPTHS * model.known("ratio"), False
+    margins = _margins(np.full([1] * grid.dimension, _reaches(model, grid, 0.0)[0]), scale)
     while True:
-        cells = np.ceil(overlap * scale).astype(int)
-        box = tiling.grown(own, np.minimum(cells, tiling.reach).tolist())
+        box = tiling.grown(own, np.minimum(margins, tiling.reach))
         layer, inside = read(box), within(own, box)
-        data = Design(layer.grid, layer.seen)
         if not is_known:  # a wider window could still bring nearer data, though none within `least`
+            data = Design(layer.grid, layer.seen)
             depths = distance_to_data(data, layer.grid, model.known("stretch"))[inside]
             gaps = layer.gaps.design.mask[inside]
             least = np.minimum(depths, _to_unread(grid, box, own, model.known("stretch")))
             is_known = bool((least == depths).all())
         base, farthest = _reaches(model, grid, _known_noise(layer, model))
         base += _SMOOTHING_LENGTHS * memory
-        depth = float(depths[gaps].max(initial=0)) if data.n else overlap
-        needed = base + min(per_depth * depth, farthest)
-        surely = base + min(per_depth * float(least[gaps].max(initial=0)), farthest)
-        is_whole = layer.grid.shape == grid.shape
-        is_capped = box != tiling.grown(own, cells.tolist())
-        if overlap >= needed or is_whole or box == tiling.widest(tile):
-            is_enough = is_whole or (overlap >= needed and not is_capped)
-            return layer, inside, None if is_enough else depths
-        overlap = min(needed, max(2 * overlap, surely))
+        needed, surely = (
+            _margins(base + np.minimum(per_depth * np.where(gaps, one, 0), farthest), scale)
+            for one in (depths, least)
+        )
+        needed = np.maximum(needed, margins)
+        if box == tiling.grown(own, np.minimum(needed, tiling.reach)):
+            return layer, inside, None if box == tiling.grown(own, needed) else depths
+        margins = np.minimum(needed, np.maximum(2 * margins, surely))
 
 
 def with_far_data(

@@ -213,7 +213,11 @@ def check_estimable(observations: Observations, model: Model) -> None:
 
 
 def estimate(
-    fields: Sequence[Observations], model: Model, method: str | Method, options: Options
+    fields: Sequence[Observations],
+    model: Model,
+    method: str | Method,
+    options: Options,
+    solver: Solver | None = None,
 ) -> tuple[Recipe, Solver, Outcome, list[str]]:
     """Estimate one model from one field, or from several independent ones."""
     largest = max(fields, key=lambda data: data.n)
@@ -222,7 +226,7 @@ def estimate(
     notes = []
     for chosen in methods:
         recipe = Recipe(model, chosen, options)
-        problem = recipe.problem(fields)
+        problem = recipe.problem(fields, solver)
         try:
             outcome = recipe.estimate(problem)
             break

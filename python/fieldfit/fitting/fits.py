@@ -37,6 +37,7 @@ from fieldfit.models import Matern, Model
 from fieldfit.models.families import check_model, for_values, is_stretched
 from fieldfit.models.treatment import TreatmentOptions
 from fieldfit.sites import Grid, Sites
+from fieldfit.solvers import Solver
 from fieldfit.solvers.terms import probe_seed
 
 Arguments = ParamSpec("Arguments")
@@ -204,8 +205,9 @@ def fit_observations(
     options: Options,
     threads: int | None = None,
     progress: bool | None = None,
+    solver: Solver | None = None,
 ) -> Fit:
-    """Fit a model to observations that are already on its scale."""
+    """Fit a model to observations that are already on its scale, by any `solver` of their sites."""
     model = check_model(model, observations.design.sites)
     if model.treatment.local and observations.design.dimension > 3:
         raise InputError("local= needs sites with at most 3 coordinates")
@@ -232,7 +234,7 @@ def fit_observations(
             again = functools.partial(_estimated_again, recipe)
             observations, censoring, near = settled(observations, again, recipe.solver_for)
             options = dataclasses.replace(options, near=near)
-        recipe, solver, outcome, notes = estimate([observations], model, method, options)
+        recipe, solver, outcome, notes = estimate([observations], model, method, options, solver)
     result = Fit(observations, recipe, solver, outcome, notes, threads, progress)
     result.censoring = censoring
     return result

@@ -154,6 +154,11 @@ def _series(ax: Any, data: _Layer, mean: _Layer, band: list[_Layer]) -> None:
     ax.legend()
 
 
+def period_of(filled: Prediction) -> float | None:
+    account = filled.account if isinstance(filled, Filled) else None
+    return account.circular if account else None
+
+
 def maps(
     values: Any,
     filled: Prediction,
@@ -162,6 +167,7 @@ def maps(
     at: Any = None,
     figure: Any = None,
     alone: Any = None,
+    circular: float | None = None,
 ) -> Any:
     """Draw the data, the fill and its standard deviation; for a series, one plot with a band.
 
@@ -177,6 +183,8 @@ def maps(
         The matplotlib figure to draw in, by default a new one.
     alone
         The mean of a fill that borrowed from no other layer, to compare it with.
+    circular
+        The period of angles, which get colours that go round. By default that of the fill.
     """
     fit = filled.fit if isinstance(filled, Filled) else None
     if sites is None and fit and source_of(values) is None and not isinstance(values, Field):
@@ -201,6 +209,9 @@ def maps(
         (mean if np.isnan(data.values).all() else data).values, [0.5, 99.5]
     )
     shared = {"vmin": low, "vmax": high}
+    if period := circular or period_of(filled):
+        start = -period / 2 if low < 0 else 0
+        shared = {"vmin": start, "vmax": start + period, "cmap": "twilight"}
     panels = [("Data", data, None, shared), ("Fill", mean, data.label, shared)]
     if std:  # the depths of one gap are not to leave all the others dark
         known = np.nan_to_num(std.values)

@@ -12,7 +12,7 @@ from fieldfit.inputs.matching import OnSites, on_sites
 from fieldfit.inputs.reading import whole_source
 from fieldfit.inputs.redating import redated, targets_of
 from fieldfit.plot.canvas import with_units
-from fieldfit.plot.fields import maps
+from fieldfit.plot.fields import maps, period_of
 from fieldfit.prediction.distributions import Prediction
 from fieldfit.predictors import Alone
 
@@ -55,12 +55,13 @@ def layers(values: Any, filled: Filled, *, at: Any = None, figure: Any = None) -
     target, choice, alone = None if at is None else layout.field, filled.selection, None
     if hasattr(choice, "dask"):
         choice = choice.compute()
-    if choice and not isinstance(choice.chosen, Alone) and seen.max() > 0:
+    period = period_of(filled)
+    if choice and not (period or isinstance(choice.chosen, Alone)) and seen.max() > 0:
         with holding():
             alone = fill(
                 data, choice.template, at=target, std=False, method="vecchia", outliers="ignore"
             ).mean
-    figure = maps(data, one, at=target, figure=figure, alone=alone)
+    figure = maps(data, one, at=target, figure=figure, alone=alone, circular=period)
     title = with_units(stack.layers.labels()[layer], None)
     title = f"Layer {title}" if title.isdecimal() else title
     figure.suptitle(title if alone is None else f"{title}: {choice.chosen.name}")

@@ -9,6 +9,7 @@ import math
 import numpy as np
 import scipy
 
+from fieldfit import _core
 from fieldfit._support.checks import Array, Mask
 from fieldfit.models import Matern, Model
 from fieldfit.sites import Design, Grid
@@ -63,7 +64,7 @@ def structure(values: Array, gaps: Mask, grid: Grid) -> Ground:
 
 def near_gaps(data: Design, is_open: Mask | None) -> tuple[Design, Array]:
     """Give the gaps that directions can reach, and every cell's distance from the data."""
-    depths = scipy.ndimage.distance_transform_edt(~data.mask)
+    depths = _core.distances_to(data.mask, (1, 1))
     gaps = (depths > 0) & (depths < 3 * _REACH) & (True if is_open is None else is_open)
     return Design(data.sites, gaps), depths
 

@@ -33,13 +33,13 @@ from fieldfit.prediction.folds import SCHEMES
 from fieldfit.prediction.scores import Validation
 from fieldfit.selection.comparison import (
     Candidate,
-    FieldComparison,
     Key,
     ModelComparison,
     best_scale,
     straight,
 )
 from fieldfit.selection.cycles import Whitened, calendar_periods, unnamed_cycle
+from fieldfit.selection.field_comparison import FieldComparison
 from fieldfit.selection.reach import not_narrowed, share_beyond_spacing, untested_words
 from fieldfit.selection.scales import least_skewed, possible_scales
 from fieldfit.selection.series_choice import SeriesComparison

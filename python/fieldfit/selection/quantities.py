@@ -17,7 +17,8 @@ from fieldfit.observations import Observations
 from fieldfit.prediction.scores import Validation
 from fieldfit.predictors import Layers
 from fieldfit.selection.choice import select
-from fieldfit.selection.comparison import Candidate, FieldComparison, best_scale
+from fieldfit.selection.comparison import Candidate, best_scale
+from fieldfit.selection.field_comparison import FieldComparison
 from fieldfit.selection.scales import possible_scales, with_distribution
 from fieldfit.sites import Design
 from fieldfit.solvers.base import FEW_NEIGHBOURS

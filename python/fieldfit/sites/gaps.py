@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from fieldfit import _core
 from fieldfit._support.checks import Array, Indices, Mask
 from fieldfit.errors import InputError
 from fieldfit.sites import Design, Grid, Sites
@@ -25,7 +26,7 @@ def distance_to_data(data: Design, sites: Sites, stretch: float = 1.0) -> Array:
     own = sites is data.sites
     data = data.squeezed(stretch)
     if own and isinstance(grid := data.sites, Grid):
-        return np.asarray(scipy.ndimage.distance_transform_edt(~data.mask, sampling=grid.spacing))
+        return _core.distances_to(data.mask, grid.spacing)
     coords = Design.whole(sites).squeezed(stretch).coords
     return np.asarray(scipy.spatial.KDTree(data.coords).query(coords)[0].reshape(sites.shape))
 
@@ -113,7 +114,7 @@ class Limits:
             left |= distance_to_data(data, self.targets, stretch) > self.farthest
         return left
 
-    def _halo(self, blocks: Tiling, stretch: float) -> list[int]:
+    def _halo(self, blocks: Tiling, stretch: float) -> Indices:
         """Count the cells around a block that can matter to it."""
         assert isinstance(self.sites, Grid)
         widest = self.widest if self.sites.dimension == 1 else self.widest / 2
@@ -121,10 +122,10 @@ class Limits:
         lengths = {name: one for name, one in lengths.items() if one < np.inf}
         steps = np.divide(self.sites.spacing, [1, 1, stretch][: self.sites.dimension])
         cells = np.minimum(max(lengths.values(), default=0) / steps + 2, blocks.shape)
-        halo = [int(one) for one in cells]
+        halo = cells.astype(np.intp)[:, None]
         if max(math.prod(sides_of(blocks.grown(one, halo))) for one in blocks.cores) > _MOST_CELLS:
             name = max(lengths, key=lengths.__getitem__)
-            raise InputError(f"{name}= spans {max(halo):,} cells, too many for a raster in tiles")
+            raise InputError(f"{name}= spans {halo.max():,} cells, too many for a raster in tiles")
         return halo
 
     def left_by_blocks(self, seen: Bits, open_sites: Bits, blocks: Tiling, stretch: float) -> Bits:

@@ -9,7 +9,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from fieldfit._support.caching import cached_property
-from fieldfit._support.checks import Array
+from fieldfit._support.checks import Array, Indices
 
 Box: TypeAlias = tuple[slice, ...]
 _LEAST_REACH = 96  # cells: what a noisy model needs around a tile that has no deep gap
@@ -90,11 +90,12 @@ class Tiling:
         cuts = (itertools.starmap(slice, itertools.pairwise(edges)) for edges in self.edges)
         return list(itertools.product(*cuts))
 
-    def grown(self, box: Box, cells: int | Sequence[int]) -> Box:
-        margins = np.broadcast_to(cells, len(box)).tolist()
+    def grown(self, box: Box, cells: int | Indices) -> Box:
+        """Widen a box by so many cells: one number, or a row for each axis with one for each end."""
+        margins = np.broadcast_to(cells, (len(box), 2)).tolist()
         return tuple(
-            slice(max(0, cut.start - margin), min(size, cut.stop + margin))
-            for cut, margin, size in zip(box, margins, self.shape, strict=True)
+            slice(max(0, cut.start - before), min(size, cut.stop + after))
+            for cut, (before, after), size in zip(box, margins, self.shape, strict=True)
         )
 
     def filled(self, tile: int) -> Box:
