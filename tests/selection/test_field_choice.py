@@ -4,6 +4,7 @@ from scipy.spatial.distance import cdist
 
 import fieldfit as ff
 from fieldfit import policy
+from fieldfit.selection import field_comparison
 
 MODEL = ff.Matern(0.5, 4, 8, 0.05)
 

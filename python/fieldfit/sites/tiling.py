@@ -91,7 +91,7 @@ class Tiling:
         return list(itertools.product(*cuts))
 
     def grown(self, box: Box, cells: int | Indices) -> Box:
-        """Widen a box by so many cells: one number, or a row for each axis with one for each end."""
+        """Widen a box by so many cells: one number, or an array by axis and by end."""
         margins = np.broadcast_to(cells, (len(box), 2)).tolist()
         return tuple(
             slice(max(0, cut.start - before), min(size, cut.stop + after))
