@@ -8,6 +8,7 @@ PYBIND11_MODULE(_core, m) {
   pybind11::class_<Team>(m, "Team")
       .def(pybind11::init())
       .def("join", &Team::join)
+      .def("cancel", &Team::cancel)
       .def("leave", [](Team& self) { bindings::unlocked([&] { self.leave(); }); });
   m.def("set_watcher", &bindings::set_watcher);
   m.def("solves_made", [] { return solves_made(); });

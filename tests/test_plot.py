@@ -42,6 +42,8 @@ def test_angles_get_colours_that_go_round(scene, start):
     for ax in ff.plot.maps(angles, ff.fill(angles, circular=360)).axes[:2]:
         drawn = ax.collections[0]
         assert (drawn.get_cmap().name, drawn.get_clim()) == ("twilight", (start, start + 360))
+    turned = ff.plot.maps(angles + 360, ff.fill(angles, ff.Matern()), circular=360).axes[0]
+    assert turned.collections[0].get_array().max() <= 360
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,9 @@ import pytest
 import threadpoolctl
 
 import fieldfit as ff
-from fieldfit._support.executors import side_by_side
+from fieldfit._support.executors import concurrently, side_by_side
 from fieldfit._support.threads import all_blas_threads, current_threads, one_blas_thread, running
+from fieldfit.models.covariance import Covariance
 
 
 def blas_threads():
@@ -107,3 +108,32 @@ def test_the_first_failure_among_them_is_raised(threads):
         with pytest.raises(ValueError, match="task 3"):
             side_by_side(task, range(40))
         assert side_by_side(abs, [-1, -2]) == [1, 2]
+
+
+def test_a_task_may_ask_for_threads_and_start_tasks_of_its_own():
+    def task(number):
+        with running(2):
+            return side_by_side(abs, [-number, -3])
+
+    with running(2):
+        assert side_by_side(task, [1, 2]) == [[1, 3], [2, 3]]
+
+
+def test_an_interrupt_stops_the_loops_of_the_other_tasks():
+    has_begun, ended = threading.Event(), []
+
+    def interrupted():
+        assert has_begun.wait(60)
+        raise KeyboardInterrupt
+
+    def long():
+        has_begun.set()
+        places = np.random.default_rng(0).random((2000, 2))
+        signal = Covariance.signal(ff.Matern(0.5, 1, 1, 0)).compiled()
+        for _ in range(2000):
+            signal.product(places, places, np.ones((1, len(places))))
+        ended.append(True)
+
+    with running(2), pytest.raises(KeyboardInterrupt):
+        concurrently(interrupted, long)
+    assert not ended

@@ -82,3 +82,26 @@ def test_progress_is_shown_only_when_wanted(scene, capsys):
     assert capsys.readouterr().err == ""
     ff.fill(scene, ff.Matern(), progress=True)
     assert "CGEM-EV" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-4])
+@pytest.mark.parametrize("repeats", [4, 20])
+def test_every_candidate_finds_the_range_among_repeats(repeats, jitter):
+    rng = np.random.default_rng(0)
+    places = rng.uniform(0, 30, (300, 2))
+    truth = ff.simulate(ff.Matern(1.5, 1, 4.6, 0), ff.Points(places), seed=0).repeat(repeats)
+    sites = ff.Points(places.repeat(repeats, 0) + rng.normal(0, jitter, (len(truth), 2)))
+    values = truth + rng.normal(0, 0.3, len(truth))
+    filled = ff.fill(values, sites=sites, at=ff.Grid((10, 10), 3))
+    assert max(one.rmse for one in filled.selection.scores.values()) < 1.5 * 0.3
+
+
+@pytest.mark.long
+def test_many_points_get_fewer_neighbours_unless_they_are_named():
+    sites = ff.Points(np.random.default_rng(0).random((50_000, 2)))
+    truth, at = ff.Matern(0.5, 1, 0.05, 0.05), ff.Grid((30, 30), 1 / 30)
+    values = ff.simulate(truth, sites, seed=0)
+    quick, named = (ff.fill(values, sites=sites, at=at, neighbours=k) for k in (None, 30))
+    assert "14 neighbours, and the likelihood is summed over" in " ".join(quick.fit.notes)
+    assert "30 neighbours" in " ".join(named.fit.notes)
+    assert np.max(abs(quick.mean - named.mean) / named.std) < 0.05

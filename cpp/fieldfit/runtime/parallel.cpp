@@ -6,6 +6,7 @@
 #include <exception>
 #include <memory>
 #include <mutex>
+#include <stdexcept>
 #include <system_error>
 #include <thread>
 
@@ -84,6 +85,8 @@ class Board {
   void close() {
     announce([this] { closing_ = true; });
   }
+
+  std::atomic<bool> is_cancelled{false};
 
   void run(Job& job) {
     announce([&] { jobs_.push_back(&job); });
@@ -210,6 +213,8 @@ void Team::leave() {
   shared_->board.serve(1);
 }
 
+void Team::cancel() { shared_->board.is_cancelled = true; }
+
 void set_threads(int count) { thread_count = std::max(1, count); }
 void set_poll(void (*poll)()) { poll_function = poll; }
 
@@ -219,6 +224,7 @@ double& solves_made() {
 }
 
 void poll_now_and_then() {
+  if (team_board && team_board->is_cancelled) throw std::runtime_error("cancelled");
   if (!poll_function) return;
   const auto now = Clock::now();
   if (now - last_poll < kPollInterval) return;

@@ -34,6 +34,8 @@ class Team {
   void join();
   // Returns when all members have left.
   void leave();
+  // Makes every member's loops throw.
+  void cancel();
 
  private:
   struct Shared;

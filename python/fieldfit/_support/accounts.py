@@ -24,8 +24,6 @@ class Account:
     at: object = None
     read: str | None = None
     """What was understood of the file, if the values came from one."""
-    circular: float | None = None
-    """The period, if the values are angles."""
 
 
 def _spelt(value: object) -> str:
@@ -51,10 +49,9 @@ def accounted(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
         account = Account(f"fieldfit.{function.__name__}({', '.join(words)})", warnings)
         if hasattr(result, "slices"):  # a fill's picture needs the data, which a fit has itself
             given = signature.bind(*arguments, **keywords).arguments["values"]
-            drawn: dict[str, Any] = {
-                name: keywords.get(name) for name in ("sites", "at", "circular")
-            }
-            account = replace(account, values=given, **drawn)
+            account = replace(
+                account, values=given, sites=keywords.get("sites"), at=keywords.get("at")
+            )
         object.__setattr__(result, "account", account)
         return result
 

@@ -73,46 +73,68 @@ def _helpers(count: int) -> concurrent.futures.Executor:
     return pool
 
 
+@contextlib.contextmanager
+def _cancelling(team: _core.Team) -> Iterator[None]:
+    """Pass Ctrl-C on to a team's other threads, which see no signal."""
+    try:
+        yield
+    except BaseException:
+        team.cancel()
+        raise
+
+
+@contextlib.contextmanager
+def _member_of(team: _core.Team) -> Iterator[None]:
+    with running(1, False), holding(), _cancelling(team):
+        team.join()
+        _local.is_member = True
+        try:
+            with _cancelling(team):
+                yield
+        finally:
+            _local.is_member = False
+            team.leave()
+
+
 def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Run tasks on the threads that one large task would use, and drop their warnings.
 
     This thread takes the first. One that has run out of tasks helps with the others' loops.
     """
-    threads = current_threads()
-    if threads == 1 or len(items) < 2:
+    helpers = min(current_threads(), MOST_THREADS) - 1
+    if not helpers or len(items) < 2 or getattr(_local, "is_member", False):
         with one_blas_thread(), running(None, False), holding():
             return [function(item) for item in items]
     results, failures = dict[int, Result](), dict[int, Exception]()
-    waiting, team, others = collections.deque(enumerate(items)), _core.Team(), []
+    waiting, team, others = collections.deque(range(1, len(items))), _core.Team(), []
 
-    def taken() -> tuple[int, Item] | None:
+    def taken() -> int | None:
         with contextlib.suppress(IndexError):
             return waiting.popleft()
         return None
 
-    def work(helpers: int) -> None:
-        with running(1, False), holding():
-            team.join()
-            try:
-                task = taken()
-                # No thread can be had at a limit of the system's, or once the main one has ended.
-                with contextlib.suppress(RuntimeError):
-                    for _ in range(helpers):
-                        others.append(_helpers(helpers).submit(work, 0))
-                while task:
-                    try:
-                        results[task[0]] = function(task[1])
-                    except Exception as error:
-                        failures[task[0]] = error
-                        break
-                    task = taken()
-            finally:
-                waiting.clear()
-                team.leave()
+    def work(number: int | None) -> None:
+        try:
+            while number is not None:
+                results[number] = function(items[number])
+                number = taken()
+        except Exception as error:
+            failures[number or 0] = error
+        finally:
+            waiting.clear()
+
+    def assist() -> None:
+        with _member_of(team):
+            work(taken())
 
     with one_blas_thread():
         try:
-            work(min(threads, MOST_THREADS) - 1)
+            with _member_of(team):
+                # No thread can be had at a limit of the system's, or once the main one has ended.
+                with contextlib.suppress(RuntimeError):
+                    for _ in range(helpers):
+                        others.append(_helpers(helpers).submit(assist))
+                work(0)
         finally:
             for other in others:
                 other.result()
@@ -121,8 +143,8 @@ def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     return [results[number] for number in range(len(items))]
 
 
-def together(*tasks: Callable[[], Any]) -> list[Any]:
-    """Run unlike tasks side by side. What one must do on a single thread then holds up no other."""
+def concurrently(*tasks: Callable[[], Any]) -> list[Any]:
+    """Run unlike tasks `side_by_side`, so that one's steps on a single thread hold up no other."""
     return side_by_side(operator.call, tasks)
 
 

@@ -362,9 +362,7 @@ def fill(arguments: Namespace) -> None:
         pictured = _in_blocks(data.data) if tiled else data
         if isinstance(filled.view, InMemory) and filled.slices is None:
             pictured = filled.view.job.reading(0).layer.field
-        account = Account(
-            arguments.call, (), pictured, at=target, read=read, circular=arguments.circular
-        )
+        account = Account(arguments.call, (), pictured, at=target, read=read)
         _save(arguments, data, dataclasses.replace(filled, account=account), over, before)
     if not arguments.json:
         show(f"{read}\n")

@@ -23,6 +23,7 @@ _PILOT_ROUNDS = 3  # each leaves about a tenth of the last one's error
 _SITES_TO_COMPARE = 4000  # starts differ by a factor of 3, which so many sites tell at once
 _TERMS_TO_COMPARE = 1000  # of their likelihood
 _PEAKS = 4
+_REPEAT = 0.01  # of the spacing that the sites would have if they were even
 _APART = 9.0  # the factor between the first ranges of two terms
 
 
@@ -50,7 +51,21 @@ class _Evidence:
         return max(guess, safe, self.problem.least_nugget)
 
     def log_range(self, model: Model) -> float:
-        return self.problem.short_variogram(model).log_range(model, self.problem.own_noise)
+        """Guess it from the nearest pairs, or among repeats from the distance between the places.
+
+        Pairs of repeats show only the noise, and suggest a range that no search could leave.
+        """
+        short = self.problem.short_variogram(model)
+        found = short.log_range(model, self.problem.own_noise)
+        design = self.design.squeezed(model.known("stretch"))
+        even = design.diameter / design.n ** (1 / design.dimension)
+        if (
+            isinstance(design.sites, Grid)
+            or np.median(design.near_pairs[2][:, 0]) >= _REPEAT * even
+        ):
+            return found
+        places = len(np.unique(design.coords // even, axis=0))
+        return max(found, math.log(design.diameter / places ** (1 / design.dimension)))
 
     @cached_property
     def _motion(self) -> Motion:

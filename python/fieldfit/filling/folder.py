@@ -8,6 +8,7 @@ import json
 import os
 import shutil
 import tempfile
+import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -17,6 +18,7 @@ import numpy as np
 
 from fieldfit._support.checks import Array
 from fieldfit._support.extras import require
+from fieldfit._support.threads import after_fork
 from fieldfit._support.version import VERSION
 from fieldfit.errors import InputError, WriteError
 from fieldfit.filling.layer_fill import LayerFill, Product
@@ -34,6 +36,8 @@ Paths: TypeAlias = Callable[[Key], Path]
 """It names each unit's file."""
 Cut: TypeAlias = Callable[[Key, int, int, Box], Array]
 """It reads a box of one layer of a unit, given the number of the sample and the layer's place."""
+_parsing = [threading.Lock()]  # a header is Python, which 3.11 can fail to parse on two threads
+after_fork(lambda: _parsing.__setitem__(0, threading.Lock()))
 
 
 def _path(folder: Path, key: Key) -> Path:
@@ -79,7 +83,8 @@ def save(path: Path, array: Array, treatments: Sequence[Treatment] = ()) -> None
 
 def _load(path: Path) -> Any:
     try:
-        return np.load(path, mmap_mode="r")
+        with _parsing[0]:
+            return np.load(path, mmap_mode="r")
     except FileNotFoundError:
         raise InputError(
             f"this result is read from {path.parent}, which was removed or is on another machine. "

@@ -20,6 +20,7 @@ from fieldfit.sites.tiling import Box, Tiling, within
 _SCREENING_CELLS, _CELLS_PER_NU = 12, 4  # how far exact data screen off those behind them
 _SMOOTHING_LENGTHS = 8  # over each, the weights of noisy data fall by a constant factor
 _GAP_DEPTHS = 5  # a cell in a gap depends on the rim for so many times its distance from it
+_DEPTHS_PER_NU = 2  # more, since thin rims of a smooth field screen less
 _LEAST_NODES = 2  # of the thinned copy, from the data to where its variance holds
 
 
@@ -82,7 +83,10 @@ def window_for(
     it and, if it lacks data that the tile depends on, the distances of the tile's cells from data.
     """
     own, scale = tiling.filled(tile), model.axis_factors(grid.dimension) / grid.spacing
-    per_depth, is_known = _GAP_DEPTHS * model.known("ratio"), False
+    per_depth, is_known = (
+        (_GAP_DEPTHS + _DEPTHS_PER_NU * model.smoothness) * model.known("ratio"),
+        False,
+    )
     margins = _margins(np.full([1] * grid.dimension, _reaches(model, grid, 0.0)[0]), scale)
     while True:
         box = tiling.grown(own, np.minimum(margins, tiling.reach))

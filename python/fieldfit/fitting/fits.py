@@ -207,7 +207,7 @@ def fit_observations(
     progress: bool | None = None,
     solver: Solver | None = None,
 ) -> Fit:
-    """Fit a model to observations that are already on its scale, by any `solver` of their sites."""
+    """Fit a model to observations that are already on its scale. Fits may share a `solver`."""
     model = check_model(model, observations.design.sites)
     if model.treatment.local and observations.design.dimension > 3:
         raise InputError("local= needs sites with at most 3 coordinates")

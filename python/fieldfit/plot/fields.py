@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fieldfit._support.checks import Array
+from fieldfit._support.checks import Array, positive
 from fieldfit._support.extras import require
+from fieldfit.filling.angles import FilledAngles
 from fieldfit.filling.filled import Filled
 from fieldfit.inputs import Field, as_field
 from fieldfit.inputs.coordinates.placement import Placement
@@ -21,6 +22,7 @@ from fieldfit.prediction.distributions import Prediction
 from fieldfit.sites import Grid, Sites
 
 _WIDEST, _TALLEST = 1 / 6, 5  # a map's height over its width; a thinner one is stretched to these
+_AMONG_ANGLES = "#b5dba4"  # the colour of gaps, since grey is one of the angles' own
 _ARRAY_AXES = {
     1: ["position"],
     2: ["column", "row"],
@@ -92,7 +94,14 @@ class _Layer:
         width, height = (np.nanmax(one) - np.nanmin(one) for one in self.coordinates[:2])
         return float(self.aspect * height / (width or 1))
 
-    def draw(self, ax: Any, label: str | None, extend: str = "neither", **colours: Any) -> None:
+    def draw(
+        self,
+        ax: Any,
+        label: str | None,
+        extend: str = "neither",
+        gaps: str = "0.88",
+        **colours: Any,
+    ) -> None:
         """Draw the map, with a colour bar if that has a `label`."""
         arrays = np.broadcast_arrays(*self.coordinates, self.values)
         x, y, *depth, values = (np.squeeze(array) for array in arrays)
@@ -113,7 +122,7 @@ class _Layer:
         ax.set(
             xlabel=wrapped(self.names[0], across),
             ylabel=wrapped(self.names[1], along),
-            facecolor="0.88",
+            facecolor=gaps,
         )
         ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))  # map coordinates as they are
         ax.locator_params("x", nbins=2 if box > 2 else 4)
@@ -143,10 +152,14 @@ def _panels(count: int, shape: float, figure: Any) -> list[Any]:
     return list(np.ravel(figure.subplots(rows, columns)))
 
 
-def _series(ax: Any, data: _Layer, mean: _Layer, band: list[_Layer]) -> None:
+def _series(ax: Any, data: _Layer, mean: _Layer, band: list[_Layer], period: float | None) -> None:
     x, centre = mean.flat()
+    wraps = 1 + np.flatnonzero(
+        abs(np.diff(centre)) > (period or np.inf) / 2
+    )  # which break the line
+    x, centre = np.insert(x, wraps, x[wraps]), np.insert(centre, wraps, np.nan)
     if band:
-        low, high = (one.flat()[1] for one in band)
+        low, high = (np.insert(one.flat()[1], wraps, np.nan) for one in band)
         ax.fill_between(x, low, high, alpha=0.3, color="C1", linewidth=0, label="95% interval")
     ax.plot(x, centre, color="C1", linewidth=1, label="fill")
     ax.plot(*data.flat(), ".", color="C0", markersize=2, label="data")
@@ -155,8 +168,7 @@ def _series(ax: Any, data: _Layer, mean: _Layer, band: list[_Layer]) -> None:
 
 
 def period_of(filled: Prediction) -> float | None:
-    account = filled.account if isinstance(filled, Filled) else None
-    return account.circular if account else None
+    return filled.period if isinstance(filled, FilledAngles) else None
 
 
 def maps(
@@ -198,20 +210,29 @@ def maps(
 
     data, mean = _Layer.of(source), layer_of(filled.mean)
     std = None if filled.std is None else layer_of(filled.std)
+    period = period_of(filled) if circular is None else positive("circular", circular)
+    start, own = -period / 2 if period and (mean.values < 0).any() else 0, mean
+
+    def turned(layer: _Layer, like: _Layer) -> _Layer:
+        """Turn angles by the whole periods that bring those of `like` into the picture."""
+        turns = (like.values - start) // period * period if period else 0
+        return dataclasses.replace(layer, values=layer.values - turns)
+
+    data, mean = turned(data, data), turned(own, own)
     if len(data.coordinates) == 1:
         figure = figure or new_figure(10, 3.5)
         ax = figure.add_subplot()
         if alone is not None:
             ax.plot(*layer_of(alone).flat(), "--", color="0.4", linewidth=1, label="alone")
-        _series(ax, data, mean, [layer_of(one) for one in filled.interval()] if std else [])
+        band = [turned(layer_of(one), own) for one in filled.interval()] if std else []
+        _series(ax, data, mean, band, period)
         return figure
     low, high = np.nanpercentile(
         (mean if np.isnan(data.values).all() else data).values, [0.5, 99.5]
     )
     shared = {"vmin": low, "vmax": high}
-    if period := circular or period_of(filled):
-        start = -period / 2 if low < 0 else 0
-        shared = {"vmin": start, "vmax": start + period, "cmap": "twilight"}
+    if period:
+        shared = {"vmin": start, "vmax": start + period, "cmap": "twilight", "gaps": _AMONG_ANGLES}
     panels = [("Data", data, None, shared), ("Fill", mean, data.label, shared)]
     if std:  # the depths of one gap are not to leave all the others dark
         known = np.nan_to_num(std.values)

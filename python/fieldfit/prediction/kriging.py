@@ -10,7 +10,7 @@ import numpy as np
 from fieldfit._support.algebra import inner, mix, symmetric_root
 from fieldfit._support.caching import cached_property
 from fieldfit._support.checks import Array
-from fieldfit._support.executors import together
+from fieldfit._support.executors import concurrently
 from fieldfit._support.memory import reserve
 from fieldfit._support.progress import steps
 from fieldfit.observations import Observations
@@ -282,10 +282,10 @@ class Kriging:
             if is_shared and variance and type(system) is LatticeSystem:
                 _ = system.factor  # which all of them use
                 of_field = functools.partial(system.variances, self.targets)
-                (mean, of_trend), *_, rest = together(with_error_of_trend, *meanwhile, of_field)
+                (mean, of_trend), *_, rest = concurrently(with_error_of_trend, *meanwhile, of_field)
                 return mean, of_trend + self._as_given(rest)
             if is_shared and system.solver.name == "sparse":
-                found: tuple[Array, Array | None] = together(whole, *meanwhile)[0]
+                found: tuple[Array, Array | None] = concurrently(whole, *meanwhile)[0]
                 return found
             return whole()
 

@@ -27,6 +27,10 @@ _OF_ERRORS = (
     "Errors are standard deviations, in the data's own units. About 95% of the true values should "
     "lie within two of them from the fill."
 )
+_OF_ANGLES = (
+    "Angles are filled by way of their cosine and their sine. The first choice below is for the "
+    "cosine and the second for the sine, so their scores are not angles."
+)
 _OF_SCORES = (
     "RMSE is the typical error of the hidden values. CRPS judges their error bars too, and for "
     "both, lower is better. Coverage is the share inside their 95% intervals. A model with a "
@@ -149,6 +153,8 @@ def _choice(filled: Filled) -> str:
         for one in parts
     ]
     found = "".join(page.prose(one.summary()) for one in choices if one)
+    if found and len(parts) > 1:
+        found = page.paragraph(_OF_ANGLES) + found
     if found:
         return found + page.paragraph(_OF_SCORES)
     return page.paragraph(

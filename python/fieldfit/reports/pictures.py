@@ -11,6 +11,7 @@ from fieldfit.filling import Filled
 from fieldfit.inputs.cubes.cf import stack_dims
 from fieldfit.inputs.field import library_of
 from fieldfit.inputs.matching import content
+from fieldfit.plot.fields import period_of
 
 _PICTURED = 700  # cells along a side, of a raster that is not in memory
 
@@ -30,7 +31,7 @@ def _thinned(values: Any, filled: Filled) -> Any:
         None if k is None else k[index].compute() if hasattr(k, "compute") else np.asarray(k[index])
         for k in parts
     )
-    return plot.maps(data, Filled(mean, std))
+    return plot.maps(data, Filled(mean, std), circular=period_of(filled))
 
 
 def fill_picture(filled: Filled, account: Account, is_whole: bool) -> Any:

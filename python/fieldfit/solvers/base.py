@@ -63,6 +63,8 @@ class Solver(ABC):
     approximate = False
     """Whether the solver answers for a matrix near the model's, not the model's own."""
     iterative = False
+    has_own_neighbours = False
+    """Whether the user named their number, which then holds for every step."""
 
     def __init__(
         self, design: Design, neighbours: int = NEIGHBOURS, taper: Taper | None = None

@@ -58,6 +58,7 @@ def choose_solver(
     solver = _SOLVERS[name](
         design, NEIGHBOURS if neighbours is None else whole("neighbours", neighbours)
     )
+    solver.has_own_neighbours = neighbours is not None
     if isinstance(solver, DenseSolver):
         solver.was_asked = not is_open
     return solver

@@ -16,7 +16,7 @@ from fieldfit.models import Model
 from fieldfit.models.base import Metric, metric_matrix
 from fieldfit.models.covariance import Covariance
 from fieldfit.sites import Design, Points
-from fieldfit.solvers.base import FEW_NEIGHBOURS, NEIGHBOURS, Solver, System
+from fieldfit.solvers.base import FEW_NEIGHBOURS, Solver, System
 from fieldfit.solvers.failures import SINGULAR, ill_conditioned
 from fieldfit.solvers.terms import (
     ONE_FIELD,
@@ -31,7 +31,9 @@ _SAME_NEIGHBOURS = 1.5  # distances distorted by less than this pick neighbours 
 _ROUND: Metric = (1, 0, 0, 1, 1)
 _WORTH_SAMPLING = 1.5  # times the sample: on fewer sites it would save less than its own pattern
 _TERMS_FOR_TREND = 10_000  # with all the coarse ones among them, they fix it far within its error
-_MANY_POINTS = 4 * _TERMS_FOR_TREND  # from which only a likelihood needs all rows in full
+_MANY_POINTS = (
+    4 * _TERMS_FOR_TREND
+)  # from which sampled rows, or shorter ones, serve where they can
 
 
 @functools.lru_cache(256)
@@ -128,7 +130,12 @@ class SparseSolver(FactoringSolver):
     @cached_property
     def _scout(self) -> "SparseSolver | None":
         is_large = isinstance(self.design.sites, Points) and self.design.n > _MANY_POINTS
-        if self._sample or not is_large or self.neighbours != NEIGHBOURS:
+        if (
+            self._sample
+            or self.has_own_neighbours
+            or not is_large
+            or self.neighbours <= FEW_NEIGHBOURS
+        ):
             return None
         own = SparseSolver(self.design, FEW_NEIGHBOURS, self.taper)
         own.layout = self.layout

@@ -16,7 +16,7 @@ class Preconditioning(SteeredSolver):
 
     @property
     def _is_ours_to_choose(self) -> bool:
-        return self.design.n > _LARGE and self.neighbours == NEIGHBOURS
+        return self.design.n > _LARGE and not self.has_own_neighbours
 
     @cached_property
     def cells(self) -> SparseSolver:
