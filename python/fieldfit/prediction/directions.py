@@ -9,10 +9,10 @@ import math
 import numpy as np
 import scipy
 
-from fieldfit import _core
 from fieldfit._support.checks import Array, Mask
 from fieldfit.models import Matern, Model
 from fieldfit.sites import Design, Grid
+from fieldfit.sites.gaps import distance_to_data
 from fieldfit.sites.ground import Ground
 from fieldfit.solvers.gmrf.precision import Polynomial, moves_to_mean
 
@@ -64,7 +64,8 @@ def structure(values: Array, gaps: Mask, grid: Grid) -> Ground:
 
 def near_gaps(data: Design, is_open: Mask | None) -> tuple[Design, Array]:
     """Give the gaps that directions can reach, and every cell's distance from the data."""
-    depths = _core.distances_to(data.mask, (1, 1))
+    cells = Grid(data.mask.shape)
+    depths = distance_to_data(Design(cells, data.mask), cells)
     gaps = (depths > 0) & (depths < 3 * _REACH) & (True if is_open is None else is_open)
     return Design(data.sites, gaps), depths
 
