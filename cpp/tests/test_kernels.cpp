@@ -129,6 +129,26 @@ TEST_P(EveryWidth, RanksAreThoseOfAStableSort) {
   }
 }
 
+TEST_P(EveryWidth, EachOfManyPointsGetsItsNearestEarlierOnes) {
+  constexpr Index kCount = 17'000, kWanted = 5;  // enough for the early ones' own trees
+  const auto coordinates = white_noise(2 * kCount);
+  const auto layout = std::make_shared<Layout>(Coordinates{coordinates.data(), kCount, 2});
+  const Pattern pattern(layout, Metric{1, 0, 0, 3, 1}, kWanted);
+  for (Index cell = 0; cell < kCount; cell += 97) {
+    std::vector<std::pair<double, Index>> earlier;
+    for (Index other = 0; other < kCount; ++other) {
+      const Position a = layout->points[cell], b = layout->points[other];
+      if (pattern.rows[other].stage < pattern.rows[cell].stage)
+        earlier.emplace_back(squared_norm({a[0] - b[0], 3 * (a[1] - b[1]), 0}), other - cell);
+    }
+    const Index count = std::min(kWanted, std::ssize(earlier));
+    std::ranges::partial_sort(earlier, earlier.begin() + count);
+    ASSERT_EQ(pattern.rows[cell].count, count);
+    for (Index k = 0; k < count; ++k)
+      EXPECT_EQ(pattern.offsets[cell * kWanted + k], earlier[k].second);
+  }
+}
+
 TEST_P(EveryWidth, GroupedCellsArePreconditionedAsSingleOnesAre) {
   set_threads(2);
   for (Triple shape : {Triple{1, 1, 9001}, {1, 5, 7}, {1, 131, 257}, {1, 700, 23}, {17, 19, 70}}) {

@@ -5,6 +5,25 @@
 #include "fieldfit/runtime/errors.hpp"
 
 namespace fieldfit {
+namespace {
+
+// Puts the items below `middle` first, and counts them. It makes the swaps of Hoare's partition,
+// but lists the misplaced items beforehand, with no branch to mispredict.
+Index split(std::span<Tree::Item> items, int axis, double middle) {
+  constexpr Index kBatch = 64;
+  const auto is_low = [&](Index at) { return items[at].position[axis] < middle; };
+  Index low = 0, left[kBatch], right[kBatch];
+  for (Index at = 0; at < std::ssize(items); ++at) low += is_low(at);
+  for (Index rising = 0, falling = std::ssize(items); rising < low;) {
+    Index count = 0;
+    for (; rising < low && count < kBatch; ++rising) left[count] = rising, count += !is_low(rising);
+    for (Index k = 0; k < count; k += is_low(falling)) right[k] = --falling;
+    for (Index k = 0; k < count; ++k) std::swap(items[left[k]], items[right[k]]);
+  }
+  return low;
+}
+
+}  // namespace
 
 std::vector<Position> to_positions(const Coordinates& coordinates) {
   std::vector<Position> positions(coordinates.count);
@@ -44,8 +63,7 @@ Tree::Tree(std::span<const Position> positions, const Metric& metric,
         const Position sides = box.sides();
         const auto axis = std::max_element(sides.begin(), sides.end()) - sides.begin();
         const double middle = box.low[axis] + sides[axis] / 2;
-        auto cut =
-            std::partition(first, last, [&](auto& item) { return item.position[axis] < middle; });
+        auto cut = first + split({first, last}, int(axis), middle);
         if (cut == first || cut == last) cut = first + (last - first) / 2;  // coincident points
         cuts[k] = std::int32_t(cut - items.begin());
       }

@@ -8,6 +8,8 @@
 namespace fieldfit {
 namespace {
 
+constexpr int kPerLeaf = 24;
+
 // Takes, again and again, the point farthest from those taken. Each node knows its farthest point,
 // and taking one at distance r changes only points within r of it, about n/k at step k.
 class MaxMin {
@@ -80,6 +82,48 @@ std::vector<double> weights_by_rank(const Pattern& pattern, Index count) {
   return weights;
 }
 
+struct Site {
+  std::int32_t cell, rank;
+};
+
+// Writes the rows of the tree's sites, which are the first so many in the order. The early ones
+// would wade through later sites, so they get a tree of their own.
+void link(Pattern& pattern, const Tree& tree, const std::vector<Site>& sites,
+          const std::vector<double>& weights) {
+  constexpr Index kFewSites = 4096;
+  const Index count = sites.size(), early = count > kFewSites ? count / 4 : 0;
+  std::vector<std::int32_t> earliest(tree.nodes.size());
+  for (Index at = Index(earliest.size()) - 1; at >= 0; --at) {
+    const Tree::Node& node = tree.nodes[at];
+    const auto own = std::span(sites).subspan(node.first, node.last - node.first);
+    earliest[at] = node.left ? std::min(earliest[node.left], earliest[node.left + 1])
+                             : std::ranges::min(own, {}, &Site::rank).rank;
+  }
+  parallel_for(count, 256, [&](Index first, Index last) {
+    Nearest found(pattern.neighbours);
+    for (Index item = first; item < last; ++item) {
+      const std::int32_t cell = sites[item].cell, rank = sites[item].rank;
+      const Index row = pattern.row_of[cell];
+      if (rank < early || row < 0) continue;
+      tree.nearest(
+          tree.items[item].position, [&](int other) { return sites[other].rank < rank; },
+          [&](int node) { return earliest[node] < rank; }, found);
+      pattern.rows[row] = {cell, found.size(), rank, 1, weights[rank]};
+      std::int32_t* offset = &pattern.offsets[row * pattern.neighbours];
+      for (int k = 0; k < found.size(); ++k) offset[k] = sites[found.item(k)].cell - cell;
+    }
+  });
+  if (!early) return;
+  std::vector<Position> positions;
+  std::vector<Site> kept, sorted;
+  for (Index item = 0; item < count; ++item)
+    if (sites[item].rank < early)
+      kept.push_back(sites[item]), positions.push_back(tree.items[item].position);
+  const Tree coarser(positions, {1, 0, 0, 1, 1}, kPerLeaf);
+  for (const Tree::Item& item : coarser.items) sorted.push_back(kept[item.index]);
+  link(pattern, coarser, sorted, weights);
+}
+
 }  // namespace
 
 void search_points(Pattern& pattern, const Metric& metric) {
@@ -91,16 +135,8 @@ void search_points(Pattern& pattern, const Metric& metric) {
     cells.push_back(std::int32_t(cell));
     positions.push_back(layout.position(cell));
   }
-  const Tree tree(positions, metric, 24);
+  const Tree tree(positions, metric, kPerLeaf);
   const auto rank = pattern.sample > 0 ? spread_ranks(cells.size()) : MaxMin(tree).ranks();
-  std::vector<std::int32_t> earliest(tree.nodes.size());
-  for (Index at = Index(earliest.size()) - 1; at >= 0; --at) {
-    const Tree::Node& node = tree.nodes[at];
-    earliest[at] = node.left
-                       ? std::min(earliest[node.left], earliest[node.left + 1])
-                       : *std::min_element(rank.begin() + node.first, rank.begin() + node.last);
-  }
-
   const auto weights = weights_by_rank(pattern, cells.size());
   for (std::size_t item = 0; item < cells.size(); ++item)
     if (weights[rank[item]]) pattern.row_of[cells[tree.items[item].index]] = 0;
@@ -109,21 +145,10 @@ void search_points(Pattern& pattern, const Metric& metric) {
     if (pattern.row_of[cell] == 0) pattern.row_of[cell] = rows++;
   pattern.rows.resize(rows);
   pattern.offsets.resize(Index(rows) * pattern.neighbours);
-  parallel_for(cells.size(), 256, [&](Index first, Index last) {
-    Nearest found(pattern.neighbours);
-    for (Index item = first; item < last; ++item) {
-      const std::int32_t cell = cells[tree.items[item].index];
-      const Index row = pattern.row_of[cell];
-      if (row < 0) continue;
-      tree.nearest(
-          tree.items[item].position, [&, own = rank[item]](int other) { return rank[other] < own; },
-          [&, own = rank[item]](int node) { return earliest[node] < own; }, found);
-      pattern.rows[row] = {cell, found.size(), rank[item], 1, weights[rank[item]]};
-      std::int32_t* offset = &pattern.offsets[row * pattern.neighbours];
-      for (int k = 0; k < found.size(); ++k)
-        offset[k] = cells[tree.items[found.item(k)].index] - cell;
-    }
-  });
+  std::vector<Site> sites;
+  for (std::size_t item = 0; item < cells.size(); ++item)
+    sites.push_back({cells[tree.items[item].index], rank[item]});
+  link(pattern, tree, sites, weights);
 }
 
 }  // namespace fieldfit

@@ -87,7 +87,7 @@ class Points:
         return (self.size,)
 
     def select(self, mask: Mask) -> Array:
-        return self.coords if mask.all() else self.coords[mask]
+        return self.coords if mask.all() else self.coords.compress(mask, 0)
 
     def __len__(self) -> int:
         return self.size
