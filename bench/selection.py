@@ -4,6 +4,7 @@ Real rasters and simulated fields get artificial clouds. Each candidate is cross
 visible cells and scored on the hidden ones. No MODIS scene is among them.
 """
 
+import dataclasses
 import itertools
 import warnings
 from typing import Any
@@ -65,8 +66,9 @@ def compare(truth: Any, cover: float, size: float, seed: int) -> dict[str, list[
         one: ff.score(np.where(hidden, truth, np.nan), *fit.predict(noise=True))
         for one, fit in fits.items()
     }
+    chosen = ff.fill(np.where(hidden, np.nan, truth), transform="none").selection.chosen
     picks = {
-        "fill's rule": ff.fill(np.where(hidden, np.nan, truth), transform="none").selection.chosen,
+        "fill's rule": dataclasses.replace(chosen, directions=False),
         "highest likelihood": max(fits, key=lambda one: fits[one].loglik),
         "always exponential": Candidate(),
     }

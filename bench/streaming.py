@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import shutil
 import subprocess
 import sys
 import time
@@ -65,9 +66,8 @@ def _seam(image: Any, gaps: Any) -> float:
 @functools.cache
 def filled_by(peer: str | None) -> dict[str, float]:
     """The seconds and the peak of memory. Each peer has a folder for its results."""
-    (folder := _FOLDER / (peer or "ours")).mkdir(parents=True, exist_ok=True)
-    for old in folder.iterdir():
-        old.unlink()
+    shutil.rmtree(folder := _FOLDER / (peer or "ours"), ignore_errors=True)
+    folder.mkdir(parents=True)
     if not (_FOLDER / "in.tif").exists():
         subprocess.run([sys.executable, __file__], check=True)
     return measured(peer, ["fill", "../in.tif", "out.tif", "--std", "std.tif"], folder, CAP)

@@ -10,10 +10,12 @@ import numpy as np
 import scipy
 
 from fieldfit._support.checks import Array, Mask
+from fieldfit._support.executors import side_by_side
 from fieldfit.models import Matern, Model
 from fieldfit.sites import Design, Grid
 from fieldfit.sites.gaps import distance_to_data
 from fieldfit.sites.ground import Ground
+from fieldfit.sites.tiling import Box, Tiling, sides_of, within
 from fieldfit.solvers.gmrf.precision import Polynomial, moves_to_mean
 
 # Lengths are in cells. All were set on real scenes, under copies of their own gaps.
@@ -23,6 +25,7 @@ _POWER, _LONGEST = 0.65, 6.0  # from the ratio of the tensor's eigenvalues to th
 _STIFFNESS = 0.7  # the power of the gradients' energy by which the precision falls
 _TENSIONS = 0.005, 2.0
 _GAIN, _REACH = 0.6, 12.0  # beside the data, and the distance over which that falls by e
+_MOST_GAPS, _BLOCK, _MARGIN = 2**16, 320, 32  # more are taken in blocks, which bounds the factors
 
 
 def _blurred(array: Array, width: float) -> Array:
@@ -77,9 +80,17 @@ def turned(kriged: Array, gaps: Mask, depths: Array, grid: Grid, model: Model) -
     side = math.sqrt(math.prod(grid.spacing))
     factors = Polynomial.of(like.shapes()[0][0], (side, side)).factors
     tension = float(np.clip(factors[1] / (factors[0] + 1e-300), *_TENSIONS))
-    moves = np.zeros(gaps.shape)
-    moves[gaps] = _GAIN * np.exp(-depths[gaps] / _REACH)
-    moves[gaps] *= moves_to_mean(
-        structure(kriged, gaps, grid), tension, gaps, np.nan_to_num(kriged)
-    )
+    ground, moves = structure(kriged, gaps, grid), np.zeros(gaps.shape)
+    is_large = np.count_nonzero(gaps) > _MOST_GAPS
+    tiling = Tiling.of_side(grid.shape, _BLOCK) if is_large else Tiling.whole(grid.shape)
+
+    def move(core: Box) -> None:
+        if gaps[core].any():
+            box = tiling.grown(core, _MARGIN)
+            own, found = gaps[box], np.zeros(sides_of(box))
+            found[own] = moves_to_mean(ground.part(box), tension, own, np.nan_to_num(kriged[box]))
+            moves[core] = found[within(core, box)]
+
+    side_by_side(move, tiling.cores)
+    moves[gaps] *= _GAIN * np.exp(-depths[gaps] / _REACH)
     return moves

@@ -210,7 +210,8 @@ class FieldComparison(ModelComparison):
         cannot tell, half of a slope counts, so that another seed changes the fill little.
         """
         if rival[1].directions:
-            return self.gain(rival, self.leader, errors=policy.DIRECTION_ERRORS).share > 0
+            gain = self.gain(rival, self.leader, errors=policy.DIRECTION_ERRORS)
+            return gain.share > (0 if self.saw_all else policy.DIRECTION_ERRORS * gain.error)
         # A fold's values err together under wide gaps, so a win must hold in several folds.
         gain, new, old = self.gain(rival, self.leader, least=3), rival[1], self.leader[1]
         if rival not in self.fits:

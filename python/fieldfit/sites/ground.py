@@ -45,7 +45,9 @@ class Ground:
         return np.asarray(scipy.ndimage.label(self.is_open)[0].ravel())
 
     def part(self, window: tuple[slice, ...]) -> "Ground":
-        return Ground(self.lattice.part(window), self.is_open[window])
+        own = (None if one is None else one[window] for one in (self.directions, self.stiffness))
+        directions, stiffness = own
+        return Ground(self.lattice.part(window), self.is_open[window], directions, stiffness)
 
     def covers(self, places: Array) -> Mask:
         at = (places - self.lattice.origin) / self.lattice.spacing + 0.5
