@@ -53,7 +53,7 @@ Where the mask parted nothing, simulated and real scenes reached 2.5."""
 DIRECTION_ERRORS = 1.0
 """Directions are followed for any gain, since they help on most real scenes. A wrong choice costs
 little, so a gain or a loss of so many standard errors ends the trial. A raster that is compared on
-a crop needs that gain, since they would add much to its time."""
+a crop needs more than a `NEGLIGIBLE_GAIN`, since they would add a third to its time."""
 TURNED_CELLS = 2**15
 """They are tried in a window of so many cells in each fold, since they need a factor."""
 NARROWEST_FOR_DIRECTIONS = 16

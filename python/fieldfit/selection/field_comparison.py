@@ -211,7 +211,7 @@ class FieldComparison(ModelComparison):
         """
         if rival[1].directions:
             gain = self.gain(rival, self.leader, errors=policy.DIRECTION_ERRORS)
-            return gain.share > (0 if self.saw_all else policy.DIRECTION_ERRORS * gain.error)
+            return gain.share > (0 if self.saw_all else policy.NEGLIGIBLE_GAIN)
         # A fold's values err together under wide gaps, so a win must hold in several folds.
         gain, new, old = self.gain(rival, self.leader, least=3), rival[1], self.leader[1]
         if rival not in self.fits:
