@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -105,3 +107,13 @@ def test_many_points_get_fewer_neighbours_unless_they_are_named():
     assert "14 neighbours, and the likelihood is summed over" in " ".join(quick.fit.notes)
     assert "30 neighbours" in " ".join(named.fit.notes)
     assert np.max(abs(quick.mean - named.mean) / named.std) < 0.05
+
+
+def test_a_comparison_is_freed_without_the_garbage_collector(scene):
+    gc.collect()
+    gc.disable()
+    try:
+        ff.fill(scene)
+        assert not any(type(one) is field_comparison.FieldComparison for one in gc.get_objects())
+    finally:
+        gc.enable()

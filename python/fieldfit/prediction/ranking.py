@@ -45,29 +45,35 @@ class _RoughFolds(BaseFolds):
         return means[0] + kriging.trend, variances
 
 
+def _parts_of(
+    masks: list[Mask],
+    samples: list[Mask],
+    solvers: dict[tuple[int, bool], Solver],
+    data: Observations,
+) -> list[tuple[Observations, Solver, Design]]:
+    parts = []
+    for k, (hidden, scored) in enumerate(zip(masks, samples, strict=True)):
+        rest, key = data.restricted(~hidden), (k, data.design.ground is None)
+        # Known noise changes with the scale, and a solver holds it.
+        if key not in solvers or rest.design.noise is not None:
+            solvers[key] = choose_solver(
+                rest.design, for_repeated_work(data.design, "auto"), FEW_NEIGHBOURS
+            )
+        if scored.any():
+            parts.append((rest, solvers[key], Design(rest.source.sites, scored)))
+    return parts
+
+
 class Ranking:
     """One set of folds, with all that models on the same sites can share."""
 
     def __init__(self, scheme: str, masks: list[Mask], rng: np.random.Generator) -> None:
-        self._scheme, self._masks = scheme, masks
+        self._scheme = scheme
         share = _SCORED / sum(map(np.count_nonzero, masks))
-        self._scored = [one & (rng.random(one.shape) < share) for one in masks]
-        self._solvers: dict[tuple[int, bool], Solver] = {}
+        samples = [one & (rng.random(one.shape) < share) for one in masks]
         self._kept: list[tuple[Observations, Metric, list[Neighbourhoods]]] = []
-        self._parts = functools.lru_cache(2)(self._parts_of)
-
-    def _parts_of(self, data: Observations) -> list[tuple[Observations, Solver, Design]]:
-        parts = []
-        for k, (hidden, scored) in enumerate(zip(self._masks, self._scored, strict=True)):
-            rest, key = data.restricted(~hidden), (k, data.design.ground is None)
-            # Known noise changes with the scale, and a solver holds it.
-            if key not in self._solvers or rest.design.noise is not None:
-                self._solvers[key] = choose_solver(
-                    rest.design, for_repeated_work(data.design, "auto"), FEW_NEIGHBOURS
-                )
-            if scored.any():
-                parts.append((rest, self._solvers[key], Design(rest.source.sites, scored)))
-        return parts
+        # A cached method would refer to `self`, and keep every solver until the next collection.
+        self._parts = functools.lru_cache(2)(functools.partial(_parts_of, masks, samples, {}))
 
     def folds(self, data: Observations, model: Model) -> BaseFolds:
         """Give a model's folds. Models of like shape share their neighbourhoods."""

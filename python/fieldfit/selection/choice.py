@@ -212,7 +212,7 @@ def select_series(
     comparison: SeriesComparison, scales: list[Treatment], local: bool | None
 ) -> Selection:
     first = functools.cache(comparison.first)
-    with steps("Choosing a model", 3) as advance, holding():
+    with steps("Choosing a model", 3) as advance, holding(), contextlib.closing(comparison):
         scale, by_scale = best_scale(scales, lambda k: comparison.on_scale(first(k), local))
         keys = [first(scale)]
         advance()
@@ -293,7 +293,7 @@ def select(
     count = 2 + is_planar + choose_trend + len(cycles) + bool(effects)
     count += comparison.may_have_barriers + comparison.may_have_directions
     # The final fit gives any warnings that matter.
-    with steps("Choosing a model", count) as advance, holding():
+    with steps("Choosing a model", count) as advance, holding(), contextlib.closing(comparison):
         scale, by_scale = best_scale(scales, lambda k: comparison.on_scale((k, first), local))
 
         def rivals() -> Iterator[Key]:

@@ -158,9 +158,9 @@ def _for_gaps(
     must_borrow = untried.chosen != alone and any(not isinstance(k, Nearest) for k in fitted)
     real = data if whole.targets is None else whole
     ways = ways if must_borrow else [alone, *ways]
-    return _settled(
-        comparison, _on_ground(comparison, ways) if is_open else ways, untried, local, real
-    )
+    with contextlib.closing(comparison):
+        ways = _on_ground(comparison, ways) if is_open else ways
+        return _settled(comparison, ways, untried, local, real)
 
 
 def _for_dates(
@@ -179,7 +179,8 @@ def _for_dates(
         if not isinstance(for_gaps.chosen, Regression):
             ways.append(next(way for way in offered if isinstance(way, Regression)))
         ways.append(for_gaps.chosen)
-    return _settled(comparison, list(dict.fromkeys(ways)), untried, local, data)
+    with contextlib.closing(comparison):
+        return _settled(comparison, list(dict.fromkeys(ways)), untried, local, data)
 
 
 def reused(

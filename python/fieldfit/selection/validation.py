@@ -45,6 +45,10 @@ class Comparison(ABC, Generic[Key]):
     def losses(self, held: HeldOut, folds: int) -> Array:
         """Score each prediction of the first so many folds. Lower is better."""
 
+    def close(self) -> None:
+        """Drop the unfinished folds. They refer to this, which would keep it and all its data."""
+        self._more.clear()
+
     @property
     def candidates(self) -> list[Key]:
         """The candidates that were tried."""
