@@ -33,9 +33,17 @@ gstat <- function(given) {
   data <- data.frame(x = given$xy[, 1], y = given$xy[, 2], v = given$values)
   targets <- data.frame(x = given$at[, 1], y = given$at[, 2])
   data <- aggregate(v ~ x + y, data, mean)  # it refuses two values at one place
-  models <- gstat::vgm(NA, c("Exp", "Sph", "Mat"), NA, NA)
-  model <- gstat::fit.variogram(gstat::variogram(v ~ 1, ~ x + y, data), models, fit.kappa = TRUE)
-  gstat::krige(v ~ 1, ~ x + y, data, targets, model, nmax = 60, debug.level = 0)$var1.pred
+  empirical <- gstat::variogram(v ~ 1, ~ x + y, data)
+  fitted <- function(family, kappa) {
+    start <- gstat::vgm(NA, family, NA, NA, kappa = kappa)
+    tryCatch(gstat::fit.variogram(empirical, start), error = function(e) NULL)
+  }
+  models <- Map(fitted, c("Exp", "Sph", "Mat", "Mat"), c(0.5, 0.5, 1, 1.5))
+  models <- Filter(function(one) !is.null(one) && all(one$range >= 0), models)
+  # With no model, gstat weights by inverse distance.
+  model <- if (length(models)) models[[which.min(sapply(models, attr, "SSErr"))]]
+  found <- gstat::krige(v ~ 1, ~ x + y, data, targets, model, nmax = 60, debug.level = 0)$var1.pred
+  ifelse(is.na(found), mean(data$v), found)  # where its system is singular
 }
 
 arguments <- commandArgs(TRUE)
