@@ -14,7 +14,8 @@ if __name__ == "__main__":
     _, height, width = file["values"].shape
     coords = {"time": file["time"], "y": np.arange(height), "x": np.arange(width)}
     stack = xr.DataArray(file["values"] + _SHIFT, coords)
+    modes = min(20, len(stack) - 7)  # it needs more dates than Lanczos vectors
     start = time.perf_counter()
-    filled = pydineof.run_2D(stack, nev=20, ncv=26, seed=0)
+    filled = pydineof.run_2D(stack, nev=modes, ncv=modes + 6, seed=0)
     seconds = time.perf_counter() - start
     np.savez(sys.argv[1], values=filled.transpose(*stack.dims).values - _SHIFT, seconds=seconds)
