@@ -23,7 +23,7 @@ def test_a_fit_shows_how_much_time_is_left(method, capsys):
 
 @pytest.mark.long
 def test_the_bar_moves_within_one_long_solve():
-    grid, seen = ff.Grid((400, 400)), []
+    grid, seen = ff.Grid((1200, 1200)), []  # so that it lasts for many polls
     system = LatticeSolver(Design.whole(grid), 3).at(ff.Matern(0.5, 1, 90, 0))
     b, before = np.random.default_rng(0).normal(size=(1, grid.size)), _core.solves_made()
     with showing(True), steps("Solving") as advance:
